@@ -1,0 +1,52 @@
+"""ODE solvers for PyTorch whose derivatives of any order are right to the tolerance asked, at compiled speed."""
+
+from .api.events import Event
+from .api.flow import ODEFlow
+from .api.jacobians import check_jacobians
+from .api.matlab import ode15s, ode23, ode45
+from .api.odeint import odeint, odeint_adjoint, odeint_event
+from .api.sensitivities import sensitivities
+from .api.solution import Sensitivities, Solution
+from .api.solve import solve
+from .errors import (
+    AccuracyWarning,
+    DerivativeError,
+    EventError,
+    MaxStepsError,
+    MemoryLimitError,
+    NonFiniteError,
+    NotCompilableError,
+    SolveError,
+    Status,
+    StepSizeError,
+    StiffnessError,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "DerivativeError",
+    "Event",
+    "EventError",
+    "MaxStepsError",
+    "MemoryLimitError",
+    "NonFiniteError",
+    "NotCompilableError",
+    "ODEFlow",
+    "Sensitivities",
+    "Solution",
+    "SolveError",
+    "Status",
+    "StepSizeError",
+    "StiffnessError",
+    "check_jacobians",
+    "ode15s",
+    "ode23",
+    "ode45",
+    "odeint",
+    "odeint_adjoint",
+    "odeint_event",
+    "sensitivities",
+    "solve",
+]

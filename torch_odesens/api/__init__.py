@@ -1,0 +1,1 @@
+"""The public functions, and the checks and choices behind them."""

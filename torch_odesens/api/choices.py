@@ -1,0 +1,42 @@
+"""What `engine="auto"` and `sensitivity="auto"` choose. `docs/performance.md` has the measurements behind them."""
+
+import torch
+
+from ..engines.native.kernel import code_size
+from ..engines.problem import Settings
+from ..graph.arrays import MATMUL, arithmetic
+from ..model.model import Model
+
+MOST_INSTRUCTIONS = 25_000
+MOST_MULTIPLICATIONS = 300_000
+LARGEST_ARRAY = 2_000_000
+
+MOST_COLUMNS = 32
+MOST_FORWARD_ENTRIES = 2**24
+# Up to this many columns the forward rule is the cheaper one at any size.
+FEW_COLUMNS = 4
+
+
+def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | None:
+    """Why a recorded model should run on the torch engine. With `insist`, only why it must."""
+    if device.type != "cpu":
+        return f"the state is on {device}, and the native engine runs on the CPU"
+    if "costs" not in model.systems:
+        products = arithmetic(node for node in model.nodes if node.op is MATMUL and node.varying)
+        model.systems["costs"] = code_size(model.nodes), products, max(node.size for node in model.nodes)
+    instructions, products, largest = model.systems["costs"]
+    if instructions > MOST_INSTRUCTIONS:
+        return (
+            f"its graph is too large to compile quickly: about {instructions} instructions, where the limit is "
+            f"{MOST_INSTRUCTIONS}. Operations on whole arrays compile to far fewer than Python loops do"
+        )
+    if not insist and (products > MOST_MULTIPLICATIONS or largest > LARGEST_ARRAY):
+        return "its arrays are large enough for torch's own kernels to be faster"
+    return None
+
+
+def cheapest_rule(settings: Settings, columns: int, results: int) -> str:
+    """For `columns` entries to differentiate by, and `results` entries in all members' outputs."""
+    if columns <= FEW_COLUMNS or (columns <= MOST_COLUMNS and columns * results <= MOST_FORWARD_ENTRIES):
+        return "forward"
+    return "adjoint" if settings.method.adaptive else "discrete"

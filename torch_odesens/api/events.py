@@ -1,0 +1,66 @@
+"""Events: zero crossings that stop a solve or reset its state."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..recording.functions import Role
+from .inputs import as_tensor
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happens where `function(t, y, *args)` crosses zero, or at a given `time`.
+
+    Tensors that `function`, `time` and `reset` read get their derivatives, like those that func reads.
+
+    Args:
+        function: returns a real tensor. Each of its entries is an event of its own.
+        time: in place of `function`, the time or times of the event, such as those of doses.
+        direction: 1 counts only crossings from negative to positive as the solve goes on, -1 only the
+            others, and 0 both.
+        reset: `reset(t, y, *args)` gives the state from which the solve goes on.
+        terminal: stop the solve. By default, an event without `reset` does.
+    """
+
+    function: Callable[..., Any] | None = None
+    _: KW_ONLY
+    time: Any = None
+    direction: int = 0
+    reset: Callable[..., Any] | None = None
+    terminal: bool | None = None
+
+    def __post_init__(self) -> None:
+        if (self.function is None) == (self.time is None):
+            raise TypeError("An Event needs either a function or a time, and not both.")
+        if not all(f is None or callable(f) for f in (self.function, self.reset)):
+            raise TypeError("An Event's function and reset must be callable. For a time, write Event(time=...).")
+        if self.direction not in (-1, 0, 1) or (self.direction and self.time is not None):
+            raise ValueError(f"direction must be -1, 0 or 1, and 0 for an event at a time; it is {self.direction!r}.")
+        if self.terminal and self.reset is not None:
+            raise ValueError("An Event either stops the solve or resets the state. Leave out terminal or reset.")
+
+
+def _at_time(time: Any) -> Callable[..., Tensor]:
+    when = as_tensor(time, "An Event's time")
+    return lambda t, *_: t - when
+
+
+def roles_of(events: Any) -> list[Role]:
+    """A plain function is an event too, with SciPy's attributes `direction` and `terminal` if it has them."""
+    roles = []
+    for event in events if isinstance(events, list | tuple) else () if events is None else [events]:
+        if isinstance(event, Role):
+            roles.append(event)
+            continue
+        if not isinstance(event, Event):
+            direction = getattr(event, "direction", 0)
+            event = Event(event, direction=int(direction > 0) - int(direction < 0), terminal=getattr(event, "terminal", None))
+        terminal = event.reset is None if event.terminal is None else bool(event.terminal)
+        rule = int(event.direction), terminal, event.function is None
+        roles.append(Role("event", _at_time(event.time) if event.function is None else event.function, rule))
+        if event.reset is not None:
+            roles.append(Role("reset", event.reset))
+    return roles

@@ -1,0 +1,57 @@
+"""A solve as a module."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from .events import Event
+from .inputs import read_args
+from .options import Options
+from .solve import solve_with
+
+
+class ODEFlow(nn.Module):
+    """`flow(y0, t)` is `solve(func, y0, t, **options).y`.
+
+    The `state_dict` has func's entries under "func.", and tensors or modules among `args` as "arg0", "arg1"
+    and so on. Modules that serve as an `Event`'s function or reset are under "event_modules.".
+
+    Args:
+        func: a module, a method of one, or any callable.
+        **options: those of `solve`.
+    """
+
+    def __init__(self, func: Callable[..., Any], **options: Any) -> None:
+        super().__init__()
+        Options.named("ODEFlow", **options)
+        if not callable(func):
+            raise TypeError(f"func must be callable as func(t, y), but it is a {type(func).__name__}.")
+        owner = getattr(func, "__self__", None)
+        self.func: Any = owner if isinstance(owner, nn.Module) else func
+        self._method_name = func.__name__ if isinstance(owner, nn.Module) else None
+        args = read_args(options.pop("args", ()))
+        self._arg_count = len(args)
+        for k, arg in enumerate(args):
+            if isinstance(arg, Tensor) and not isinstance(arg, nn.Parameter):
+                self.register_buffer(f"arg{k}", arg)
+            else:
+                setattr(self, f"arg{k}", arg)
+        events = options.get("events")
+        parts = [
+            part
+            for event in (events if isinstance(events, list | tuple) else [events])
+            for part in ((event.function, event.reset) if isinstance(event, Event) else [event])
+            if isinstance(part, nn.Module)
+        ]
+        if parts:
+            self.event_modules = nn.ModuleList(parts)
+        self.options = options
+
+    def forward(self, y0: Any, t: Any) -> Any:
+        func = self.func if self._method_name is None else getattr(self.func, self._method_name)
+        args = [getattr(self, f"arg{k}") for k in range(self._arg_count)]
+        return solve_with(func, y0, t, Options(args=args, **self.options)).y
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.options.items())

@@ -1,0 +1,157 @@
+"""Checks the options of a solve and gives them their defaults."""
+
+import math
+import numbers
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import torch_private as private
+from ..engines.problem import Settings
+from ..errors import AccuracyWarning
+from ..methods import find_method
+from ..recording.state import State
+from .inputs import as_tensor
+
+DEFAULT_TOLERANCES = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-5, 1e-7)}
+
+
+def least_rtol(dtype: torch.dtype) -> float:
+    return 8 * torch.finfo(dtype).eps
+
+
+@dataclass
+class Options:
+    """The keyword arguments of `solve`, which documents them."""
+
+    args: Any = ()
+    method: Any = "ode23"
+    rtol: Any = None
+    atol: Any = None
+    step_size: Any = None
+    first_step: Any = None
+    max_step: Any = None
+    max_steps: Any = Settings.max_steps
+    jump_t: Any = None
+    events: Any = None
+    sensitivity: str = "auto"
+    engine: str = "auto"
+    on_failure: str = "raise"
+    f_Y: Any = None
+    f_P: Any = None
+    memory_budget: Any = Settings.memory_budget
+    max_memory: Any = Settings.max_memory
+    # Set by the fronts: further fields of `Settings`, the only leaf tensors to differentiate by, and
+    # whether the first of args must be the model's first input.
+    extra: dict[str, Any] = field(default_factory=dict, init=False)
+    only: set[int] | None = field(default=None, init=False)
+    by_first_arg: bool = field(default=False, init=False)
+
+    @classmethod
+    def named(cls, who: str, **given: Any) -> "Options":
+        unknown = [name for name in given if name not in NAMES]
+        if unknown:
+            raise TypeError(f"{who} got an unknown option {unknown[0]!r}. The options are: {', '.join(NAMES)}.")
+        return cls(**given)
+
+    def settings(self, state: State) -> Settings:
+        _check_choice("sensitivity", self.sensitivity, ("auto", "forward", "adjoint", "discrete"))
+        _check_choice("engine", self.engine, ("auto", "native", "torch"))
+        _check_choice("on_failure", self.on_failure, ("raise", "nan"))
+        method = find_method(self.method)
+        if method.adaptive and self.step_size is not None:
+            raise ValueError(f"step_size is for fixed-step methods, and {self.method!r} is adaptive. Use max_step or first_step.")
+        if not method.adaptive:
+            if self.step_size is None and not self.extra.get("step_outputs"):
+                raise ValueError(f"The method {self.method!r} takes fixed steps: give step_size.")
+            if self.first_step is not None or self.max_step is not None:
+                raise ValueError(f"first_step and max_step are for adaptive methods; {self.method!r} takes only step_size.")
+        if method.stiff and self.sensitivity == "discrete":
+            raise ValueError('sensitivity="discrete" needs an explicit method. With ode15s use "forward" or "adjoint".')
+        return Settings(
+            method,
+            *tolerances(self.rtol, self.atol, state),
+            step_size=positive("step_size", self.step_size, math.inf),
+            first_step=positive("first_step", self.first_step, 0.0),
+            max_step=positive("max_step", self.max_step, math.inf),
+            max_steps=_count("max_steps", self.max_steps, Settings.max_steps),
+            raises=self.on_failure == "raise",
+            memory_budget=_count("memory_budget", self.memory_budget, Settings.memory_budget),
+            max_memory=_count("max_memory", self.max_memory, Settings.max_memory),
+            **self.extra,
+        )
+
+
+NAMES = [name for name, spec in Options.__dataclass_fields__.items() if spec.init]
+
+
+def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"{name} cannot require grad. Detach it.")
+    if isinstance(value, numbers.Real) or (isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1):
+        return float(value if isinstance(value, numbers.Real) else value.item())
+    raise TypeError(f"{name} must be a number, not {value!r}.")
+
+
+def positive(name: str, value: Any, default: float) -> float:
+    if value is None:
+        return default
+    number = value if type(value) is float else _number(name, value)
+    if not number > 0:
+        raise ValueError(f"{name} must be positive, not {value!r}, also when time runs backwards.")
+    return number
+
+
+def _count(name: str, value: Any, default: int) -> int:
+    if value is default or value is None:
+        return default
+    number = _number(name, value)
+    if not number >= 1:
+        raise ValueError(f"{name} must be at least 1, not {value!r}.")
+    return int(min(number, 2**60))
+
+
+def tolerances(rtol: Any, atol: Any, state: State) -> tuple[float, float | Tensor]:
+    defaults = DEFAULT_TOLERANCES[state.real_dtype]
+    rtol = defaults[0] if rtol is None else rtol if type(rtol) is float else _number("rtol", rtol)
+    atol = defaults[1] if atol is None else float(atol) if isinstance(atol, numbers.Real) else per_component("atol", atol, state)
+    lowest, highest = (atol, atol) if isinstance(atol, float) else (float(atol.min()), float(atol.max()))
+    if not (0 <= rtol < math.inf and 0 <= lowest and highest < math.inf) or rtol == highest == 0:
+        raise ValueError(f"The tolerances rtol and atol must be finite, not negative and not both zero, but rtol = {rtol:g} and atol = {lowest:g}.")
+    least = least_rtol(state.real_dtype)
+    if 0 < rtol < least:
+        advice = " Use float64 for a tighter tolerance." if state.real_dtype == torch.float32 else ""
+        warnings.warn(
+            f"rtol = {rtol:g} is below what {state.real_dtype} can reach, so rtol = {least:.2g} is used.{advice}",
+            AccuracyWarning,
+            stacklevel=6,
+        )
+    return max(rtol, least), atol
+
+
+def per_component(name: str, value: Any, state: State) -> Tensor:
+    """One number for each real entry of the state."""
+    items = [value] * len(state.shapes)
+    if state.structure is not None and isinstance(value, tuple | list | dict):
+        items = state.matched(value, name)
+    parts = []
+    for item, shape in zip(items, state.shapes, strict=True):
+        part = as_tensor(item, name)
+        if part.requires_grad or private.is_batched(part):
+            raise ValueError(f"{name} cannot require grad or be mapped over. Give it as a constant.")
+        try:
+            part = part.reshape(shape) if part.numel() == math.prod(shape) else part.expand(shape)
+        except RuntimeError:
+            raise ValueError(f"{name} has shape {tuple(part.shape)}, which does not fit the shape {shape} of y0.") from None
+        parts.append(part.reshape(-1).cpu().double().repeat_interleave(2 if state.dtype.is_complex else 1))
+    with private.outside_transforms():
+        return torch.cat([private.stand_in(part) for part in parts])

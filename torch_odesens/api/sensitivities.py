@@ -1,0 +1,103 @@
+"""The sensitivity tensors themselves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import torch_private as private
+from ..autograd.forward_rule import Derivative
+from ..autograd.function import compute
+from ..recording.state import as_real, from_real
+from .call import Call, nested
+from .inputs import as_tensor
+from .options import Options
+from .solution import Sensitivities
+from .solve import solution_of
+
+
+@private.never_compiled
+def sensitivities(func: Callable[..., Any], y0: Any, t: Any, p: Any, *, order: int = 1, **options: Any) -> Sensitivities:
+    """Solve y' = func(t, y, p) together with its derivatives by p and y0, all under error control.
+
+    The results can be differentiated further. States and parameters count in flattened order. For complex
+    ones, these are the derivatives along the real axis: the complex derivatives, if func is holomorphic.
+
+    Args:
+        p: the parameters, a tensor of any shape.
+        order: 1 for V and W, 2 for H as well.
+        **options: those of `solve`. Any `args` follow p.
+
+    Returns:
+        `Sensitivities`, with y [T, *y0.shape], V [T, M, K], W [T, M, M] and H [T, M, M + K, M + K].
+    """
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}. For higher orders, differentiate the result.")
+    chosen = Options.named("sensitivities", **options)
+    if chosen.sensitivity not in ("auto", "forward"):
+        raise ValueError('sensitivities integrates V and W, which is sensitivity="forward". For another rule, use solve.')
+    with nested() as swap:
+        parameters = as_tensor(p, "p")
+        parameters = parameters if swap is None else swap(parameters)
+        if not (parameters.is_floating_point() or parameters.is_complex()) or not isinstance(p, Tensor):
+            like = y0.dtype.to_real() if isinstance(y0, Tensor) and (y0.is_floating_point() or y0.is_complex()) else torch.float64
+            parameters = parameters.to(like.to_complex() if parameters.is_complex() else like)
+        chosen.args = (parameters, *(chosen.args if isinstance(chosen.args, tuple | list) else [chosen.args]))
+        chosen.sensitivity, chosen.by_first_arg = "forward", True
+        call = Call(func, y0, t, chosen, swap)
+        if call.opaque is not None and call.opaque.random:
+            raise ValueError('func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".')
+        if not call.state.size:
+            raise ValueError("y0 has no entries, so it has no sensitivities.")
+        if private.is_differentiated(call.t):
+            return _by_nested_jvps(func, call, order)
+        return _by_one_solve(call, order)
+
+
+def _by_one_solve(call: Call, order: int) -> Sensitivities:
+    state, count = call.state, len(call.t)
+    # A func that is called, not recorded, is checked against its calls in the plain solve.
+    problem, inputs = call.pose() if call.opaque is None else call.solve()[:2]
+    tensors = call.tensors(call.y0, inputs)
+    by = (0, 1)
+    results = [
+        compute(Derivative(problem, (False,) * len(tensors), (by,) * k, (order, by)), tensors) for k in range(order + 1)
+    ]
+    values = [result[0][..., : count * state.size].unflatten(-1, (count, state.size)) for result in results]
+    if problem.model.events or not problem.settings.raises:
+        values = [x.masked_fill(values[0].detach().isnan(), torch.nan) for x in values]
+    # The columns come first, and go last.
+    y, *derivatives = values[0], *(x.movedim((-2, -1), (0, 1)) for x in values[1:])
+    return _assemble(call, y.clone(), derivatives, "native" if problem.native else "torch", results[0][1])
+
+
+def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensitivities:
+    """Slower, but keeps the dependence on the times."""
+    state, (p, *rest) = call.state, call.functions.args
+
+    def flat_states(x: Tensor) -> Tensor:
+        y0, parameters = x.split([state.size, len(x) - state.size])
+        options = dataclasses.replace(call.options, args=(from_real(parameters, p.shape, p.dtype), *rest))
+        y = solution_of(Call(func, state.build(state.split(y0)), call.t, options, None)).y
+        return torch.cat([as_real(part).reshape(len(call.t), -1) for part in private.tree_flatten(y)[0]], 1)
+
+    x = torch.cat([call.y0.reshape(-1), as_real(p).reshape(-1).to(call.y0)])
+    first = torch.func.jacfwd(flat_states)
+    derivatives = [first(x), *([torch.func.jacfwd(first)(x)] if order == 2 else [])]
+    solution = solution_of(call)
+    return _assemble(call, flat_states(x), derivatives, solution.engine, solution._report)
+
+
+def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, report: Tensor) -> Sensitivities:
+    """From derivatives [T, real entries of y, columns...] by the real entries of y0 and p."""
+    state, size = call.state, call.state.size
+    p = call.functions.args[0]
+    if state.dtype.is_complex or p.is_complex():
+        real_parts = [*range(0, size, 1 + state.dtype.is_complex), *range(size, derivatives[0].shape[2], 1 + p.is_complex())]
+        derivatives = [x[:, :, real_parts] if x.dim() == 3 else x[:, :, real_parts][..., real_parts] for x in derivatives]
+    if state.dtype.is_complex:
+        derivatives, size = [torch.complex(x[:, 0::2], x[:, 1::2]) for x in derivatives], size // 2
+    own = [x.clone(memory_format=torch.contiguous_format) for x in (derivatives[0][..., size:], derivatives[0][..., :size], *derivatives[1:])]
+    return Sensitivities(call.t, state.build(state.split(y)), engine, report, own[0], own[1], own[2] if own[2:] else None, call.reason)

@@ -1,0 +1,96 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from .. import torch_private as private
+from ..engines.drivers import run
+
+_COUNTS = {
+    "steps": run.STEPS,
+    "rejected_steps": run.REJECTED,
+    "evaluations": run.EVALUATIONS,
+    "jacobians": run.JACOBIANS,
+    "factorisations": run.FACTORISATIONS,
+    "crossings": run.CROSSINGS,
+}
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    t: Tensor
+    y: Any
+    engine: str
+    _report: Tensor = field(repr=False)
+
+    @property
+    def status(self) -> Tensor:
+        """A `Status`, as an integer tensor so that `vmap` can return it."""
+        return self._report[..., run.STATUS].long()
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """Counts of the work done, and the time reached. They are numbers, or tensors under `vmap`."""
+        stats: dict[str, Any] = {name: self._report[..., k].long() for name, k in _COUNTS.items()}
+        stats["t_reached"] = self._report[..., run.REACHED]
+        if self._report.dim() > 1 or private.is_batched(self._report):
+            return stats
+        return {name: value.item() for name, value in stats.items()}
+
+
+@dataclass(frozen=True)
+class Solution(_Outcome):
+    """The result of `solve`.
+
+    Attributes:
+        t: the output times.
+        y: the states, [len(t), *y0.shape], or a tuple or dict of such like y0.
+        engine: "native" or "torch".
+        sensitivity: the derivative rule in force: "forward", "adjoint" or "discrete".
+        fallback_reason: why func did not suit the native engine, or None.
+        event_t, event_y: the time of each event that occurred, and the state just before it.
+    """
+
+    sensitivity: str
+    fallback_reason: str | None
+    event_t: Tensor | None = None
+    event_y: Any = None
+
+    @property
+    def event_index(self) -> Tensor | None:
+        """Which event each occurrence was, counting the entries of all event functions from zero."""
+        return None if self.event_t is None else self._report[..., run.SUMMARY_SIZE :].long()
+
+
+@dataclass(frozen=True)
+class Sensitivities(_Outcome):
+    """The result of `sensitivities`, for T times, M states and K parameters.
+
+    Attributes:
+        y: the states, [T, *y0.shape].
+        V: dy/dp, [T, M, K].
+        W: dy/dy0, [T, M, M].
+        H: with `order=2`, the second derivatives by (y0, p), [T, M, M + K, M + K].
+    """
+
+    V: Tensor
+    W: Tensor
+    H: Tensor | None
+    fallback_reason: str | None
+
+
+def _register(kind: type) -> None:
+    """Let `vmap` return a whole result."""
+
+    def flatten(outcome: Any) -> tuple[list[Any], Any]:
+        fixed = {name: x for name, x in vars(outcome).items() if x is None or isinstance(x, str)}
+        moving = {name: x for name, x in vars(outcome).items() if name not in fixed}
+        return list(moving.values()), (tuple(moving), tuple(fixed.items()))
+
+    private.register_pytree(kind, flatten, lambda values, names: kind(**dict(zip(names[0], values, strict=True)), **dict(names[1])))
+
+
+_register(Solution)
+_register(Sensitivities)

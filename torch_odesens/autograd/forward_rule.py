@@ -1,0 +1,107 @@
+"""The forward rule: whole derivative tensors, from the augmented system.
+
+The cotangent never enters the solve, only the contraction afterwards. So each order is solved once for
+a call, however many rows of a Hessian are asked for.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..engines.integrate import ROWS_IN_A_RUN, Start, check_memory, integrate
+from ..engines.members import Members
+from ..model.lanes import Lanes, count_lanes, lanes_for
+from .function import Gradients, Numbers, Quantity, compute, numbers_of
+from .value import report_of, solve_value
+
+
+class _Solved(NamedTuple):
+    lanes: Lanes
+    values: Tensor
+    report: Tensor
+
+
+@dataclass(frozen=True)
+class Derivative(Quantity):
+    """The derivative of the results by the tensors in each of `columns`, as [*columns, results].
+
+    Attributes:
+        together: solve for at least this order, by these tensors, because that will be wanted too.
+    """
+
+    columns: tuple[Numbers, ...] = ()
+    together: tuple[int, Numbers] = (0, ())
+
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        results, order = self.problem.results, len(self.columns)
+        if "members" not in results:
+            results["members"] = self.members(tensors)
+        members: Members = results["members"]
+        if not (order or self.together[0]):
+            return tuple(solve_value(members))
+        if self.columns not in results:
+            numbers = tuple(sorted(set(self.together[1]).union(*self.columns)))
+            solved = self._solve(members, max(order, self.together[0]), numbers)
+            tensor = self._unpack(members, solved, numbers)
+            results[self.columns] = (tensor,) if order else (tensor, solved.report)
+        return results[self.columns]
+
+    def _solve(self, members: Members, order: int, numbers: Numbers) -> _Solved:
+        problem = self.problem
+        if (order, numbers) not in problem.results:
+            size, columns = members.y0.shape[1], sum(members.sizes(numbers))
+            outputs = members.count * problem.time_count * size
+            check_memory(
+                problem,
+                (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order) + (outputs + columns) * columns**order,
+                f"The sensitivities of order {order} of {size} states by {columns} inputs at {problem.time_count} times",
+                'Use sensitivity="adjoint" with solve, ask for fewer output times',
+            )
+            lanes = lanes_for(columns, order)
+            directions = torch.eye(columns, dtype=members.dtype, device=problem.device)[None]
+            values, flow = integrate(members, Start.along(members, lanes, numbers, directions, members.units(numbers), True))
+            problem.results[order, numbers] = _Solved(lanes, values.to(problem.dtype), report_of(flow))
+        return problem.results[order, numbers]
+
+    def _unpack(self, members: Members, solved: _Solved, numbers: Numbers) -> Tensor:
+        """The wanted block of the full symmetric tensor, of which the lanes hold one triangle."""
+        order, lanes = len(self.columns), solved.lanes
+        if not order:
+            return solved.values[:, 0]
+        if self.columns == (numbers,):
+            return solved.values[:, 1 : 1 + lanes.columns]
+        rows = lanes.spread(order)
+        for axis, chosen in enumerate(self.columns):
+            if chosen != numbers:
+                parts = zip(numbers, rows.split(members.sizes(numbers), axis), strict=True)
+                rows = torch.cat([part for k, part in parts if k in chosen], axis)
+        return solved.values.index_select(1, rows.flatten().to(self.problem.device)).unflatten(1, rows.shape)
+
+    def _next(self, tensors: Sequence[Tensor], numbers: Numbers) -> Tensor:
+        return compute(Derivative(self.problem, self.batched, (numbers, *self.columns), self.together), tensors)[0]
+
+    def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+        numbers, lead = numbers_of(wanted), any(self.batched)
+        matrix = self._next(tensors, numbers)
+        if self.columns:
+            matrix, cotangent = matrix.flatten(lead + 1), cotangent.reshape(*cotangent.shape[:lead], -1)
+        lost = None
+        if not self.problem.settings.raises:
+            lost = matrix.detach().isnan().any(-2)
+            matrix = matrix.masked_fill(lost.unsqueeze(-2), 0)
+        gradient = torch.bmm(matrix, cotangent.unsqueeze(-1)).squeeze(-1) if lead else torch.mv(matrix, cotangent)
+        if lost is not None:
+            # A derivative that failed makes the gradient 0/0, unless it is masked out of the loss.
+            unharmed = (lost * cotangent != 0).sum(-1, keepdim=True) == 0
+            gradient = gradient + 0 / unharmed.to(gradient.dtype)
+        return self.spread(gradient, tensors, numbers)
+
+    def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+        numbers, lead = numbers_of(tangents[:-1]), any(self.batched)
+        tensor = self._next(tensors, numbers)
+        direction, _ = self.join(tangents, numbers)
+        product = torch.matmul(direction.unsqueeze(-2), tensor.flatten(lead + 1))
+        return product.reshape(*tensor.shape[:lead], *tensor.shape[lead + 1 :])

@@ -1,0 +1,148 @@
+"""The one `autograd.Function`. What it computes, and how that is differentiated, is its `Quantity`."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .. import torch_private as private
+from ..engines.members import Members
+from ..engines.problem import Problem
+
+Numbers = tuple[int, ...]
+Gradients = list[Tensor | None]
+
+
+@dataclass(frozen=True)
+class Quantity(abc.ABC):
+    """A function of the problem's tensors, and perhaps of vectors after them.
+
+    Attributes:
+        batched: which tensors have the members as an extra first axis. If any has, so has the result.
+    """
+
+    problem: Problem
+    batched: tuple[bool, ...]
+
+    @abc.abstractmethod
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The result, and perhaps a report that has no derivative, both with the members' axis."""
+
+    @abc.abstractmethod
+    def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients: ...
+
+    @abc.abstractmethod
+    def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor: ...
+
+    @property
+    def own(self) -> int:
+        """How many of the tensors are the problem's."""
+        return len(self.problem.model.inputs) + 1
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def members(self, tensors: Sequence[Tensor]) -> Members:
+        return Members(self.problem, tensors, self.batched)
+
+    def join(self, parts: Sequence[Tensor | None], numbers: Numbers) -> tuple[Tensor, bool]:
+        """Tangents of the tensors with those numbers as one vector, and whether it is one for each member."""
+        present: list[Any] = [parts[k] for k in numbers]
+        count = next((len(x) for x, k in zip(present, numbers, strict=True) if self.batched[k]), None)
+        flat = [x.reshape(len(x), -1) if self.batched[k] else x.reshape(-1) for x, k in zip(present, numbers, strict=True)]
+        flat = [x.to(self.problem.device, self.problem.dtype) for x in flat]
+        if count is not None:
+            flat = [x.expand(count, -1) for x in flat]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1), count is not None
+
+    def spread(self, vector: Tensor, tensors: Sequence[Tensor], numbers: Numbers) -> Gradients:
+        """A joined gradient as one for each tensor. What the members share gets the sum of theirs."""
+        gradients: Gradients = [None] * len(tensors)
+        sizes = [tensors[k].shape[self.batched[k] :].numel() for k in numbers]
+        parts = [vector] if len(numbers) == 1 else vector.split_with_sizes(sizes, -1)
+        for k, part in zip(numbers, parts, strict=True):
+            x = tensors[k]
+            part = self.gathered(part, k)
+            part = part if part.shape == x.shape else part.reshape(x.shape)
+            gradients[k] = part if part.dtype == x.dtype and part.device == x.device else part.to(x.device, x.dtype)
+        return gradients
+
+    def gathered(self, vector: Tensor, k: int) -> Tensor:
+        return vector.sum(0) if vector.dim() > 1 and not self.batched[k] else vector
+
+
+def numbers_of(flags: Sequence[Any]) -> Numbers:
+    return tuple(k for k, flag in enumerate(flags) if flag is not None and flag is not False)
+
+
+def compute(quantity: Quantity, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """`quantity` of `tensors`, differentiable in every mode."""
+    if any(map(private.is_legacy_batched, tensors[quantity.own :])):
+        level = private.legacy_batch_level()
+        dims = [0 if private.is_legacy_batched(x) else None for x in tensors]
+        plain = [x if dim is None else private.remove_legacy_batch(x, level) for x, dim in zip(tensors, dims, strict=True)]
+        with private.outside_legacy_batch():
+            results = _mapped(quantity, plain, dims, len(plain[dims.index(0)]))
+        return tuple(private.add_legacy_batch(result, level) for result in results)
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    if tracked or private.transforms_active() or private.in_dual_level() or any(map(private.is_wrapped, tensors)):
+        return private.apply_function(Solve, quantity, *tensors)
+    return Solve.forward(quantity, *tensors)
+
+
+def _mapped(quantity: Quantity, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int) -> tuple[Tensor, ...]:
+    """Make a mapped axis the members' axis, or merge it with the one that is there."""
+    tensors = [x if dim is None else x.movedim(dim, 0) for x, dim in zip(tensors, dims, strict=True)]
+    mapped = [dim is not None for dim in dims]
+    inner = next((x.shape[new] for x, new, old in zip(tensors, mapped, quantity.batched, strict=True) if old), None)
+    batched = tuple(new or old for new, old in zip(mapped, quantity.batched, strict=True))
+    if inner is None:
+        return compute(quantity.but(batched=batched), tensors)
+    for k, (new, old) in enumerate(zip(mapped, quantity.batched, strict=True)):
+        if new or old:
+            x = tensors[k] if new else tensors[k][None]
+            x = x if old else x[:, None]
+            tensors[k] = x.expand(count, inner, *x.shape[2:]).flatten(0, 1)
+    return tuple(result.unflatten(0, (count, inner)) for result in compute(quantity.but(batched=batched), tensors))
+
+
+class Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(quantity: Quantity, *tensors: Tensor) -> tuple[Tensor, ...]:
+        results = quantity.evaluate(tensors)
+        # Autograd would forbid changing a view in place, and must not hold on to a kept result.
+        return tuple([(result if any(quantity.batched) else result[0]).detach() for result in results])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.quantity, *tensors = inputs
+        ctx.reports = len(output) - 1
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        if cotangent is None:
+            return (None,) * len(ctx.needs_input_grad)
+        return None, *ctx.quantity.backward(ctx.saved_tensors, cotangent, ctx.needs_input_grad[1:])
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        # Torch turns forward mode off in here, which would silently lose the outer one of two jvps.
+        with private.forward_mode(True):
+            tensors = [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
+            return ctx.quantity.jvp(tensors, tangents), *[None] * ctx.reports
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], quantity: Quantity, *tensors: Tensor) -> tuple[Any, Any]:
+        results = _mapped(quantity, tensors, dims[1:], info.batch_size)
+        return results, (0,) * len(results)

@@ -1,0 +1,140 @@
+"""The adjoint and discrete rules: derivatives along given directions, never whole tensors.
+
+With S the results as a function of the inputs x, two quantities are closed under differentiation:
+
+    Push(v1..vk)    = D^k S(x)[v1..vk]                    a forward solve with 2^k lanes
+    Pull(c, v1..vk) = the gradient of <c, Push(v1..vk)>   that solve, and a reverse sweep over it
+
+Both are linear and symmetric in the directions, which follow the problem's tensors; c comes last.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..engines.integrate import Start, integrate
+from ..engines.members import Members, side_by_side
+from ..engines.pull_back import pull_back
+from ..model.lanes import lanes_for
+from .function import Gradients, Numbers, Quantity, compute, numbers_of
+from .value import solve_value
+
+
+class _Vector(NamedTuple):
+    """A direction among the tensors with those numbers, or a cotangent."""
+
+    values: Tensor
+    batched: bool
+    numbers: Numbers = ()
+
+
+def _normalised(vectors: Tensor, units: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Vectors of size one, so that the tolerances mean the same at any scale, and their sizes."""
+    sizes = (vectors * units).abs().amax(-1, keepdim=True)
+    return (vectors / sizes).nan_to_num_(0, 0, 0), sizes
+
+
+@dataclass(frozen=True)
+class _Directional(Quantity):
+    directions: tuple[Numbers, ...] = ()
+
+    def _vectors(self, tensors: Sequence[Tensor]) -> list[_Vector]:
+        numbers = (*self.directions, ())
+        return [_Vector(*parts) for parts in zip(tensors[self.own :], self.batched[self.own :], numbers, strict=False)]
+
+    def _push(self, tensors: Sequence[Tensor], directions: Sequence[_Vector]) -> Tensor:
+        batched = self.batched[: self.own] + tuple(v.batched for v in directions)
+        quantity = Push(self.problem, batched, tuple(v.numbers for v in directions))
+        return compute(quantity, [*tensors[: self.own], *(v.values for v in directions)])[0]
+
+    def _pull(self, tensors: Sequence[Tensor], directions: Sequence[_Vector], cotangent: _Vector, by: Numbers) -> Tensor:
+        vectors = [*directions, cotangent]
+        batched = self.batched[: self.own] + tuple(v.batched for v in vectors)
+        quantity = Pull(self.problem, batched, tuple(v.numbers for v in directions), by)
+        return compute(quantity, [*tensors[: self.own], *(v.values for v in vectors)])[0]
+
+    def _varied(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> list[list[_Vector]]:
+        """The vectors for each term of the product rule."""
+        vectors, numbers = self._vectors(tensors), numbers_of(tangents[: self.own - 1])
+        terms = [[_Vector(*self.join(tangents, numbers), numbers), *vectors]] if numbers else []
+        for k, tangent in enumerate(tangents[self.own :]):
+            if tangent is not None:
+                terms.append([*vectors[:k], vectors[k]._replace(values=tangent), *vectors[k + 1 :]])
+        return terms
+
+    def _gradients(
+        self, tensors: Sequence[Tensor], directions: list[_Vector], cotangent: _Vector, wanted: Sequence[bool]
+    ) -> Gradients:
+        """Of <cotangent, Push(directions)>, by the problem's tensors and by this quantity's own directions."""
+        numbers = numbers_of(wanted[: self.own])
+        gradients: Gradients = [None] * len(tensors)
+        if numbers:
+            gradients = self.spread(self._pull(tensors, directions, cotangent, numbers), tensors, numbers)
+        for k, by in enumerate(self.directions):
+            if wanted[self.own + k]:
+                others = directions[:k] + directions[k + 1 :]
+                gradients[self.own + k] = self.gathered(self._pull(tensors, others, cotangent, by), self.own + k)
+        return gradients
+
+    def _start(self, tensors: Sequence[Tensor]) -> tuple[Members, Start, Tensor | float]:
+        """The members, the lanes, and the product of the directions' sizes."""
+        members = self.members(tensors)
+        if not self.directions:
+            return members, Start.plain(members), 1.0
+        numbers = tuple(sorted(set().union(*self.directions)))
+        rows = []
+        for vector in self._vectors(tensors)[: len(self.directions)]:
+            values = vector.values.detach().to(members.dtype)
+            parts = (values if vector.batched else values[None]).split(members.sizes(vector.numbers), 1)
+            given = dict(zip(vector.numbers, parts, strict=True))
+            rows += [given[k] if k in given else values.new_zeros(1, *members.sizes([k])) for k in numbers]
+        directions = side_by_side(rows).unflatten(1, (len(self.directions), -1))
+        directions, sizes = _normalised(directions, members.units(numbers)[:, None])
+        # The discrete rule must take the steps that the value took, so only the state is controlled.
+        units = directions.new_full((1, len(self.directions)), math.inf if self.problem.rule == "discrete" else 1)
+        lanes = lanes_for(len(self.directions), len(self.directions), True)
+        return members, Start.along(members, lanes, numbers, directions, units, False), sizes.prod(1)
+
+
+@dataclass(frozen=True)
+class Push(_Directional):
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        if not self.directions:
+            return tuple(solve_value(self.members(tensors)))
+        members, start, size = self._start(tensors)
+        return ((integrate(members, start)[0][:, -1] * size).to(self.problem.dtype),)
+
+    def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+        return self._gradients(tensors, self._vectors(tensors), _Vector(cotangent, any(self.batched)), wanted)
+
+    def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+        first, *rest = (self._push(tensors, vectors) for vectors in self._varied(tensors, tangents))
+        return sum(rest, first)
+
+
+@dataclass(frozen=True)
+class Pull(_Directional):
+    by: Numbers = ()
+
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        members, start, size = self._start(tensors)
+        cotangents = tensors[-1].detach().to(members.dtype)
+        cotangents, scale = _normalised(cotangents if self.batched[-1] else cotangents[None], 1.0)
+        gradients = pull_back(members, start, tuple(k for k in self.by if k), cotangents.contiguous())
+        skipped = 0 if 0 in self.by else members.y0.shape[1]
+        return ((gradients[:, skipped:] * (scale * size)).to(self.problem.dtype),)
+
+    def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+        *directions, own_cotangent = self._vectors(tensors)
+        directions.append(_Vector(cotangent, any(self.batched), self.by))
+        gradients = self._gradients(tensors, directions, own_cotangent, wanted)
+        if wanted[-1]:
+            gradients[-1] = self.gathered(self._push(tensors, directions), len(tensors) - 1)
+        return gradients
+
+    def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+        first, *rest = (self._pull(tensors, vs[:-1], vs[-1], self.by) for vs in self._varied(tensors, tangents))
+        return sum(rest, first)

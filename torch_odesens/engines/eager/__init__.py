@@ -1,0 +1,1 @@
+"""The torch engine: programs run as torch operations, on any device and in the state's own precision."""

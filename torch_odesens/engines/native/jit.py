@@ -1,0 +1,51 @@
+"""LLVM: from its text to machine code in this process."""
+
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+
+
+@cache
+def host() -> tuple[str, str, str]:
+    """The target triple, the processor and its features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine(effort: int) -> Any:
+    triple, cpu, features = host()
+    return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=effort, jit=True)
+
+
+def compile_object(text: str, entry: str, optimise: int, effort: int) -> bytes:
+    """Object code that exports `entry`. `optimise` is the level for the IR, `effort` that for the back end."""
+    machine = _machine(effort)
+    # A context of its own gives back the memory of the module's constants.
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = host()[0], str(machine.target_data)
+        for value in (*module.functions, *module.global_variables):
+            if not value.is_declaration and value.name != entry and not value.name.startswith("llvm."):
+                value.linkage = "internal"
+        module.verify()
+        if optimise:
+            options = llvm.create_pipeline_tuning_options(speed_level=optimise)
+            options.loop_vectorization = options.loop_interleaving = True
+            builder = llvm.create_pass_builder(machine, options)
+            builder.getModulePassManager().run(module, builder)
+        return machine.emit_object(module)
+
+
+class Loaded:
+    """Object code in executable memory, for as long as this object lives."""
+
+    def __init__(self, code: bytes, entry: str) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(entry)

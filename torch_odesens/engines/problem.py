@@ -1,0 +1,105 @@
+"""One call of the solver: its model, its settings, and what has been computed for it so far."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import AccuracyWarning
+from ..methods import Method
+from ..model.model import Model
+from ..model.system import System
+
+# Kinks leave first derivatives continuous. Up to this many, locating them still beats stepping over them.
+MOST_KINKS_FIRST_ORDER = 64
+# Second derivatives jump at kinks, and each crossing costs a restart.
+MOST_KINKS = 20_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`solve` documents most of these. The rest serve the torchdiffeq front.
+
+    Attributes:
+        step_outputs: end a step on each output time.
+        steps_per_output: `max_steps` is for each output time, on average.
+        max_step_share: the longest step, as a share of the span.
+        seminorm: leave the parameters' gradient out of the adjoint's error control.
+        adjoint: other settings for the reverse sweep.
+    """
+
+    method: Method
+    rtol: float
+    atol: float | Tensor
+    step_size: float = math.inf
+    first_step: float = 0.0
+    min_step: float = 0.0
+    max_step: float = math.inf
+    max_step_share: float = math.inf
+    max_steps: int = 1_000_000
+    safety: float = 0.9
+    most_growth: float = 10.0
+    most_shrinkage: float = 0.2
+    step_outputs: bool = False
+    steps_per_output: bool = False
+    raises: bool = True
+    memory_budget: int = 2**29
+    max_memory: int = 2**32
+    seminorm: bool = False
+    adjoint: Settings | None = None
+
+
+@dataclass(eq=False)
+class Problem:
+    """The tensors that go with it are y0, the model's inputs from number 1 on, and the times, then any stops.
+
+    Attributes:
+        numbers: the model's input 0.
+        rule: "forward", "adjoint" or "discrete".
+        keep_tape: a gradient is likely, so the solve for the value keeps its steps.
+        results: what later derivatives can reuse.
+    """
+
+    model: Model
+    settings: Settings
+    numbers: Tensor
+    time_count: int
+    dtype: torch.dtype
+    device: torch.device
+    native: bool
+    rule: str
+    keep_tape: bool = False
+    results: dict[Any, Any] = field(default_factory=dict)
+
+    def system(self, sign: int, order: int) -> System:
+        return System.of(self.model, sign, self.locates_kinks(order))
+
+    def locates_kinks(self, order: int) -> bool:
+        """The steps of a fixed-step method or the discrete rule must stay those of the value."""
+        kinks, method = self.model.kinks, self.settings.method
+        if not (kinks and order and method.adaptive) or self.rule == "discrete":
+            return False
+        if order == 1:
+            return kinks <= MOST_KINKS_FIRST_ORDER and not method.stiff
+        return kinks <= MOST_KINKS
+
+    def differentiating(self, order: int, numbers: tuple[int, ...]) -> AbstractContextManager[None]:
+        """The context in which to solve for a derivative of that order, by y0 and those inputs."""
+        model = self.model
+        if order > 1 and model.kinks > MOST_KINKS and self.rule != "discrete" and self.settings.method.adaptive:
+            warnings.warn(
+                f"func has {model.kinks} kinks (relu, abs, clamp), too many to locate, so this derivative lacks "
+                "the jumps of second order at them. Use a smooth activation, such as tanh or softplus.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        if not order or model.supervisor is None:
+            return nullcontext()
+        by_time = bool(model.events) or (order > 1 and (model.has_switches or not model.locate))
+        return model.supervisor(order, numbers, by_time)

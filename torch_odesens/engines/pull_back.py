@@ -1,0 +1,125 @@
+"""The reverse sweep for all members: a gradient, or its derivative along the lanes' directions."""
+
+import dataclasses
+import math
+import threading
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checkpoints, failures
+from .drivers import reverse, run
+from .integrate import Flow, Start, value_flow, workspace_for
+from .members import Members, share_of
+from .threads import for_each_chunk
+from .workspace import Workspace
+
+# In an adjoint with more entries than this, the small ones are held only to the accuracy of the largest.
+MOST_ENTRIES_APART = 200
+
+
+def pull_back(members: Members, start: Start, pulled: tuple[int, ...], cotangents: Tensor) -> Tensor:
+    """The last lane of the gradient by y0 and by the inputs numbered in `pulled`, for each member.
+
+    `cotangents` is [members or 1, results], with no entry larger than one.
+    """
+    problem = members.problem
+    size = members.y0.shape[1]
+    units = torch.nn.functional.pad(members.units(pulled), (size, 0), value=1.0)
+    gradients = units.new_zeros(members.count, units.shape[1])
+
+    def work(chunk: range, cancel: threading.Event | None) -> None:
+        for member in chunk:
+            one = range(member, member + 1)
+            cotangent, unit = share_of(cotangents, one)[0], share_of(units, one)[0]
+            if value.summary[member, run.STATUS] >= 0 and cotangent.any():
+                gradients[member] = _pull_member(members, one, value, start, pulled, cotangent, unit, cancel)
+
+    with problem.differentiating(start.lanes.order + 1, start.variant.seeded + pulled):
+        value = value_flow(members)
+        for_each_chunk(members, work)
+    return gradients
+
+
+def _pull_member(
+    members: Members,
+    one: range,
+    value: Flow,
+    start: Start,
+    pulled: tuple[int, ...],
+    cotangent: Tensor,
+    units: Tensor,
+    cancel: threading.Event | None,
+) -> Tensor | float:
+    problem, order = members.problem, start.lanes.order + 1
+    forward = problem.results.pop("tape", None) if order == 1 and members.count == 1 else None
+    if forward is None:
+        forward = workspace_for(members, one, start.variant, start.lanes, order)
+        forward.cancel = cancel
+        forward.set_up_forward(problem.settings, start.initial, start.atol, start.seeds)
+        flow = Flow.empty(members, 1, start.lanes.count, value.fired.shape[1])
+        flow.attach_to(forward, range(1))
+        checkpoints.record(forward)
+        error = failures.failure(members, one.start, flow.summary[0], order) if forward.s.status < 0 else None
+        if error is None and not flow.agrees_with(value, slice(one.start, one.stop))[0]:
+            error = failures.different_events(members, one.start)
+        if error is not None:
+            return _give_up(members, error)
+    # A replay must not write to the outputs that the user now holds.
+    Flow.empty(members, 1, start.lanes.count, 0).attach_to(forward, range(1))
+
+    backward = _set_up(forward, pulled, cotangent, units)
+    s = backward.s
+    for entries in checkpoints.pieces(forward):
+        s.entry = s.cursor = entries - 1
+        backward.drive(reverse.sweep)
+        if s.status != run.RUNNING:
+            summary = np.zeros(run.SUMMARY_SIZE)
+            summary[[run.STATUS, run.REACHED]] = s.status, forward.s.origin - forward.s.sign * s.t
+            return _give_up(members, failures.failure(members, one.start, summary, order))
+    return backward.row(run.NEW)[-1]
+
+
+def _give_up(members: Members, error: Exception) -> float:
+    if members.problem.settings.raises:
+        raise error
+    return math.nan
+
+
+def _set_up(forward: Workspace, pulled: tuple[int, ...], cotangent: Tensor, units: Tensor) -> Workspace:
+    problem, f, lanes = forward.members.problem, forward.s, forward.lanes
+    settings = problem.settings
+    if problem.rule == "adjoint":
+        # The sweep restarts at each output and ends a step with each piece of tape.
+        settings = settings.adjoint or settings
+        settings = dataclasses.replace(settings, max_steps=settings.max_steps + f.steps + 20 * f.time_count)
+    variant = forward.variant._replace(pulled=pulled)
+    backward = type(forward)(forward.members, forward.chunk, forward.system, variant, lanes)
+    s = backward.s
+    s.backward, s.discrete, backward.cancel = 1, problem.rule == "discrete", forward.cancel
+    backward.follow(forward)
+    backward.set_up_stepping(settings, len(units), rows=f.tape_rows)
+    backward.attach_kernel("slope", "pull_slope", variant, lanes)
+    if f.switches:
+        backward.attach_kernel("jump", "pull_jump", variant, lanes)
+    backward.reserve("stage_used", f.tape_rows)
+    outputs = f.time_count * f.size
+    backward.attach("cotangents", cotangent[:outputs].view(f.time_count, f.size))
+    if len(forward.system.event_rules):
+        events = cotangent[outputs:].double().cpu().numpy()
+        backward.attach("event_cotangents", np.concatenate([np.zeros(f.size + 1), events]))
+
+    atol = float(settings.atol.min()) if isinstance(settings.atol, Tensor) else settings.atol
+    atol = min(max(atol, 1e-30), settings.rtol)
+    s.pooling = settings.rtol if len(units) > MOST_ENTRIES_APART else max(atol, 100 * s.resolution)
+    tolerance = (atol * units).expand(lanes.count, -1).clone()
+    if settings.seminorm:
+        tolerance[:, f.size :] = math.inf
+    backward.set_row(run.ATOL, tolerance)
+    backward.set_row(run.NEW, torch.zeros_like(tolerance))
+    if settings.max_step_share < math.inf:
+        s.max_step = f.max_step
+    s.status, s.t, s.h, s.output = run.RUNNING, -f.t, s.first_step, f.output
+    s.fresh = 1
+    return backward

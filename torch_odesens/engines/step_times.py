@@ -1,0 +1,29 @@
+"""The times at which the solver's own steps end."""
+
+import numpy as np
+
+from ..model.system import Variant
+from . import checkpoints, failures
+from .drivers import tape
+from .integrate import Flow, Start, workspace_for
+from .members import Members
+
+
+def step_times(members: Members) -> np.ndarray:
+    """The ends of all steps but those that end the solve or an event, for a single member."""
+    start = Start.plain(members)
+    space = workspace_for(members, range(1), Variant(), start.lanes, 0)
+    space.set_up_forward(members.problem.settings, start.initial, start.atol, None)
+    flow = Flow.empty(members, 1, 1, 0)
+    flow.attach_to(space, range(1))
+    checkpoints.record(space)
+    if space.s.status < 0:
+        if members.problem.settings.raises:
+            raise failures.failure(members, 0, flow.summary[0], 0)
+        return np.empty(0)
+    size = space.s.header_size
+    headers = np.concatenate([space.headers[: count * size].reshape(count, size)[:, : tape.CONTROLS].copy() for count in checkpoints.pieces(space)])
+    kind, end = headers[:, tape.KIND], headers[:, tape.END]
+    events = end[(kind == tape.JUMP) & (headers[:, tape.DETAIL] >= 0)]
+    ends = np.setdiff1d(end[kind == tape.STEP], [*events, members.times[0, -1]])
+    return members.clock[0, 0] + members.sign(0) * ends

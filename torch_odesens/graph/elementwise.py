@@ -1,0 +1,314 @@
+"""The elementwise primitives. Each is one entry: its torch function, its LLVM code and its partials."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import broadcast, unbroadcast
+from .node import CONSTANT, Node, Op, Operand, apply, as_node, constant, leaf, make
+
+Partials = Callable[..., Sequence[Operand | None]]
+
+# What a power's slope is taken to be at a base of zero, where it is unbounded. The drivers set it to zero
+# at the start, where the singularity is integrable, and to infinity later, which stops the solve.
+EDGE_SLOT = 2
+EDGE = leaf((), "control", EDGE_SLOT)
+
+_FOLDS: dict[str, Callable[..., float]] = {
+    "add": operator.add, "sub": operator.sub, "mul": operator.mul, "scale": operator.mul, "neg": operator.neg,
+    "lt": operator.lt, "le": operator.le, "eq": operator.eq,
+}  # fmt: skip
+
+
+def shortcut(name: str, args: Sequence[Any], values: Sequence[float | None]) -> Any:
+    """An argument or a number that equals the result, given the arguments' known `values`; else None."""
+    if name in _FOLDS and None not in values:
+        return float(_FOLDS[name](*values))
+    if name in ("mul", "scale"):
+        if 0 in values:
+            return 0.0
+        if 1 in values:
+            return args[1 - values.index(1)]
+    elif name == "add" and 0 in values:
+        return args[1 - values.index(0)]
+    elif (name == "sub" and values[1] == 0) or (name == "div" and values[1] == 1):
+        return args[0]
+    elif name == "where":
+        if values[0] is not None:
+            return args[1 if values[0] else 2]
+        if args[1] == args[2]:
+            return args[1]
+    return None
+
+
+class Elementwise(Op):
+    """A primitive.
+
+    Args:
+        evaluate: the function on tensors.
+        code: LLVM instructions parted by ";", the last of which gives the result. `{0}`, `{1}` are the
+            arguments and `%a`, `%b` temporaries. A bare name calls that function of the C library.
+        partials: from the result and the arguments, one derivative per argument; None if all are zero.
+        public: the primitive also serves the torch function of the same name.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        evaluate: Callable[..., Tensor] | None = None,
+        code: str = "",
+        partials: Partials | None = None,
+        *,
+        singular: bool = False,
+        public: bool = False,
+    ) -> None:
+        super().__init__(name)
+        self.evaluate, self.code, self.partials = evaluate, code, partials
+        self.discrete, self.singular, self.public = partials is None, singular, public
+
+    def build(self, args: list[Node], attr: Hashable) -> Node:
+        shape = args[0].shape
+        if any(arg.shape != shape for arg in args):
+            shape = np.broadcast_shapes(*(arg.shape for arg in args))
+        if 0 in shape:
+            return constant(0, shape)
+        known = shortcut(self.name, args, [arg.attr if arg.op is CONSTANT else None for arg in args])
+        if known is not None:
+            return broadcast(known, shape) if isinstance(known, Node) else constant(known, shape)
+        if self.name in ("add", "mul", "scale"):
+            args.sort(key=lambda arg: arg.serial)
+        node = make(self, args, shape, attr)
+        if self.name == "where":
+            node.moving = args[1].moving or args[2].moving
+        return node
+
+    def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
+        return self.build(list(args), node.attr)
+
+    def pull(self, node: Node, k: int, tangent: Node) -> Node:
+        """`tangent` times the partial derivative by argument `k`."""
+        if self.name == "where":
+            return where(node.args[0], *[(0, 0), (tangent, 0), (0, tangent)][k])
+        partial = self.partials(node, *node.args)[k] if self.partials else None
+        return constant(0) if partial is None else times(as_node(partial), tangent)
+
+    def jvp(self, node: Node, tangents: Sequence[Node | None], many: bool) -> Node:
+        if self.name == "where":
+            result = where(node.args[0], tangents[1] or 0, tangents[2] or 0)
+        elif self.name == "sub" and tangents[0] and tangents[1]:
+            result = tangents[0] - tangents[1]
+        else:
+            result = sum((self.pull(node, k, d) for k, d in enumerate(tangents) if d is not None), constant(0))
+        return broadcast(result, node.shape)
+
+    def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node | None]:
+        return [
+            unbroadcast(broadcast(self.pull(node, k, cotangent), node.shape), arg.shape) if wanted[k] else None
+            for k, arg in enumerate(node.args)
+        ]
+
+
+def times(a: Node, b: Node) -> Node:
+    """A product in which zero wins over NaN and infinity, so that unused slopes do no harm."""
+    if a.equals(-1):
+        return -b
+    return apply("scale" if (a.risky or b.risky) and CONSTANT not in (a.op, b.op) else "mul", a, b)
+
+
+def where(condition: Node, a: Operand, b: Operand) -> Node:
+    return apply("where", condition, a, b)
+
+
+def less(a: Operand, b: Operand) -> Node:
+    """A comparison that the solver does not locate; `side` makes one that it does."""
+    return apply("lt", a, b)
+
+
+def equal(a: Operand, b: Operand) -> Node:
+    return apply("eq", a, b)
+
+
+def side(a: Node, b: Node) -> Node:
+    """The sign of a - b: a switch. Both orders of the arguments share one node."""
+    return apply("side", a, b) if a.serial <= b.serial else -apply("side", b, a)
+
+
+def larger(a: Operand, b: Operand, tie: float = 0.5, kink: bool = True) -> Node:
+    """The maximum. At a tie, `a` gets the share `tie` of the derivative. The solver may locate a `kink`."""
+    return apply("larger", a, b, attr=(tie, kink))
+
+
+def smaller(a: Operand, b: Operand, tie: float = 0.5, kink: bool = True) -> Node:
+    return apply("smaller", a, b, attr=(tie, kink))
+
+
+def power(x: Node, exponent: Operand) -> Node:
+    exponent = as_node(exponent)
+    if exponent.op is CONSTANT and exponent.attr.is_integer() and abs(exponent.attr) <= 64:
+        n = int(exponent.attr)
+        if x.op.name == "power" and x.args[1].equals(0.5) and n % 2 == 0:
+            # The square of a norm is smooth at zero, although the norm is not.
+            x, n = x.args[0], n // 2
+        return broadcast(integer_power(x, n), np.broadcast_shapes(x.shape, exponent.shape))
+    return apply("power", x, exponent, attr=(0, False))
+
+
+def integer_power(x: Any, n: int) -> Any:
+    if n < 0:
+        return 1 / integer_power(x, -n)
+    if n < 2:
+        return x if n else constant(1, x.shape)
+    half = integer_power(x, n // 2)
+    return half * half * x if n % 2 else half * half
+
+
+class Power(Elementwise):
+    """x^e log(x)^k, a family closed under differentiation, with its limits at x = 0."""
+
+    def settle(self, node: Node) -> Node:
+        (x, e), (k, derived) = node.args, node.attr
+        if e.op is CONSTANT and (2 * e.attr).is_integer() and abs(e.attr) <= 64:
+            value = integer_power(x, int(e.attr)) * (1 if e.attr.is_integer() else _half_power(x, e.attr))
+        else:
+            value = apply("pow", x, e)
+        if derived:
+            limit = where(less(0, e), 0, where(equal(e, 0), 1, EDGE) if k == 0 else EDGE)
+            value = where(equal(x, 0), limit, value * integer_power(apply("log", x), k))
+        return broadcast(value, node.shape)
+
+
+def _half_power(x: Node, exponent: float) -> Node:
+    return apply("root", x) if exponent > 0 else 1 / apply("root", x)
+
+
+def _power_partials(out: Node, x: Node, e: Node) -> tuple[Node, Node]:
+    k = out.attr[0]
+    by_base = times(e, apply("power", x, e - 1, attr=(k, True)))
+    if k:
+        by_base += k * apply("power", x, e - 1, attr=(k - 1, True))
+    return by_base, apply("power", x, e, attr=(k + 1, True))
+
+
+class Detach(Elementwise):
+    """The value of x, with no derivative."""
+
+    def settle(self, node: Node) -> Node:
+        return node.args[0]
+
+
+class Drift(Elementwise):
+    """Zero, with the derivatives of x."""
+
+    def settle(self, node: Node) -> Node:
+        return constant(0, node.shape)
+
+
+def _extreme_partials(out: Node, wins: Node) -> tuple[Node, Node]:
+    share = wins + out.attr[0] * equal(*out.args)
+    return share, 1 - share
+
+
+def _scale(a: Tensor, b: Tensor) -> Tensor:
+    product = a * b
+    return product if not math.isnan(product.sum()) else product.masked_fill((a == 0) | (b == 0), 0)
+
+
+def _comparison(name: str, compare: Callable[..., Tensor], predicate: str) -> None:
+    code = f"%a = fcmp {predicate} double {{0}}, {{1}}; select i1 %a, double 1.0, double 0.0"
+    Elementwise(name, lambda a, b: compare(a, b).to(torch.result_type(a, b)), code)
+
+
+def _extreme(predicate: str) -> str:
+    return (
+        f"%a = fcmp {predicate} double {{0}}, {{1}}; %b = fcmp uno double {{0}}, 0.0; %c = or i1 %a, %b;"
+        "select i1 %c, double {0}, double {1}"
+    )
+
+
+def _function(name: str, slope: Callable[[Node, Node], Operand], *, singular: bool = False, code: str = "") -> None:
+    """A function of one argument that has the same name in torch; `slope` gets the result and the argument."""
+    Elementwise(name, getattr(torch, name), code or name, lambda y, x: [slope(y, x)], singular=singular, public=True)
+
+
+Elementwise("add", torch.add, "fadd double {0}, {1}", lambda y, a, b: (1, 1))
+Elementwise("sub", torch.sub, "fsub double {0}, {1}", lambda y, a, b: (1, -1))
+Elementwise("mul", torch.mul, "fmul double {0}, {1}", lambda y, a, b: (b, a))
+Elementwise("div", torch.div, "fdiv double {0}, {1}", lambda y, a, b: (1 / b, -(y * (1 / b))), singular=True)
+Elementwise("neg", torch.neg, "fneg double {0}", lambda y, x: [-1], public=True)
+Elementwise(
+    "scale",
+    _scale,
+    "%a = fcmp oeq double {0}, 0.0; %b = fcmp oeq double {1}, 0.0; %c = or i1 %a, %b; %d = fmul double {0}, {1};"
+    "select i1 %c, double 0.0, double %d",
+    lambda y, a, b: (b, a),
+)
+Elementwise(
+    "where",
+    lambda condition, a, b: torch.where(condition.bool(), a, b),
+    "%a = fcmp une double {0}, 0.0; select i1 %a, double {1}, double {2}",
+    lambda *_: (),
+)
+_comparison("lt", torch.lt, "olt")
+_comparison("le", torch.le, "ole")
+_comparison("eq", torch.eq, "oeq")
+Elementwise(
+    "side",
+    lambda a, b: torch.where(a == b, 0, torch.where((a - b).isnan(), math.nan, torch.sign(a - b))).to(a - b),
+    "%a = fcmp ogt double {0}, {1}; %b = fcmp olt double {0}, {1}; %c = fcmp oeq double {0}, {1};"
+    "%d = select i1 %c, double 0.0, double 0x7FF8000000000000; %e = select i1 %b, double -1.0, double %d;"
+    "select i1 %a, double 1.0, double %e",
+)
+Elementwise("floor", torch.floor, "llvm.floor.f64", public=True)
+Elementwise("larger", torch.maximum, _extreme("ogt"), lambda y, a, b: _extreme_partials(y, less(b, a)))
+Elementwise("smaller", torch.minimum, _extreme("olt"), lambda y, a, b: _extreme_partials(y, less(a, b)))
+_function("abs", lambda y, x: less(0, x) - less(x, 0), code="llvm.fabs.f64")
+
+Power("power", partials=_power_partials, singular=True)
+Elementwise("pow", torch.pow, "pow")
+Elementwise("root", torch.sqrt, "llvm.sqrt.f64")
+Detach("detach", partials=lambda y, x: [None])
+Drift("drift", partials=lambda y, x: [1])
+# Keeps its place in the graph, so that func can differentiate with respect to it.
+Detach("mark", partials=lambda y, x: [1])
+
+_function("exp", lambda y, x: y, singular=True)
+_function("expm1", lambda y, x: apply("exp", x), singular=True)
+_function("log", lambda y, x: 1 / x, singular=True)
+_function("log1p", lambda y, x: 1 / (1 + x), singular=True)
+_function("sin", lambda y, x: apply("cos", x))
+_function("cos", lambda y, x: -apply("sin", x))
+_function("tan", lambda y, x: 1 + y * y)
+_function("asin", lambda y, x: power(1 - x * x, -0.5), singular=True)
+_function("acos", lambda y, x: -power(1 - x * x, -0.5), singular=True)
+_function("atan", lambda y, x: 1 / (1 + x * x))
+_function("sinh", lambda y, x: apply("cosh", x), singular=True)
+_function("cosh", lambda y, x: apply("sinh", x), singular=True)
+_function("tanh", lambda y, x: 1 - y * y)
+_function("asinh", lambda y, x: power(x * x + 1, -0.5))
+_function("acosh", lambda y, x: power(x * x - 1, -0.5), singular=True)
+_function("atanh", lambda y, x: 1 / (1 - x * x), singular=True)
+_function("erf", lambda y, x: 2 / math.sqrt(math.pi) * apply("exp", -(x * x)))
+_function("erfc", lambda y, x: -2 / math.sqrt(math.pi) * apply("exp", -(x * x)))
+_function(
+    "sigmoid",
+    lambda y, x: y * (1 - y),
+    code="%a = fneg double {0}; %b = call double @exp(double %a); %c = fadd double %b, 1.0; fdiv double 1.0, %c",
+)
+Elementwise(
+    "softplus",
+    lambda x: torch.logaddexp(x, x.new_zeros(())),
+    "%a = call double @llvm.fabs.f64(double {0}); %b = fneg double %a; %c = call double @exp(double %b);"
+    "%d = call double @log1p(double %c); %e = fcmp ogt double {0}, 0.0; %f = select i1 %e, double {0}, double 0.0;"
+    "fadd double %f, %d",
+    lambda y, x: [apply("sigmoid", x)],
+)
+Elementwise(
+    "atan2", torch.atan2, "atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), public=True
+)

@@ -1,0 +1,22 @@
+"""Where a graph is not smooth: at a switch its value may jump, at a kink only its slope."""
+
+from .arrays import SEARCH
+from .elementwise import equal, less, side, where
+from .node import Node, constant
+
+
+def is_switch(node: Node) -> bool:
+    return (node.op.name in ("side", "floor") or node.op is SEARCH) and any(arg.moving for arg in node.args)
+
+
+def is_kink(node: Node) -> bool:
+    return node.moving and (node.op.name == "abs" or (node.op.name in ("larger", "smaller") and node.attr[1]))
+
+
+def kink_as_switch(node: Node) -> Node:
+    if node.op.name == "abs":
+        return side(node.args[0], constant(0)) * node.args[0]
+    a, b = node.args
+    order = side(a, b) if node.op.name == "larger" else side(b, a)
+    tie = node.attr[0]
+    return where(less(0, order), a, where(equal(order, 0), tie * a + (1 - tie) * b, b))

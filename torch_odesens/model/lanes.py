@@ -1,0 +1,62 @@
+"""The rows of an augmented state: the state itself, then one lane for each derivative that is wanted."""
+
+import itertools
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Lanes:
+    """One lane for each choice of up to `order` of the `columns`, which is one triangle of each order.
+
+    With `mixed`, no column is chosen twice: that is all that a product with given directions needs.
+
+    Attributes:
+        tables: for each order k from one, the row of every subset of each lane's columns, [lanes, 2^k].
+    """
+
+    def __init__(self, columns: int, order: int, mixed: bool) -> None:
+        choose = itertools.combinations if mixed else itertools.combinations_with_replacement
+        levels = [list(choose(range(columns), k)) for k in range(order + 1)]
+        self.columns, self.order = columns, order
+        self._rows = {lane: row for row, lane in enumerate(itertools.chain(*levels))}
+        self.count = len(self._rows)
+        self.tables = [self._table(level, k) for k, level in enumerate(levels) if k]
+        self._spread: dict[int, Tensor] = {}
+
+    def _table(self, level: list[tuple[int, ...]], k: int) -> np.ndarray:
+        subsets = [[mask >> bit & 1 for bit in range(k)] for mask in range(2**k)]
+        rows = [self._rows[tuple(itertools.compress(lane, subset))] for lane in level for subset in subsets]
+        return np.array(rows, dtype=np.int64).reshape(len(level), 2**k)
+
+    @cached_property
+    def packed(self) -> Tensor:
+        """The number of lanes of each order, then the tables."""
+        counts = np.array([len(table) for table in self.tables], dtype=np.int64)
+        return torch.from_numpy(np.concatenate([counts, *(table.ravel() for table in self.tables)]))
+
+    @cached_property
+    def members(self) -> Tensor:
+        """The columns of each row, padded with the number of columns."""
+        padded = [lane + (self.columns,) * (self.order - len(lane)) for lane in self._rows]
+        return torch.from_numpy(np.array(padded, dtype=np.int64))
+
+    def spread(self, order: int) -> Tensor:
+        """The row of each entry of the full symmetric tensor of that order."""
+        if order not in self._spread:
+            lanes = itertools.product(range(self.columns), repeat=order)
+            rows = np.array([self._rows[tuple(sorted(lane))] for lane in lanes], dtype=np.int64)
+            self._spread[order] = torch.from_numpy(rows.reshape((self.columns,) * order))
+        return self._spread[order]
+
+
+def count_lanes(columns: int, order: int) -> int:
+    return math.comb(columns + order, order)
+
+
+@lru_cache(maxsize=32)
+def lanes_for(columns: int, order: int, mixed: bool = False) -> Lanes:
+    return Lanes(columns, order, mixed)

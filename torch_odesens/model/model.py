@@ -1,0 +1,97 @@
+"""An ODE with its events, as graphs over time, the flattened real state and the inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ..graph.calls import CALL
+from ..graph.kinks import is_kink, is_switch
+from ..graph.node import Node, Shape, ancestors, apply, leaf, substitute
+
+TIME = leaf((), "time")
+
+
+def state_leaf(size: int) -> Node:
+    return leaf((size,), "row", 0, 0)
+
+
+def input_leaf(shape: Shape, number: int) -> Node:
+    """Input 0 holds func's Python numbers; the tensors that it reads follow."""
+    return leaf(shape, "data", number)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Each entry of `guard` is an event. One that is `timed` also fires from a zero at the start."""
+
+    guard: Node
+    reset: Node | None
+    direction: int
+    terminal: bool
+    timed: bool
+
+
+@dataclass(eq=False)
+class Model:
+    """
+    Attributes:
+        jacobians: the user's Jacobians of `rhs`, by leaf.
+        newton: a stand-in for f_Y that is good enough for Newton's method.
+        locate: whether the solver looks for switches.
+        supervisor: for a func that is called again for derivatives, the context that checks it. It gets the
+            order, the numbers of the inputs, and whether the derivative by time is needed.
+        systems: what has been derived and compiled from this model, which lives as long as it does.
+    """
+
+    rhs: Node
+    inputs: Sequence[Node]
+    events: Sequence[Crossing] = ()
+    jacobians: dict[Node, Node] = field(default_factory=dict)
+    newton: Node | None = None
+    locate: bool = True
+    supervisor: Callable[[int, tuple[int, ...], bool], AbstractContextManager[None]] | None = None
+    systems: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def state(self) -> Node:
+        return state_leaf(self.rhs.size)
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        resets = [event.reset for event in self.events if event.reset]
+        return ancestors([self.rhs, *self.jacobians.values(), *(event.guard for event in self.events), *resets])
+
+    @cached_property
+    def calls(self) -> list[Node]:
+        return [node for node in self.nodes if node.op is CALL]
+
+    @cached_property
+    def kinks(self) -> int:
+        return sum(node.size for node in self.nodes if is_kink(node)) if self.locate else 0
+
+    @cached_property
+    def has_switches(self) -> bool:
+        return bool(self.events) or any(map(is_switch, self.nodes))
+
+    @cached_property
+    def output_shift(self) -> Model:
+        """The flow from a fixed time to a variable one of equal value, the new last input, over [0, 1].
+
+        It leaves the state as it is, and has the state's derivatives by that time, to any order.
+        """
+        return self._shift(TIME, 1)
+
+    @cached_property
+    def start_shift(self) -> Model:
+        """The flow the other way."""
+        return self._shift(1 - TIME, -1)
+
+    def _shift(self, progress: Node, sign: int) -> Model:
+        time = input_leaf((), len(self.inputs))
+        offset = apply("drift", time)
+        [rhs] = substitute([self.rhs], {TIME: apply("detach", time) + progress * offset})
+        return Model(sign * offset * rhs, [*self.inputs, time], locate=False, supervisor=self.supervisor)

@@ -1,0 +1,78 @@
+"""A function and its derivatives along lanes, ready for an engine to run.
+
+The leaves are named:
+
+- `("time",)`;
+- `("control", offset)`: part of the control array;
+- `("data", number)`: an input;
+- `("row", bank, subset)`: the state (bank 0) or its cotangent (bank 1), differentiated by the subset of
+  the lane's columns that the bits of `subset` give;
+- `("seed", offset, slot)`: part of the direction, among the inputs, of the lane's column in that slot.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..graph.derive import jvp
+from ..graph.node import LEAF, Node, ancestors, leaf, settle
+
+# When a node must be computed: once per solve, once per call, or once per lane.
+FIXED, MOVING, LANE = range(3)
+
+
+@dataclass(eq=False)
+class Program:
+    """
+    Attributes:
+        levels: for each order, the pieces of one output row.
+        inputs: all the model's inputs, read or not.
+        row_widths: the distance between rows in each bank.
+        seed_width: the length of a column's direction.
+    """
+
+    levels: list[list[Node]]
+    inputs: Sequence[Node]
+    row_widths: tuple[int, int]
+    seed_width: int
+
+    @property
+    def width(self) -> int:
+        return sum(piece.size for piece in self.levels[0])
+
+    @cached_property
+    def stages(self) -> dict[Node, int]:
+        """Every node's stage, arguments first."""
+        stages: dict[Node, int] = {}
+        for node in ancestors(piece for level in self.levels for piece in level):
+            if node.op is not LEAF:
+                stages[node] = max((stages[arg] for arg in node.args), default=FIXED)
+            elif node.attr[0] == "seed" or (node.attr[0] == "row" and node.attr[2]):
+                stages[node] = LANE
+            else:
+                stages[node] = FIXED if node.attr[0] == "data" else MOVING
+        return stages
+
+    def lane_nodes(self, order: int) -> list[Node]:
+        return [node for node in ancestors(self.levels[order]) if self.stages[node] == LANE]
+
+
+def jet(
+    pieces: Sequence[Node],
+    order: int,
+    inputs: Sequence[Node],
+    seeded: Sequence[int],
+    row_widths: tuple[int, int],
+    many: bool,
+) -> Program:
+    """`pieces` and their derivatives up to `order`, along the rows and the inputs numbered in `seeded`."""
+    levels = [list(pieces)]
+    for slot in range(order):
+        rows = [node for node in ancestors(levels[-1]) if node.op is LEAF and node.attr[0] == "row"]
+        seeds = {row: leaf(row.shape, "row", row.attr[1], row.attr[2] | 1 << slot) for row in rows}
+        offset = 0
+        for number in seeded:
+            seeds[inputs[number]] = leaf(inputs[number].shape, "seed", offset, slot)
+            offset += inputs[number].size
+        levels.append(jvp(levels[-1], seeds, many))
+    return Program([settle(level) for level in levels], inputs, row_widths, sum(inputs[k].size for k in seeded))

@@ -1,0 +1,1 @@
+"""From the user's Python functions to a model: by recording them where possible, else by calling them."""

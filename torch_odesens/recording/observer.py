@@ -1,0 +1,151 @@
+"""What recording func and watching it have in common: both see each torch call that it makes."""
+
+import contextlib
+import enum
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .. import torch_private as private
+from .state import holds_tensors, stacked
+
+
+class Untraceable(BaseException):
+    """func does something that a graph cannot hold. Not an `Exception`, so that func cannot swallow it.
+
+    Attributes:
+        hidden: some of func's operations are out of an observer's sight.
+    """
+
+    def __init__(self, what: str, hidden: bool = False) -> None:
+        super().__init__(what)
+        self.what, self.hidden = what, hidden
+
+
+class Kind(enum.Enum):
+    PLAIN = enum.auto()
+    METADATA = enum.auto()  # reads no values
+    ESCAPE = enum.auto()  # hands values to Python
+    IN_PLACE = enum.auto()
+    SPECIAL = enum.auto()  # see `Observer.rewritten`
+
+
+_METADATA = {
+    "shape", "dtype", "device", "ndim", "layout", "requires_grad", "grad_fn", "is_leaf", "is_cuda", "is_cpu", "is_meta",
+    "is_sparse", "is_nested", "is_mps", "dim", "size", "numel", "nelement", "ndimension", "len", "stride", "hash",
+    "storage_offset", "is_contiguous", "is_floating_point", "is_complex", "is_conj", "element_size", "get_device",
+    "result_type", "repr", "format", "_set_grad_enabled", "names", "itemsize", "is_inference", "_version", "_base",
+    "output_nr", "is_quantized", "is_mkldnn", "is_xpu", "_is_view",
+}  # fmt: skip
+_ESCAPES = {
+    "item", "tolist", "numpy", "equal", "allclose", "is_nonzero", "data_ptr", "__float__", "__int__", "__bool__",
+    "__index__", "__complex__", "__array__", "__contains__", "__dlpack__", "untyped_storage",
+}  # fmt: skip
+_AUGMENTED = {"iadd", "isub", "imul", "idiv", "itruediv", "ipow", "imod", "ifloordiv", "iand", "ior", "ixor"}
+_SPECIAL = {"tensor", "as_tensor", "asarray", "new_tensor", "grad", "backward", "requires_grad_"}
+
+
+@functools.lru_cache(maxsize=4096)
+def describe(function: Any) -> tuple[str, Kind]:
+    """The name that a function shares with its methods, operators and in-place forms, and its kind."""
+    raw = getattr(function, "__name__", type(function).__name__)
+    if raw in ("__get__", "__set__"):
+        name = getattr(function.__self__, "__name__", "")
+        if raw == "__set__":
+            return ("requires_grad_", Kind.SPECIAL) if name == "requires_grad" else (f"set_{name}", Kind.IN_PLACE)
+        return ("grad_attribute" if name == "grad" else name), Kind.METADATA if name in _METADATA else Kind.PLAIN
+    if raw in _ESCAPES or raw in _SPECIAL:
+        return raw, Kind.ESCAPE if raw in _ESCAPES else Kind.SPECIAL
+    name = raw[2:-2] if raw.startswith("__") else raw.removeprefix("special_").removeprefix("linalg_")
+    if name in _METADATA:
+        return name, Kind.METADATA
+    if name in _AUGMENTED or name == "setitem" or name.endswith("_"):
+        return name[1:] if name in _AUGMENTED else name.removesuffix("_"), Kind.IN_PLACE
+    return name, Kind.PLAIN
+
+
+def map_tensors(function: Callable[[Tensor], Any], x: Any) -> Any:
+    if isinstance(x, Tensor):
+        return function(x)
+    if type(x) in (list, tuple):
+        return type(x)([map_tensors(function, item) for item in x])
+    if type(x) is dict:
+        return {key: map_tensors(function, item) for key, item in x.items()}
+    if type(x) is slice:
+        return slice(*map_tensors(function, (x.start, x.stop, x.step)))
+    return x
+
+
+def tensors_in(x: Any) -> list[Tensor]:
+    if isinstance(x, Tensor):
+        return [x]
+    return [tensor for item in x for tensor in tensors_in(item)] if isinstance(x, list | tuple) else []
+
+
+_OWN_CODE = (str(Path(torch.__file__).parent), str(Path(__file__).parents[1]) + "/")
+
+
+def user_line() -> str:
+    """The innermost place on the stack that is neither torch's nor ours."""
+    frame: Any = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((_OWN_CODE[0] + "/", _OWN_CODE[1])):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno} (line {frame.f_lineno})"
+
+
+@contextlib.contextmanager
+def plain_autograd() -> Iterator[None]:
+    """Plain tensors with autograd on, whatever the caller has set: func may differentiate, and so may we."""
+    with private.outside_transforms(), torch.inference_mode(False), torch.enable_grad(), private.forward_mode(True):
+        yield
+
+
+class Observer(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.mark = private.next_sequence_number()
+        self.buffers: list[Tensor] = []
+
+    def substitute(self, x: Tensor) -> Tensor:
+        """The tensor that func's operations get in place of `x`."""
+        raise NotImplementedError
+
+    def enter_solve(self) -> None:
+        """func is starting a solve of its own."""
+        raise NotImplementedError
+
+    def release_buffers(self) -> None:
+        """Take the autograd history off the user's tensors that func wrote into."""
+        for buffer in self.buffers:
+            if buffer.requires_grad:
+                private.view_base(buffer).detach_()
+
+    def rewritten(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> tuple[bool, Any]:
+        """Whether this call was replaced by others that keep the derivative, and its result if so."""
+        if kwargs.get("out") is not None or kwargs.get("inplace"):
+            target = kwargs.pop("out", None)
+            kwargs.pop("inplace", None)
+            with self:
+                return True, (args[0] if target is None else target).copy_(function(*args, **kwargs))
+        if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
+            data = args[-1 if name == "new_tensor" else 0]
+            if holds_tensors(data):
+                dtype = kwargs.get("dtype") or (args[0].dtype if name == "new_tensor" else None)
+                with self:
+                    # torch.tensor reads each entry as one number.
+                    entries = data if isinstance(data, Tensor) else map_tensors(_as_scalar, data)
+                    result = stacked(entries, dtype).to(dtype=dtype, device=kwargs.get("device"))
+                    return True, result.clone() if name.endswith("tensor") and name != "as_tensor" else result
+        if name == "grad":
+            kwargs.update(create_graph=True, retain_graph=True)
+        return False, None
+
+
+def _as_scalar(x: Tensor) -> Tensor:
+    return x.reshape(()) if x.dim() and x.numel() == 1 else x

@@ -1,0 +1,152 @@
+"""Every private torch name that the library uses. `tests/test_torch_private.py` pins their behaviour."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+from torch.utils import _pytree
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+transforms_active = torch._C._are_functorch_transforms_active
+is_wrapped = _functorch.is_functorch_wrapped_tensor
+is_legacy_batched = _functorch.is_legacy_batchedtensor
+forward_mode = forward_ad._set_fwd_grad_enabled
+forward_mode_enabled = torch._C._is_fwd_grad_enabled
+next_sequence_number = torch.autograd._get_sequence_nr
+innermost_mode = torch.overrides._get_current_function_mode
+without_innermost_mode = torch.overrides._pop_mode_temporarily
+tree_flatten = _pytree.tree_flatten
+tree_unflatten = _pytree.tree_unflatten
+register_pytree = _pytree.register_pytree_node
+
+
+def in_dual_level() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def version(x: Tensor) -> int:
+    """How often `x` was changed in place."""
+    return 0 if x.is_inference() else x._version
+
+
+def made_since(x: Tensor, mark: int) -> bool:
+    """Whether autograd saw this thread compute `x` after `mark = next_sequence_number()`."""
+    node = x.grad_fn
+    return node is not None and mark <= node._sequence_nr() < next_sequence_number()
+
+
+def _layers(x: Tensor) -> Iterator[Tensor]:
+    yield x
+    while is_wrapped(x):
+        x = _functorch.get_unwrapped(x)
+        yield x
+
+
+def is_batched(x: Tensor) -> bool:
+    """Whether some enclosing `vmap` maps over `x`."""
+    return is_wrapped(x) and any(_functorch.is_batchedtensor(layer) for layer in _layers(x))
+
+
+def is_differentiated(x: Tensor) -> bool:
+    """Whether a derivative with respect to `x` may be asked for, in any mode. Errs towards yes."""
+    if x.requires_grad:
+        return True
+    if not is_wrapped(x):
+        return in_dual_level() and _has_tangent(x)
+    stack = _functorch.get_interpreter_stack() or ()
+    jvp_levels = {level.level() for level in stack if level.key() == _functorch.TransformType.Jvp}
+    *wrappers, inner = _layers(x)
+    return is_differentiated(inner) or any(
+        layer.requires_grad or _functorch.maybe_get_level(layer) in jvp_levels for layer in wrappers
+    )
+
+
+def _has_tangent(x: Tensor) -> bool:
+    with outside_transforms(), forward_mode(True):
+        return forward_ad.unpack_dual(x).tangent is not None
+
+
+def outside_transforms() -> contextlib.AbstractContextManager[Any]:
+    """Suspend `torch.func` transforms, so that operations make plain tensors."""
+    return temporarily_clear_interpreter_stack() if transforms_active() else contextlib.nullcontext()
+
+
+def plain_values(x: Tensor) -> Tensor:
+    """The values under all transforms, with the dimensions of `vmap` first. Call outside transforms."""
+    if not is_wrapped(x):
+        return x.detach()
+    values = plain_values(_functorch.get_unwrapped(x))
+    if not _functorch.is_batchedtensor(x):
+        return values
+    outer = values.dim() - x.dim() - 1
+    return values.movedim(outer + _functorch.maybe_get_bdim(x), outer)
+
+
+def stand_in(x: Tensor) -> Tensor:
+    """A plain copy of `x`, or of its first member under `vmap`. Call outside transforms."""
+    values = plain_values(x)
+    if values.numel() == 0:
+        return values.new_zeros(x.shape)
+    return values[(0,) * (values.dim() - x.dim())].clone()
+
+
+def apply_function(function: type[torch.autograd.Function], *args: Any) -> Any:
+    """`function.apply`, less its inspection of the signature, which takes longer than a small solve."""
+    if transforms_active() or any(isinstance(x, Tensor) and is_wrapped(x) for x in args):
+        return function.apply(*args)
+    return cast(Any, super(torch.autograd.Function, function)).apply(*args)
+
+
+def legacy_batch_level() -> int:
+    """The level of the older `vmap` that serves `vectorize=True` and `is_grads_batched`."""
+    torch._C._vmapmode_increment_nesting()
+    return torch._C._vmapmode_decrement_nesting()
+
+
+def remove_legacy_batch(x: Tensor, level: int) -> Tensor:
+    return torch._remove_batch_dim(x, level, 1, 0)
+
+
+def add_legacy_batch(x: Tensor, level: int) -> Tensor:
+    return torch._add_batch_dim(x, 0, level)
+
+
+@contextlib.contextmanager
+def outside_legacy_batch() -> Iterator[None]:
+    """Suspend the older `vmap`, which forbids random draws even on plain tensors."""
+    depth = legacy_batch_level()
+    for _ in range(depth):
+        torch._C._vmapmode_decrement_nesting()
+    try:
+        yield
+    finally:
+        for _ in range(depth):
+            torch._C._vmapmode_increment_nesting()
+
+
+def view_base(x: Tensor) -> Tensor:
+    return x if x._base is None else x._base
+
+
+def module_tables(module: torch.nn.Module) -> tuple[Any, ...]:
+    """The mappings in which a module keeps its parameters, buffers and children."""
+    return module._parameters, module._buffers, module._modules
+
+
+def never_compiled(function: F) -> F:
+    """`torch.compiler.disable`, without importing the compiler for those who never use it."""
+    disabled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return cast(F, call)
