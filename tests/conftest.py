@@ -1,0 +1,19 @@
+import pytest
+import torch
+
+torch.set_default_dtype(torch.float64)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["native", "torch"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(params=["forward", "adjoint", "discrete"])
+def rule(request):
+    return request.param
