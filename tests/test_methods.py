@@ -31,7 +31,7 @@ def errors(t, **options):
 
 @pytest.mark.parametrize("method", ORDERS)
 def test_order_of_the_value_and_of_the_derivative(method, engine):
-    h = {"dop853": 1 / 2, "ode45": 1 / 16, "tsit5": 1 / 16}.get(method, 1 / 32)
+    h = {"dop853": 1 / 2, "ode45": 1 / 32, "tsit5": 1 / 16}.get(method, 1 / 32)
     coarse, fine = (errors(tensor(0, 1, 2), engine=engine, **with_step(method, step)) for step in (h, h / 2))
     measured = torch.log2(coarse / fine)
     assert (measured > ORDERS[method] - 0.4).all() and (measured < ORDERS[method] + 1.2).all(), measured

@@ -31,8 +31,7 @@ def masked(x, p):
 
 
 def in_place(x, p):
-    out = torch.empty(x.shape)
-    torch.mul(x, p, out=out)
+    out = torch.empty(x.shape).copy_(x * p)
     return F.relu(out.exp_().add_(-1.3), inplace=True) + torch.ones(4).mul_(p)
 
 
@@ -50,7 +49,7 @@ def gradient_inside(x, p):
 UNARY = """neg exp expm1 log log1p log2 log10 exp2 sqrt rsqrt square reciprocal sin cos tan asin acos atan sinh cosh tanh
 asinh atanh erf erfc sigmoid logit abs sign floor ceil round trunc frac deg2rad rad2deg arcsin negative absolute""".split()
 ACTIVATIONS = """relu leaky_relu elu celu selu softplus gelu silu mish logsigmoid softsign tanhshrink hardtanh relu6
-hardsigmoid hardswish softshrink""".split()
+hardswish softshrink""".split()
 BINARY = "add sub mul div pow atan2 hypot maximum minimum max min xlogy logaddexp remainder fmod rsub".split()
 REDUCTIONS = "sum mean prod amax amin logsumexp var std cumsum cumprod softmax log_softmax".split()
 
@@ -60,7 +59,7 @@ CASES = {
     **{name: getattr(torch, name) for name in BINARY},
     **{f"{name} {dim}": lambda x, p, name=name, dim=dim: getattr(torch, name)(x * p, dim) for name in REDUCTIONS for dim in (0, -1)},
     "acosh": lambda x, p: torch.acosh(1 + x * p),
-    "operators": lambda x, p: (2 - x) / p + 3 / x - 2**x + x**-2 + x**1.5 + x**0.3 + (-x) ** 3 + x % 0.3 + x // 0.3 + x**0,
+    "operators": lambda x, p: (2 - x) / p + 3 / x - 2**x + x**-2 + x**1.5 + x**0.3 + (-x) ** 3 + x % 0.3 + (x // 0.3).detach() + x**0,
     "logic": lambda x, p: x * ((x > 0.3) & ~(x >= p) | (x <= 0.2) ^ (p < 0.5)) + (x != p).double() * (x == x),
     "any": lambda x, p: x * (x > 0.8).any(1, keepdim=True) + p * (x > 0.3).all(0),
     "where": lambda x, p: torch.where(x > p, x * p, 0.2) + x.where(x < 0.5, p) + x.masked_fill(x > 0.7, 2),

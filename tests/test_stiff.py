@@ -46,7 +46,7 @@ def test_robertson_reaches_4e10(rule):
 @pytest.mark.parametrize("rule", ["forward", "adjoint"])
 def test_stat5(rule):
     y0 = [207.6 * 0.693, 207.6 * 0.307, 0, 0, 0, 0, 0, 0]
-    loss = lambda x: solve(stat5, y0, STAT5_T, args=(x.exp(),), sensitivity=rule, **STIFF).y[1:].square().sum()
+    loss = lambda x: solve(stat5, y0, STAT5_T, args=(x.exp(),), sensitivity=rule, **{**STIFF, 'rtol': 1e-10}).y[1:].square().sum()
     x = STAT5_P.log()
     close(loss(x), REFERENCE["boehm"]["loss"])
     torch.testing.assert_close(jacobian(loss, x), REFERENCE["boehm"]["gradient_wrt_log_p"], rtol=1e-5, atol=0)

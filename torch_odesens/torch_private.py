@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack, temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
 from torch.utils import _pytree
 
@@ -56,22 +56,24 @@ def is_batched(x: Tensor) -> bool:
 
 
 def is_differentiated(x: Tensor) -> bool:
-    """Whether a derivative with respect to `x` may be asked for, in any mode. Errs towards yes."""
+    """Whether a derivative with respect to `x` may be asked for, in any mode and at any level."""
     if x.requires_grad:
         return True
-    if not is_wrapped(x):
-        return in_dual_level() and _has_tangent(x)
-    stack = _functorch.get_interpreter_stack() or ()
-    jvp_levels = {level.level() for level in stack if level.key() == _functorch.TransformType.Jvp}
-    *wrappers, inner = _layers(x)
-    return is_differentiated(inner) or any(
-        layer.requires_grad or _functorch.maybe_get_level(layer) in jvp_levels for layer in wrappers
-    )
+    if not (is_wrapped(x) or in_dual_level()):
+        return False
+    layers = list(_layers(x))
+    return any(layer.requires_grad for layer in layers) or (in_dual_level() and any(map(_has_tangent, layers)))
 
 
-def _has_tangent(x: Tensor) -> bool:
-    with outside_transforms(), forward_mode(True):
-        return forward_ad.unpack_dual(x).tangent is not None
+def _has_tangent(layer: Tensor) -> bool:
+    """A layer shows its tangent only while its own transform is the innermost."""
+    if _functorch.is_batchedtensor(layer):
+        return False
+    with contextlib.ExitStack() as stack, forward_mode(True):
+        level = _functorch.maybe_get_level(layer)
+        while transforms_active() and _functorch.current_level() > level:
+            stack.enter_context(temporarily_pop_interpreter_stack())
+        return forward_ad.unpack_dual(layer).tangent is not None
 
 
 def outside_transforms() -> contextlib.AbstractContextManager[Any]:

@@ -76,7 +76,7 @@ def _pull_member(
         backward.drive(reverse.sweep)
         if s.status != run.RUNNING:
             summary = np.zeros(run.SUMMARY_SIZE)
-            summary[[run.STATUS, run.REACHED]] = s.status, forward.s.origin - forward.s.sign * s.t
+            summary[[run.STATUS, run.REACHED]] = s.status, forward.s.origin + forward.s.sign * (s.origin - s.t)
             return _give_up(members, failures.failure(members, one.start, summary, order))
     return backward.row(run.NEW)[-1]
 
@@ -120,6 +120,6 @@ def _set_up(forward: Workspace, pulled: tuple[int, ...], cotangent: Tensor, unit
     backward.set_row(run.NEW, torch.zeros_like(tolerance))
     if settings.max_step_share < math.inf:
         s.max_step = f.max_step
-    s.status, s.t, s.h, s.output = run.RUNNING, -f.t, s.first_step, f.output
+    s.status, s.origin, s.h, s.output = run.RUNNING, f.t, s.first_step, f.output
     s.fresh = 1
     return backward

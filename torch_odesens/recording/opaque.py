@@ -247,7 +247,7 @@ def _slopes_agree(function: _Bound, probe: Probe, moved: list[int]) -> bool:
     generator = torch.Generator().manual_seed(0)
     args, directions = probe.args, {}
     for k in moved:
-        sizes = args[k].abs().clamp(max=1.0 if k == 0 else None)
+        sizes = args[k].abs().clamp(max=1.0 if k == 0 else torch.inf)
         shares = torch.rand(sizes.shape, generator=generator, device="cpu").to(sizes) + 0.5
         directions[k] = shares * torch.where(sizes > 0, sizes, 1e-2)
     probed = torch.rand(probe.result.shape, generator=generator, device="cpu").to(probe.result) + 0.5

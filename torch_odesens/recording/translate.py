@@ -31,7 +31,7 @@ _INDEXED = {"getitem", "index_select", "gather", "take", "take_along_dim", "inde
 
 
 def _storage(x: Tensor) -> int:
-    return x.untyped_storage().data_ptr()
+    return x.untyped_storage().data_ptr() or id(x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import math
 
 from . import system, vectors
-from .run import ARG, BASE, ERROR, EXTRA, NEW, NON_FINITE, SPARE, STEP_TOO_SMALL, STIFF, Run
+from .run import ARG, BASE, ERROR, EXTRA, NEW, NON_FINITE, SPARE, STIFF, Run
 
 STIFFNESS_INTERVAL = 250
 
@@ -94,16 +94,7 @@ def control(s: Run, error: float, h: float) -> bool:
             s.h = max(h * factor, s.h if h < 0.99 * s.h and factor >= 1 else 0.0)
             return True
     s.h = h * max(factor, s.most_shrinkage)
-    if h <= s.min_step * (1 + 1e-9) and not s.non_finite:
-        return True
-    if h > 2 * system.smallest_step(s):
-        return False
-    # A jump in func that the graph does not show may need a shorter step than time can resolve.
-    s.forced += 1
-    if s.forced <= 100 and error * s.rtol < 1e-6 and not s.non_finite:
-        return True
-    s.status = NON_FINITE if s.non_finite else STEP_TOO_SMALL
-    return False
+    return system.must_accept(s, h, error)
 
 
 def check_stiffness(s: Run) -> None:
@@ -119,7 +110,7 @@ def check_stiffness(s: Run) -> None:
         s.stiff_checks += 1
     else:
         s.stiff_checks = max(s.stiff_checks - 2, 0)
-    remaining = -s.t if s.backward else s.times[s.time_count - 1] - s.t
+    remaining = (s.origin if s.backward else s.times[s.time_count - 1]) - s.t
     # The longer it has been stiff, the less benefit of the doubt it gets.
     if s.stiff_checks >= 8 and remaining * min(s.stiff_checks / 200, 0.5) > s.max_steps * s.span:
         s.status = STIFF

@@ -7,7 +7,7 @@ backward differences of the solution, at the spacing `s.span`.
 import math
 
 from . import linear, system, vectors
-from .run import BASE, ERROR, EXTRA, NEW, NON_FINITE, SPARE, STEP_TOO_SMALL, Run
+from .run import BASE, ERROR, EXTRA, NEW, SPARE, Run
 
 MAX_ORDER = 5
 ROWS = MAX_ORDER + 3
@@ -127,12 +127,14 @@ def attempt(s: Run, limit: float) -> bool:
         if s.jacobian_age:
             s.jacobian_age = OLDEST_JACOBIAN
             return False
-        return shorten(s, h, 0.3)
+        s.h = 0.3 * h
+        return system.must_accept(s, h, math.inf)
     error = error_constant(s, order) * vectors.norm(s, ERROR)
-    if error > 1:
+    if error > 1 and not system.must_accept(s, h, error):
         if s.failures > 1 and order > 1:
             s.order -= 1
-        return shorten(s, h, max(0.1, 0.8 * error ** (-1.0 / (order + 1))))
+        s.h = h * max(0.1, 0.8 * error ** (-1.0 / (order + 1)))
+        return False
 
     vectors.mix(s, BASE + order + 2, 1.0, ERROR, -1.0, BASE + order + 1)
     vectors.copy(s, s.rows, BASE + order + 1, s.rows, ERROR)
@@ -143,13 +145,6 @@ def attempt(s: Run, limit: float) -> bool:
     s.jacobian_age += 1
     s.pending = 1
     return True
-
-
-def shorten(s: Run, h: float, factor: float) -> bool:
-    s.h = h * factor
-    if h <= 2 * system.smallest_step(s):
-        s.status = NON_FINITE if s.non_finite else STEP_TOO_SMALL
-    return False
 
 
 def choose_order(s: Run) -> None:

@@ -45,17 +45,23 @@ def integrate(s: Run, f: Run) -> None:
     s.bottom = int(tape.read(f, s.entry, tape.SMOOTH_SINCE)) if s.adaptive else s.entry
     end = tape.read(f, s.bottom, tape.START)
     waiting = s.output > tape.read(f, s.bottom, tape.FIRST_OUTPUT)
-    if waiting and f.times[s.output - 1] >= -s.t:
-        s.output -= 1
-        vectors.absorb(s, NEW, s.output, 1.0)
-        s.fresh = 1
-    elif -s.t <= end:
-        s.entry = s.bottom - 1
-    else:
-        far = min(s.cursor, s.entry) - MOST_STEPS_SPANNED
-        if far > s.bottom and s.h > 0 and not s.stiff and not s.failures:
-            s.h = min(s.h, -s.t - tape.read(f, far, tape.START))
-        stepping.step(s, -(max(end, f.times[s.output - 1]) if waiting else end))
+    target = max(end, f.times[s.output - 1]) if waiting else end
+    # Counting from a nearby origin leaves digits for short steps, both after an output and near the start.
+    if s.t >= s.origin - target:
+        s.origin, s.t = target, 0.0
+        if waiting and f.times[s.output - 1] >= target:
+            s.output -= 1
+            vectors.absorb(s, NEW, s.output, 1.0)
+            s.fresh = 1
+        else:
+            s.entry = s.bottom - 1
+        return
+    if s.t > 0.5 * s.origin and s.adaptive:
+        s.origin, s.t = s.origin - s.t, 0.0
+    far = min(s.cursor, s.entry) - MOST_STEPS_SPANNED
+    if far > s.bottom and s.h > 0 and not s.stiff and not s.failures:
+        s.h = min(s.h, s.origin - s.t - tape.read(f, far, tape.START))
+    stepping.step(s, s.origin - target)
 
 
 def pull_step(s: Run, f: Run, first_output: int) -> None:

@@ -30,7 +30,7 @@ SUMMARY_SIZE = 10
 
 
 class Run:
-    """Times are elapsed since `origin` and increase; in the reverse sweep they are negated."""
+    """Times are elapsed since `origin` and increase; the reverse sweep counts back from its own origin."""
 
     # The augmented state is `lanes` rows of `width` entries: `size` states, then any parameter gradients.
     size: int

@@ -98,6 +98,7 @@ def locate(s: Run, a: float, b: float) -> None:
     s.low, s.high = s.high, s.low
     s.t = b
     s.crossing = 1
+    s.h = min(s.h, s.span)  # A step that was cut short is no reason for a longer one.
 
 
 def fires(s: Run, event: int, old: float, new: float) -> bool:
@@ -110,12 +111,14 @@ def fires(s: Run, event: int, old: float, new: float) -> bool:
         gap = s.t - s.event_history[past + LAST_TIME]
         if gap <= moment(s) and direction != s.event_history[past + LAST_DIRECTION]:
             return False  # A reset sent the state back over the surface that it had only just passed.
-        shrinking = gap < s.event_history[past + LAST_GAP] < 1e-4 * s.event_history[past + LONGEST_GAP]
+        # Bounces soon become too low for the state to show, so their pile-up must be caught early.
+        last, longest = s.event_history[past + LAST_GAP], s.event_history[past + LONGEST_GAP]
+        shrinking = gap < last < 0.1 * longest and gap < 1e-4 * longest
         if gap <= moment(s) or (shrinking and s.event_rules[rules + RESETS]):
             s.status = CHATTERING
             return False
         s.event_history[past + LAST_GAP] = gap
-        s.event_history[past + LONGEST_GAP] = max(gap, s.event_history[past + LONGEST_GAP])
+        s.event_history[past + LONGEST_GAP] = max(gap, longest)
     s.event_history[past + LAST_TIME] = s.t
     s.event_history[past + LAST_DIRECTION] = direction
     return True

@@ -4,7 +4,7 @@ import math
 
 from ...model.controls import EDGE
 from . import linear, tape, vectors
-from .run import ARG, EPSILON, NEW, SPARE, Run
+from .run import ARG, EPSILON, NEW, NON_FINITE, SPARE, STEP_TOO_SMALL, Run
 
 
 def model_time(f: Run, t: float) -> float:
@@ -17,8 +17,8 @@ def slope(s: Run, t: float, state: int, row: int) -> None:
     s.evaluations += 1
     if s.backward:
         f = vectors.primal(s)
-        tape.interpolate(s, f, -t)
-        vectors.call(s.slope, model_time(f, -t), f, ARG, s, state, row)
+        tape.interpolate(s, f, s.origin - t)
+        vectors.call(s.slope, model_time(f, s.origin - t), f, ARG, s, state, row)
     else:
         vectors.call(s.slope, model_time(s, t), s, state, s, state, row)
 
@@ -27,8 +27,8 @@ def linearise(s: Run, t: float, state: int) -> None:
     s.jacobians += 1
     if s.backward:
         f = vectors.primal(s)
-        tape.interpolate(s, f, -t)
-        linear.linearise(s, model_time(f, -t), f, ARG)
+        tape.interpolate(s, f, s.origin - t)
+        linear.linearise(s, model_time(f, s.origin - t), f, ARG)
     else:
         linear.linearise(s, model_time(s, t), s, state)
 
@@ -59,3 +59,17 @@ def step_end(s: Run, limit: float) -> float:
     h = min(max(s.h, s.min_step, smallest_step(s)), s.max_step)
     room = limit - s.t
     return limit if room <= min(1.01 * h, s.max_step * (1 + 1e-12)) else s.t + h
+
+
+def must_accept(s: Run, h: float, error: float) -> bool:
+    """Whether a step that failed its error test stands, as none can be shorter. If not, that may end the solve."""
+    if h <= s.min_step * (1 + 1e-9) and error < math.inf:
+        return True
+    if h > 2 * smallest_step(s):
+        return False
+    # A jump in func that the graph does not show may need a shorter step than time can resolve.
+    s.forced += 1
+    if s.forced <= 100 and error * s.rtol < 1e-6:
+        return True
+    s.status = NON_FINITE if s.non_finite else STEP_TOO_SMALL
+    return False

@@ -121,7 +121,7 @@ def resolved(s: Run) -> bool:
     low, middle, high = (reading[: s.switches] for reading in (s.low, s.middle, s.high))
     with np.errstate(invalid="ignore"):
         room = (np.sqrt(abs(low)) + np.sqrt(abs(high))) ** 2
-        return not (8 * abs(middle - (low + high) / 2) > room).any()
+        return not (64 * abs(middle - (low + high) / 2) > room).any()
 
 
 def first_spent(s: Run, reading: Floats) -> int:

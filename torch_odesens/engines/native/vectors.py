@@ -158,7 +158,7 @@ def earliest(s: Run, a: Floats, b: Floats) -> float:
 def resolved(s: Run) -> bool:
     for k in range(s.switches):
         room = math.sqrt(abs(s.low[k])) + math.sqrt(abs(s.high[k]))
-        if 8 * abs(s.middle[k] - (s.low[k] + s.high[k]) / 2) > room * room:
+        if 64 * abs(s.middle[k] - (s.low[k] + s.high[k]) / 2) > room * room:
             return False
     return True
 
