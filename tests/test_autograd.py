@@ -107,7 +107,9 @@ def test_each_order_is_solved_once(monkeypatch):
     from torch_odesens.autograd import forward_rule
 
     orders, integrate = [], forward_rule.integrate
-    monkeypatch.setattr(forward_rule, "integrate", lambda m, start: orders.append(start.lanes.order) or integrate(m, start))
+    monkeypatch.setattr(
+        forward_rule, "integrate", lambda m, start: orders.append(start.lanes.order) or integrate(m, start)
+    )
     functional.hessian(losses()[0], X)
     assert orders == [1, 2]
 

@@ -38,7 +38,9 @@ def test_a_complex_parameter_makes_a_real_state_complex(method, called):
 
 
 def test_the_complex_step(engine):
-    func = lambda t, y, p: lotka_volterra(t, y, p) + (y.tanh() * p[0]).sin() * y.sqrt() / (1 + y**2.5) - y.log().exp() / 9
+    func = lambda t, y, p: (
+        lotka_volterra(t, y, p) + (y.tanh() * p[0]).sin() * y.sqrt() / (1 + y**2.5) - y.log().exp() / 9
+    )
     p, options = tensor(1.5, 1, 3, 1), {"method": "rk4", "step_size": 0.1, "engine": engine}
     wanted = sensitivities(func, tensor(1, 0.5), T, p, **options).V
     got = [solve(func, tensor(1, 0.5), T, args=(p + 1e-30j * e,), **options).y.imag / 1e-30 for e in torch.eye(4)]

@@ -28,7 +28,9 @@ def summed(first, second, speed, height):
     return first**2 + second * speed + height.sin()
 
 
-@pytest.mark.parametrize("options", [{}, {"direction": 0}, {"engine": "torch"}, {"called": True, "method": "ode23"}, {"method": "ode23"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"direction": 0}, {"engine": "torch"}, {"called": True, "method": "ode23"}, {"method": "ode23"}]
+)
 def test_a_bouncing_ball(options, rule):
     def ours(x):
         solution = bouncing(x, sensitivity=rule, **options)
@@ -47,7 +49,9 @@ def test_events_with_the_stiff_method(rule):
 def test_a_terminal_event(engine, rule):
     def stop(x):
         func, level = lambda t, y: -x[0] * y, lambda t, y: y - x[1]
-        return solve(func, x[2], torch.cat([x[3:], tensor(0.5, 9)]), events=level, engine=engine, sensitivity=rule, **TIGHT)
+        return solve(
+            func, x[2], torch.cat([x[3:], tensor(0.5, 9)]), events=level, engine=engine, sensitivity=rule, **TIGHT
+        )
 
     x = tensor(0.7, 0.5, 2, 0.1)
     solution = stop(x)
@@ -62,7 +66,11 @@ def test_doses_at_given_times(engine, rule):
 
     def ours(x):
         dose = Event(time=x[2] + tensor(0, 1.2), reset=lambda t, y: y + x[1])
-        return solve(lambda t, y: -x[0] * y, 0.0, t, events=dose, engine=engine, sensitivity=rule, **TIGHT).y.square().sum()
+        return (
+            solve(lambda t, y: -x[0] * y, 0.0, t, events=dose, engine=engine, sensitivity=rule, **TIGHT)
+            .y.square()
+            .sum()
+        )
 
     def exact(x):
         since = t[:, None] - x[2] - tensor(0, 1.2)

@@ -77,7 +77,9 @@ def test_a_masked_branch_may_be_nan(engine, rule):
 
 
 def test_func_returns_its_input(run):
-    close_to_second_order(lambda y0: run(lambda t, y: y, y0)[-1].square().sum(), lambda y0: (math.e * y0).square().sum(), tensor(1, 2))
+    close_to_second_order(
+        lambda y0: run(lambda t, y: y, y0)[-1].square().sum(), lambda y0: (math.e * y0).square().sum(), tensor(1, 2)
+    )
 
 
 def test_func_changes_its_input(run):
@@ -123,7 +125,9 @@ def test_a_closure_is_rebound_before_backward(run, rule):
     close(torch.stack(torch.autograd.grad(total, rates)), -torch.exp(-tensor(0.5, 2)))
 
 
-@pytest.mark.parametrize("derive", [jacobian, hessian, lambda f, x: torch.func.jacfwd(f)(x), lambda f, x: torch.func.grad(f)(x)])
+@pytest.mark.parametrize(
+    "derive", [jacobian, hessian, lambda f, x: torch.func.jacfwd(f)(x), lambda f, x: torch.func.grad(f)(x)]
+)
 def test_a_tensor_read_only_in_a_later_branch(derive):
     def end(x):
         early, late = x[0], x[1]

@@ -31,7 +31,9 @@ def test_they_are_used(engine):
 def test_other_tensors_keep_their_automatic_derivative(rule):
     def ours(x):
         given = {"f_Y": lambda *a: x[0] * f_Y(*a), "f_P": lambda *a: x[0] * f_P(*a)}
-        return solve(lambda *a: x[0] * logistic(*a), x[1:2], T, args=(x[2:],), sensitivity=rule, **given, **TIGHT).y.sum()
+        return solve(
+            lambda *a: x[0] * logistic(*a), x[1:2], T, args=(x[2:],), sensitivity=rule, **given, **TIGHT
+        ).y.sum()
 
     close_to_second_order(ours, lambda x: logistic_exact(x[1:2], T * x[0], x[2:]).sum(), X)
 

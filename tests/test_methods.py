@@ -41,7 +41,10 @@ def test_order_of_the_value_and_of_the_derivative(method, engine):
 def test_order_of_the_dense_output(method):
     def inside_one_step(h):
         t = tensor(0, 0.37 * h, h)
-        return (solve(logistic, tensor(0.5), t, args=(tensor(1, 3),), **with_step(method, h)).y - logistic_exact(0.5, t, (1, 3)))[1, 0].abs()
+        return (
+            solve(logistic, tensor(0.5), t, args=(tensor(1, 3),), **with_step(method, h)).y
+            - logistic_exact(0.5, t, (1, 3))
+        )[1, 0].abs()
 
     h = 0.4 if method == "dop853" else 0.05
     assert torch.log2(inside_one_step(h) / inside_one_step(h / 2)) > DENSE_ORDERS[method] + 0.6
@@ -61,7 +64,11 @@ def test_tableaux_are_consistent(method):
 @pytest.mark.parametrize("end", [2.0, -2.0])
 def test_each_adaptive_method_under_each_rule(method, rule, end):
     t = torch.linspace(0, end, 7)
-    ours = lambda x: solve(logistic, x[:1], t, args=(x[1:],), method=method, sensitivity=rule, rtol=1e-9, atol=1e-11).y.square().sum()
+    ours = lambda x: (
+        solve(logistic, x[:1], t, args=(x[1:],), method=method, sensitivity=rule, rtol=1e-9, atol=1e-11)
+        .y.square()
+        .sum()
+    )
     close_to_second_order(ours, lambda x: logistic_exact(x[:1], t, x[1:]).square().sum(), tensor(0.5, 1.2, 3), 1e-6)
 
 
@@ -73,13 +80,25 @@ def test_fixed_steps_are_differentiated_exactly(rule, engine):
             y = y + 0.1 * logistic(0, y + 0.05 * logistic(0, y, x[1:]), x[1:])
         return y[0]
 
-    ours = lambda x: solve(logistic, x[:1], [0, 1], args=(x[1:],), method="midpoint", step_size=0.1, sensitivity=rule, engine=engine).y[-1, 0]
+    ours = lambda x: solve(
+        logistic, x[:1], [0, 1], args=(x[1:],), method="midpoint", step_size=0.1, sensitivity=rule, engine=engine
+    ).y[-1, 0]
     close_to_second_order(ours, by_hand, tensor(0.5, 1.2, 3), 1e-13)
 
 
 @pytest.mark.parametrize("method", ["euler", "rk4", "ode23", "ode45", "dop853"])
 def test_the_discrete_rule_is_exact_with_interpolated_outputs(method, engine):
-    f = lambda y0, p: solve(logistic, y0, [0, 0.1, 0.2, 0.9, 1.3], args=(p,), sensitivity="discrete", engine=engine, **with_step(method, 0.7)).y
+    f = lambda y0, p: (
+        solve(
+            logistic,
+            y0,
+            [0, 0.1, 0.2, 0.9, 1.3],
+            args=(p,),
+            sensitivity="discrete",
+            engine=engine,
+            **with_step(method, 0.7),
+        ).y
+    )
     inputs = tensor(0.5, grad=True), tensor(1.2, 3, grad=True)
     assert gradcheck(f, inputs, atol=1e-8, rtol=1e-7, fast_mode=True)
     assert gradgradcheck(f, inputs, atol=1e-8, rtol=1e-7, fast_mode=True)
@@ -93,11 +112,16 @@ def test_fixed_steps_move_with_the_times():
 
 
 def test_the_adjoint_of_a_fixed_step_method_converges():
-    ours = lambda k: solve(lambda t, y: -k * y, tensor(1), [0, 0.33, 1], method="rk4", step_size=0.02, sensitivity="adjoint").y.sum()
+    ours = lambda k: solve(
+        lambda t, y: -k * y, tensor(1), [0, 0.33, 1], method="rk4", step_size=0.02, sensitivity="adjoint"
+    ).y.sum()
     close(hessian(ours, scalar(1.0)), scalar(0.33**2 * math.exp(-0.33) + math.exp(-1)), 1e-7)
 
 
-@pytest.mark.parametrize(("name", "same"), [("RK23", "ode23"), ("RK45", "ode45"), ("DOP853", "dop853"), ("BDF", "ode15s"), ("Tsit5", "tsit5")])
+@pytest.mark.parametrize(
+    ("name", "same"),
+    [("RK23", "ode23"), ("RK45", "ode45"), ("DOP853", "dop853"), ("BDF", "ode15s"), ("Tsit5", "tsit5")],
+)
 def test_other_spellings(name, same):
     assert torch.equal(*(solve(lambda t, y: -y, tensor(1), [0, 1], method=method).y for method in (name, same)))
 
@@ -114,5 +138,7 @@ def test_states_of_any_shape_and_both_precisions(engine):
 
 
 def test_atol_by_component():
-    y = solve(lambda t, y: -tensor(1, 20) * y, tensor(1, 1e-12), [0, 1], **{**TIGHT, "rtol": 1e-8, "atol": [1e-8, 1e-30]}).y
+    y = solve(
+        lambda t, y: -tensor(1, 20) * y, tensor(1, 1e-12), [0, 1], **{**TIGHT, "rtol": 1e-8, "atol": [1e-8, 1e-30]}
+    ).y
     assert float(y[-1, 1]) == pytest.approx(1e-12 * math.exp(-20), rel=1e-6, abs=0)

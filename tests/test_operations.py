@@ -46,12 +46,10 @@ def gradient_inside(x, p):
         return torch.autograd.grad((x.sin() * p).sum(1).prod(), x, create_graph=True)[0]
 
 
-UNARY = """neg exp expm1 log log1p log2 log10 exp2 sqrt rsqrt square reciprocal sin cos tan asin acos atan sinh cosh tanh
-asinh atanh erf erfc sigmoid logit abs sign floor ceil round trunc frac deg2rad rad2deg arcsin negative absolute""".split()
-ACTIVATIONS = """relu leaky_relu elu celu selu softplus gelu silu mish logsigmoid softsign tanhshrink hardtanh relu6
-hardswish softshrink""".split()
-BINARY = "add sub mul div pow atan2 hypot maximum minimum max min xlogy logaddexp remainder fmod rsub".split()
-REDUCTIONS = "sum mean prod amax amin logsumexp var std cumsum cumprod softmax log_softmax".split()
+UNARY = ["neg", "exp", "expm1", "log", "log1p", "log2", "log10", "exp2", "sqrt", "rsqrt", "square", "reciprocal", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh", "erf", "erfc", "sigmoid", "logit", "abs", "sign", "floor", "ceil", "round", "trunc", "frac", "deg2rad", "rad2deg", "arcsin", "negative", "absolute"]
+ACTIVATIONS = ["relu", "leaky_relu", "elu", "celu", "selu", "softplus", "gelu", "silu", "mish", "logsigmoid", "softsign", "tanhshrink", "hardtanh", "relu6", "hardswish", "softshrink"]
+BINARY = ["add", "sub", "mul", "div", "pow", "atan2", "hypot", "maximum", "minimum", "max", "min", "xlogy", "logaddexp", "remainder", "fmod", "rsub"]
+REDUCTIONS = ["sum", "mean", "prod", "amax", "amin", "logsumexp", "var", "std", "cumsum", "cumprod", "softmax", "log_softmax"]
 
 CASES = {
     **{name: lambda x, p, name=name: getattr(torch, name)(x * p) * x for name in UNARY},
@@ -97,7 +95,14 @@ CASES = {
         + z.sinh().abs() * z.angle() + (z.conj() @ z.T).real.sum() + torch.polar(x, p).sigmoid().real
     )(torch.complex(x, p)),
 }  # fmt: skip
-LOOPED = [name for name in CASES if name not in UNARY + ACTIVATIONS + BINARY] + ["exp", "expm1", "tanh", "sigmoid", "softplus", "pow"]
+LOOPED = [name for name in CASES if name not in UNARY + ACTIVATIONS + BINARY] + [
+    "exp",
+    "expm1",
+    "tanh",
+    "sigmoid",
+    "softplus",
+    "pow",
+]
 
 
 def check(operation, rows, engine):
@@ -123,7 +128,11 @@ def check(operation, rows, engine):
     wanted = derivatives(lambda x, p: (operation(x, p) * weights).sum())
     for got, want in zip(derivatives(solved("discrete")), wanted, strict=True):
         close(got, want, 1e-11)
-    close(jvp(solved("forward"), (x, p), direction)[1], sum((g * d).sum() for g, d in zip(grad(solved("discrete"), (0, 1))(x, p), direction, strict=True)), 1e-10)
+    close(
+        jvp(solved("forward"), (x, p), direction)[1],
+        sum((g * d).sum() for g, d in zip(grad(solved("discrete"), (0, 1))(x, p), direction, strict=True)),
+        1e-10,
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -136,7 +145,10 @@ def test_in_loops(name):
     check(CASES[name], 9, "native")
 
 
-@pytest.mark.parametrize(("m", "k", "n"), [(20, 2, 50), (20, 50, 2), (50, 20, 2), (1, 40, 30), (30, 40, 1), (9, 9, 9), (1, 200, 1), (3, 5, 17)])
+@pytest.mark.parametrize(
+    ("m", "k", "n"),
+    [(20, 2, 50), (20, 50, 2), (50, 20, 2), (1, 40, 30), (30, 40, 1), (9, 9, 9), (1, 200, 1), (3, 5, 17)],
+)
 def test_matrix_products_of_each_layout(m, k, n):
     a, b = torch.randn(m, k, requires_grad=True), torch.randn(n, k, requires_grad=True)
     for product in (lambda y: y @ b.T, lambda y: (b @ y.T).T, lambda y: y.T.contiguous().T @ (b.T * 1)):
@@ -152,12 +164,22 @@ def test_matrix_products_of_each_layout(m, k, n):
 def test_vectorised_functions_over_their_whole_range(name):
     sizes = torch.cat([torch.logspace(-300, 0, 300), torch.linspace(0, 709, 3000)])
     x = torch.cat([sizes, -sizes, torch.tensor([-740, -800, -1e300, -torch.inf])])
-    apply = lambda x: solve(lambda t, y: getattr(torch, name)(x), torch.zeros(len(x)), [0, 1], method="euler", step_size=1, engine="native", on_failure="nan").y[1]
+    apply = lambda x: solve(
+        lambda t, y: getattr(torch, name)(x),
+        torch.zeros(len(x)),
+        [0, 1],
+        method="euler",
+        step_size=1,
+        engine="native",
+        on_failure="nan",
+    ).y[1]
     torch.testing.assert_close(apply(x), getattr(torch, name)(x), rtol=1e-15, atol=1e-320)
     assert apply(torch.full_like(x, torch.nan)).isnan().all()
 
 
-@pytest.mark.parametrize("operation", [lambda x, p: torch.lgamma(x * p), lambda x, p: torch.linalg.solve(torch.eye(3) + x[:, :3] * p[0], x)])
+@pytest.mark.parametrize(
+    "operation", [lambda x, p: torch.lgamma(x * p), lambda x, p: torch.linalg.solve(torch.eye(3) + x[:, :3] * p[0], x)]
+)
 def test_an_operation_without_a_rule_runs_in_torch(operation):
     check(operation, 3, "auto")
 

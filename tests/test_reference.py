@@ -68,7 +68,9 @@ def test_agrees_with_torchdiffeq_bosh3():
 def test_a_span_returns_the_steps_and_holds_them_fixed(front, end, engine):
     k = tensor(0.7, grad=True)
     t, y = front(lambda t, y: -k * y, [0, end], tensor(2), rtol=1e-7, atol=1e-9, engine=engine)
-    steps = solve(lambda t, y: -k * y, tensor(2), [0, end], method=front.__name__, rtol=1e-7, max_step=0.3).stats["steps"]
+    steps = solve(lambda t, y: -k * y, tensor(2), [0, end], method=front.__name__, rtol=1e-7, max_step=0.3).stats[
+        "steps"
+    ]
     assert len(t) == steps + 1 and t[0] == 0 and t[-1] == end and not t.requires_grad
     assert t.diff().abs().max() <= 0.3 + 1e-12
     close(y[:, 0], 2 * torch.exp(-k * t), 1e-5)

@@ -22,13 +22,26 @@ def infused(x):
 
 @pytest.mark.parametrize("name", INFUSIONS)
 def test_a_switch_in_time(name, rule):
-    ours = lambda x: solve(lambda t, y: INFUSIONS[name](t, *x) - y, 0.0, [0, 2], sensitivity=rule, engine="native", **TIGHT).y[-1]
+    ours = lambda x: solve(
+        lambda t, y: INFUSIONS[name](t, *x) - y, 0.0, [0, 2], sensitivity=rule, engine="native", **TIGHT
+    ).y[-1]
     close_to_second_order(ours, infused, tensor(1.5, 0.7))
 
 
-@pytest.mark.parametrize("options", [{"method": "ode23"}, {"method": "ode15s"}, {"method": "rk4", "step_size": 0.03}, {"engine": "torch", "method": "dop853"}, {"jump_t": [0.7]}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ode23"},
+        {"method": "ode15s"},
+        {"method": "rk4", "step_size": 0.03},
+        {"engine": "torch", "method": "dop853"},
+        {"jump_t": [0.7]},
+    ],
+)
 def test_with_each_kind_of_method(options):
-    ours = lambda x: solve(lambda t, y: INFUSIONS["where"](t, *x) - y, 0.0, [0, 2], rtol=1e-9, atol=1e-11, **options).y[-1]
+    ours = lambda x: solve(lambda t, y: INFUSIONS["where"](t, *x) - y, 0.0, [0, 2], rtol=1e-9, atol=1e-11, **options).y[
+        -1
+    ]
     close_to_second_order(ours, infused, tensor(1.5, 0.7), 1e-6)
 
 
@@ -55,7 +68,15 @@ def test_backwards_in_time(rule):
     close_to_second_order(ours, infused, tensor(1.5, 0.7))
 
 
-@pytest.mark.parametrize("kink", [lambda y, c: y.clamp(max=c), lambda y, c: torch.minimum(y, c), lambda y, c: c - torch.relu(c - y), lambda y, c: (y + c - (y - c).abs()) / 2])
+@pytest.mark.parametrize(
+    "kink",
+    [
+        lambda y, c: y.clamp(max=c),
+        lambda y, c: torch.minimum(y, c),
+        lambda y, c: c - torch.relu(c - y),
+        lambda y, c: (y + c - (y - c).abs()) / 2,
+    ],
+)
 @pytest.mark.parametrize("rule", ["forward", "adjoint"])
 def test_second_derivatives_jump_at_a_kink(kink, rule):
     ours = lambda x: solve(lambda t, y: kink(y, x[1]), x[0], [0, 2], sensitivity=rule, **TIGHT).y[-1]
@@ -73,11 +94,15 @@ def test_second_derivatives_jump_at_a_kink(kink, rule):
     ],
 )
 def test_narrow_pulses_are_not_stepped_over(pulse, area):
-    close_to_second_order(lambda w: solve(lambda t, y: pulse(t, w) + 0 * y, 0.0, [0, 100], **TIGHT).y[-1], area, scalar(0.01))
+    close_to_second_order(
+        lambda w: solve(lambda t, y: pulse(t, w) + 0 * y, 0.0, [0, 100], **TIGHT).y[-1], area, scalar(0.01)
+    )
 
 
 def test_simultaneous_switches(rule):
-    ours = lambda s: solve(lambda t, y: (t < s) * 1.0 - y, torch.zeros(30), [0, 2], sensitivity=rule, **TIGHT).y[-1].sum()
+    ours = lambda s: (
+        solve(lambda t, y: (t < s) * 1.0 - y, torch.zeros(30), [0, 2], sensitivity=rule, **TIGHT).y[-1].sum()
+    )
     s = torch.full((30,), 0.7)
     close(jacobian(ours, s), torch.exp(s - 2))
 

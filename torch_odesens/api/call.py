@@ -71,7 +71,9 @@ class Call:
                 raise
             self._change_dtype(torch.complex64 if self.state.dtype.is_complex else torch.float32, parts)
         if options.engine == "native" and self.reason is not None:
-            raise NotCompilableError(f'func cannot run on the native engine: {self.reason}. Use engine="auto" or "torch".')
+            raise NotCompilableError(
+                f'func cannot run on the native engine: {self.reason}. Use engine="auto" or "torch".'
+            )
 
     def _change_dtype(self, dtype: torch.dtype, parts: list[Tensor]) -> None:
         self.functions.state = self.state = dataclasses.replace(self.state, dtype=dtype)
@@ -90,7 +92,9 @@ class Call:
             start = times[0].to(state.device, _time_dtype(times, state.real_dtype))
         try:
             self.recorded = record(self.functions, start, plain)
-            self.reason = self.recorded.reason or native_obstacle(self.recorded.model, state.device, self.options.engine == "native")
+            self.reason = self.recorded.reason or native_obstacle(
+                self.recorded.model, state.device, self.options.engine == "native"
+            )
             return
         except NeedsComplexState:
             return self._change_dtype(state.dtype.to_complex(), parts)
@@ -115,7 +119,9 @@ class Call:
         if self._swap is not None:
             inputs = [self._swap(x) for x in inputs]
         if options.only is not None:
-            inputs = [x if id(x) in options.only or not x.is_leaf or private.is_wrapped(x) else x.detach() for x in inputs]
+            inputs = [
+                x if id(x) in options.only or not x.is_leaf or private.is_wrapped(x) else x.detach() for x in inputs
+            ]
         inputs = [as_real(x) for x in inputs]
         if self.opaque is not None and self.jumps is not None:
             self.opaque.located_jumps = private.is_differentiated(self.jumps)
@@ -124,11 +130,15 @@ class Call:
         wanted = [x for x in (self.y0, *inputs) if private.is_differentiated(x)]
         rule = options.sensitivity
         if rule == "auto":
-            columns = sum(x.numel() for x in wanted) + state.size * (private.is_differentiated(self.t) and not private.is_differentiated(self.y0))
+            columns = sum(x.numel() for x in wanted) + state.size * (
+                private.is_differentiated(self.t) and not private.is_differentiated(self.y0)
+            )
             rule = cheapest_rule(self.settings, columns, len(self.t) * state.size)
         native = self.reason is None and options.engine != "torch"
         keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
-        problem = Problem(model, self.settings, numbers, len(self.t), state.real_dtype, state.device, native, rule, keep_tape)
+        problem = Problem(
+            model, self.settings, numbers, len(self.t), state.real_dtype, state.device, native, rule, keep_tape
+        )
         return problem, inputs
 
     def tensors(self, y0: Tensor, inputs: list[Tensor]) -> list[Tensor]:
@@ -137,7 +147,9 @@ class Call:
             times = torch.cat([times.cpu().double(), self.jumps.detach()])
         return [y0, *inputs, times]
 
-    def solve(self, start: Callable[[Problem, list[Tensor]], Tensor] | None = None) -> tuple[Problem, list[Tensor], Tensor, Tensor]:
+    def solve(
+        self, start: Callable[[Problem, list[Tensor]], Tensor] | None = None
+    ) -> tuple[Problem, list[Tensor], Tensor, Tensor]:
         """The problem, its inputs, its results and its report. `start` gives another initial state."""
         while True:
             problem, inputs = self.pose()
@@ -153,10 +165,15 @@ class Call:
 
 
 def _roles(func: Any, options: Options, args: list[Any]) -> list[Role]:
-    roles = [Role("func", func), *(Role(name, f) for name, f in (("f_Y", options.f_Y), ("f_P", options.f_P)) if f is not None)]
+    roles = [
+        Role("func", func),
+        *(Role(name, f) for name, f in (("f_Y", options.f_Y), ("f_P", options.f_P)) if f is not None),
+    ]
     for role in roles:
         if not callable(role.function):
-            raise TypeError(f"{role.name} must be callable as {role.name}(t, y, *args), but it is a {type(role.function).__name__}.")
+            raise TypeError(
+                f"{role.name} must be callable as {role.name}(t, y, *args), but it is a {type(role.function).__name__}."
+            )
     if options.f_P is not None or options.by_first_arg:
         if not args or not isinstance(args[0], Tensor):
             raise TypeError("f_P is the Jacobian by the first of args, so pass the parameters as a tensor: args=(p,).")

@@ -57,7 +57,9 @@ def roles_of(events: Any) -> list[Role]:
             continue
         if not isinstance(event, Event):
             direction = getattr(event, "direction", 0)
-            event = Event(event, direction=int(direction > 0) - int(direction < 0), terminal=getattr(event, "terminal", None))
+            event = Event(
+                event, direction=int(direction > 0) - int(direction < 0), terminal=getattr(event, "terminal", None)
+            )
         terminal = event.reset is None if event.terminal is None else bool(event.terminal)
         rule = int(event.direction), terminal, event.function is None
         roles.append(Role("event", _at_time(event.time) if event.function is None else event.function, rule))

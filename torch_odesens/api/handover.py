@@ -11,7 +11,14 @@ from ..errors import DerivativeError
 from .inputs import read_state, read_times
 from .odeint_options import Request
 
-_THEIR_NAMES = {"ode23": "bosh3", "rk23": "bosh3", "ode45": "dopri5", "rk45": "dopri5", "dop853": "dopri8", "heun": "heun2"}
+_THEIR_NAMES = {
+    "ode23": "bosh3",
+    "rk23": "bosh3",
+    "ode45": "dopri5",
+    "rk45": "dopri5",
+    "dop853": "dopri8",
+    "heun": "heun2",
+}
 
 
 def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any:
@@ -30,7 +37,13 @@ def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any
         return interface(request.func, state.build(parts), times, **more)
     backwards = bool(times[1] < times[0])
     return torchdiffeq.odeint_event(
-        request.func, state.build(parts), times[0], event_fn=event_fn, reverse_time=backwards, odeint_interface=interface, **more
+        request.func,
+        state.build(parts),
+        times[0],
+        event_fn=event_fn,
+        reverse_time=backwards,
+        odeint_interface=interface,
+        **more,
     )
 
 
@@ -65,7 +78,9 @@ def odeint(request: Request, t: Any, event_fn: Any) -> Any:
 
 
 def odeint_adjoint(request: Request, t: Any, event_fn: Any, parameters: Any, **adjoint: Any) -> Any:
-    return _each(_FirstOrderOnly.apply, _run("odeint_adjoint", request, t, event_fn, adjoint_params=parameters, **adjoint))
+    return _each(
+        _FirstOrderOnly.apply, _run("odeint_adjoint", request, t, event_fn, adjoint_params=parameters, **adjoint)
+    )
 
 
 def with_our_derivatives(theirs: Callable[[], Any], ours: Callable[[], Any]) -> Any:

@@ -45,7 +45,9 @@ def read_times(t: Any, name: str = "t") -> Tensor:
 def _has_precision(x: Any) -> bool:
     if isinstance(x, list | tuple):
         return any(map(_has_precision, x))
-    return (isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())) or (isinstance(x, np.ndarray) and x.dtype.kind in "fc")
+    return (isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())) or (
+        isinstance(x, np.ndarray) and x.dtype.kind in "fc"
+    )
 
 
 def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Tensor], bool]:
@@ -58,7 +60,11 @@ def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Ten
         raise ValueError("y0 is empty. Give a tensor, or a tuple or dict of tensors.")
     parts = [as_tensor(leaf, "y0") for leaf in leaves]
     typed = [part for part, leaf in zip(parts, leaves, strict=True) if _has_precision(leaf)]
-    like = typed or [x for x in (*args, *(func.parameters() if isinstance(func, torch.nn.Module) else ())) if _has_precision(x) and isinstance(x, Tensor)]
+    like = typed or [
+        x
+        for x in (*args, *(func.parameters() if isinstance(func, torch.nn.Module) else ()))
+        if _has_precision(x) and isinstance(x, Tensor)
+    ]
     dtype = functools.reduce(torch.promote_types, [x.dtype for x in like]) if like else torch.float64
     if dtype not in _SOLVABLE:
         raise TypeError(f"y0 has dtype {dtype}, which is too coarse to solve in. Use float32 or float64.")

@@ -45,7 +45,9 @@ def ode15s(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **opti
 
 
 @private.never_compiled
-def _front(method: str, func: Callable[..., Any], ts: Any, y0: Any, args: Any, given: dict[str, Any]) -> tuple[Any, ...]:
+def _front(
+    method: str, func: Callable[..., Any], ts: Any, y0: Any, args: Any, given: dict[str, Any]
+) -> tuple[Any, ...]:
     if "method" in given:
         raise TypeError(f"{method} takes no method. To choose one, use solve.")
     options = Options.named(method, args=args, method=method, **given)
@@ -70,7 +72,9 @@ def _own_steps(call: Call) -> Tensor:
     problem, inputs = call.pose()
     tensors = call.tensors(call.y0, inputs)
     if any(map(private.is_batched, tensors)):
-        raise ValueError("Under vmap each member takes its own steps, so a span of two times cannot return them. Give three or more output times, or use solve.")
+        raise ValueError(
+            "Under vmap each member takes its own steps, so a span of two times cannot return them. Give three or more output times, or use solve."
+        )
     with private.outside_transforms():
         problem = dataclasses.replace(problem, keep_tape=False)
         inner = step_times(Members(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))

@@ -142,7 +142,9 @@ def _solve(func: Callable[..., Any], y0: Any, t: Any, options: Options, event_fn
         return solve_with(func, y0, t, options).y
     times = read_times(t)
     if len(times) != 2:
-        raise ValueError(f"With event_fn, t must be two times, the start and one that gives the direction; it has {len(times)}.")
+        raise ValueError(
+            f"With event_fn, t must be two times, the start and one that gives the direction; it has {len(times)}."
+        )
     if options.step_size is None and options.extra.get("step_outputs"):
         raise ValueError('A fixed-step method needs options={"step_size": ...} to look for an event.')
     start, towards = times.double().unbind()
@@ -159,7 +161,9 @@ def _solve(func: Callable[..., Any], y0: Any, t: Any, options: Options, event_fn
     status = solution.status
     with private.outside_transforms():
         if (private.plain_values(status) != Status.STOPPED).any():
-            raise EventError(f"{never} within a time of {HORIZON:g}. Check its sign and the direction of time.", HORIZON)
+            raise EventError(
+                f"{never} within a time of {HORIZON:g}. Check its sign and the direction of time.", HORIZON
+            )
     (parts, structure), ends = private.tree_flatten(solution.y), private.tree_flatten(solution.event_y)[0]
     states = [torch.cat([part[:1], end]) for part, end in zip(parts, ends, strict=True)]
     assert solution.event_t is not None

@@ -22,7 +22,13 @@ _THEIR_NAMES: dict[str, Method] = {
     "rk4": explicit.THREE_EIGHTHS,
 }
 # The methods that we lack, and whether each is adaptive.
-_LACKING = {"fehlberg2": True, "scipy_solver": True, "explicit_adams": False, "implicit_adams": False, "fixed_adams": False}
+_LACKING = {
+    "fehlberg2": True,
+    "scipy_solver": True,
+    "explicit_adams": False,
+    "implicit_adams": False,
+    "fixed_adams": False,
+}
 
 _CONTROLLER = {"safety": "safety", "ifactor": "most_growth", "dfactor": "most_shrinkage", "min_step": "min_step"}
 _OURS = {"sensitivity", "engine", "memory_budget", "max_memory"}
@@ -64,7 +70,11 @@ class Request:
 
     def _has(self, name: str, value: Any) -> bool:
         if not self.adaptive:
-            harmless = {"interp": value in ("linear", "cubic"), "perturb": value is False, "grid_constructor": value is None}
+            harmless = {
+                "interp": value in ("linear", "cubic"),
+                "perturb": value is False,
+                "grid_constructor": value is None,
+            }
             return name in _FIXED or harmless.get(name, False) or name == "norm"
         if name == "norm":
             return self.adjoint and value == "seminorm"
@@ -81,7 +91,9 @@ class Request:
         if method in _LACKING:
             stiff = method == "scipy_solver" and self.options.get("solver", "LSODA") in ("LSODA", "BDF", "Radau")
             method = "ode15s" if stiff else "dopri5"
-        return dataclasses.replace(self, method=method, options={k: x for k, x in self.options.items() if self._has(k, x)})
+        return dataclasses.replace(
+            self, method=method, options={k: x for k, x in self.options.items() if self._has(k, x)}
+        )
 
     def their_options(self) -> dict[str, Any]:
         return {name: value for name, value in self.options.items() if name not in _OURS}
@@ -101,7 +113,9 @@ def options_for(request: Request) -> Options:
         options.max_steps = given.get("max_num_steps", options.max_steps)
         stops = [read_times(given[name], name).double() for name in ("jump_t", "step_t") if given.get(name) is not None]
         options.jump_t = torch.cat(stops) if stops else None
-        options.extra.update({ours: positive(name, given[name], 0.0) for name, ours in _CONTROLLER.items() if given.get(name)})
+        options.extra.update(
+            {ours: positive(name, given[name], 0.0) for name, ours in _CONTROLLER.items() if given.get(name)}
+        )
         options.extra["steps_per_output"] = "max_num_steps" in given
     elif given.get("step_size") is None:
         options.extra["step_outputs"] = True

@@ -64,12 +64,16 @@ class Options:
         _check_choice("on_failure", self.on_failure, ("raise", "nan"))
         method = find_method(self.method)
         if method.adaptive and self.step_size is not None:
-            raise ValueError(f"step_size is for fixed-step methods, and {self.method!r} is adaptive. Use max_step or first_step.")
+            raise ValueError(
+                f"step_size is for fixed-step methods, and {self.method!r} is adaptive. Use max_step or first_step."
+            )
         if not method.adaptive:
             if self.step_size is None and not self.extra.get("step_outputs"):
                 raise ValueError(f"The method {self.method!r} takes fixed steps: give step_size.")
             if self.first_step is not None or self.max_step is not None:
-                raise ValueError(f"first_step and max_step are for adaptive methods; {self.method!r} takes only step_size.")
+                raise ValueError(
+                    f"first_step and max_step are for adaptive methods; {self.method!r} takes only step_size."
+                )
         if method.stiff and self.sensitivity == "discrete":
             raise ValueError('sensitivity="discrete" needs an explicit method. With ode15s use "forward" or "adjoint".')
         return Settings(
@@ -123,10 +127,18 @@ def _count(name: str, value: Any, default: int) -> int:
 def tolerances(rtol: Any, atol: Any, state: State) -> tuple[float, float | Tensor]:
     defaults = DEFAULT_TOLERANCES[state.real_dtype]
     rtol = defaults[0] if rtol is None else rtol if type(rtol) is float else _number("rtol", rtol)
-    atol = defaults[1] if atol is None else float(atol) if isinstance(atol, numbers.Real) else per_component("atol", atol, state)
+    atol = (
+        defaults[1]
+        if atol is None
+        else float(atol)
+        if isinstance(atol, numbers.Real)
+        else per_component("atol", atol, state)
+    )
     lowest, highest = (atol, atol) if isinstance(atol, float) else (float(atol.min()), float(atol.max()))
-    if not (0 <= rtol < math.inf and 0 <= lowest and highest < math.inf) or rtol == highest == 0:
-        raise ValueError(f"The tolerances rtol and atol must be finite, not negative and not both zero, but rtol = {rtol:g} and atol = {lowest:g}.")
+    if not (0 <= rtol < math.inf and lowest >= 0 and highest < math.inf) or rtol == highest == 0:
+        raise ValueError(
+            f"The tolerances rtol and atol must be finite, not negative and not both zero, but rtol = {rtol:g} and atol = {lowest:g}."
+        )
     least = least_rtol(state.real_dtype)
     if 0 < rtol < least:
         advice = " Use float64 for a tighter tolerance." if state.real_dtype == torch.float32 else ""
@@ -151,7 +163,9 @@ def per_component(name: str, value: Any, state: State) -> Tensor:
         try:
             part = part.reshape(shape) if part.numel() == math.prod(shape) else part.expand(shape)
         except RuntimeError:
-            raise ValueError(f"{name} has shape {tuple(part.shape)}, which does not fit the shape {shape} of y0.") from None
+            raise ValueError(
+                f"{name} has shape {tuple(part.shape)}, which does not fit the shape {shape} of y0."
+            ) from None
         parts.append(part.reshape(-1).cpu().double().repeat_interleave(2 if state.dtype.is_complex else 1))
     with private.outside_transforms():
         return torch.cat([private.stand_in(part) for part in parts])

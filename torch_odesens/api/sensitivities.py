@@ -19,7 +19,9 @@ from .solve import solution_of
 
 
 @private.never_compiled
-def sensitivities(func: Callable[..., Any], y0: Any, t: Any, p: Any, *, order: int = 1, **options: Any) -> Sensitivities:
+def sensitivities(
+    func: Callable[..., Any], y0: Any, t: Any, p: Any, *, order: int = 1, **options: Any
+) -> Sensitivities:
     """Solve y' = func(t, y, p) together with its derivatives by p and y0, all under error control.
 
     The results can be differentiated further. States and parameters count in flattened order. For complex
@@ -37,18 +39,26 @@ def sensitivities(func: Callable[..., Any], y0: Any, t: Any, p: Any, *, order: i
         raise ValueError(f"order must be 1 or 2, not {order!r}. For higher orders, differentiate the result.")
     chosen = Options.named("sensitivities", **options)
     if chosen.sensitivity not in ("auto", "forward"):
-        raise ValueError('sensitivities integrates V and W, which is sensitivity="forward". For another rule, use solve.')
+        raise ValueError(
+            'sensitivities integrates V and W, which is sensitivity="forward". For another rule, use solve.'
+        )
     with nested() as swap:
         parameters = as_tensor(p, "p")
         parameters = parameters if swap is None else swap(parameters)
         if not (parameters.is_floating_point() or parameters.is_complex()) or not isinstance(p, Tensor):
-            like = y0.dtype.to_real() if isinstance(y0, Tensor) and (y0.is_floating_point() or y0.is_complex()) else torch.float64
+            like = (
+                y0.dtype.to_real()
+                if isinstance(y0, Tensor) and (y0.is_floating_point() or y0.is_complex())
+                else torch.float64
+            )
             parameters = parameters.to(like.to_complex() if parameters.is_complex() else like)
         chosen.args = (parameters, *(chosen.args if isinstance(chosen.args, tuple | list) else [chosen.args]))
         chosen.sensitivity, chosen.by_first_arg = "forward", True
         call = Call(func, y0, t, chosen, swap)
         if call.opaque is not None and call.opaque.random:
-            raise ValueError('func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".')
+            raise ValueError(
+                'func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".'
+            )
         if not call.state.size:
             raise ValueError("y0 has no entries, so it has no sensitivities.")
         if private.is_differentiated(call.t):
@@ -95,9 +105,19 @@ def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, rep
     state, size = call.state, call.state.size
     p = call.functions.args[0]
     if state.dtype.is_complex or p.is_complex():
-        real_parts = [*range(0, size, 1 + state.dtype.is_complex), *range(size, derivatives[0].shape[2], 1 + p.is_complex())]
-        derivatives = [x[:, :, real_parts] if x.dim() == 3 else x[:, :, real_parts][..., real_parts] for x in derivatives]
+        real_parts = [
+            *range(0, size, 1 + state.dtype.is_complex),
+            *range(size, derivatives[0].shape[2], 1 + p.is_complex()),
+        ]
+        derivatives = [
+            x[:, :, real_parts] if x.dim() == 3 else x[:, :, real_parts][..., real_parts] for x in derivatives
+        ]
     if state.dtype.is_complex:
         derivatives, size = [torch.complex(x[:, 0::2], x[:, 1::2]) for x in derivatives], size // 2
-    own = [x.clone(memory_format=torch.contiguous_format) for x in (derivatives[0][..., size:], derivatives[0][..., :size], *derivatives[1:])]
-    return Sensitivities(call.t, state.build(state.split(y)), engine, report, own[0], own[1], own[2] if own[2:] else None, call.reason)
+    own = [
+        x.clone(memory_format=torch.contiguous_format)
+        for x in (derivatives[0][..., size:], derivatives[0][..., :size], *derivatives[1:])
+    ]
+    return Sensitivities(
+        call.t, state.build(state.split(y)), engine, report, own[0], own[1], own[2] if own[2:] else None, call.reason
+    )

@@ -89,7 +89,9 @@ def _register(kind: type) -> None:
         moving = {name: x for name, x in vars(outcome).items() if name not in fixed}
         return list(moving.values()), (tuple(moving), tuple(fixed.items()))
 
-    private.register_pytree(kind, flatten, lambda values, names: kind(**dict(zip(names[0], values, strict=True)), **dict(names[1])))
+    private.register_pytree(
+        kind, flatten, lambda values, names: kind(**dict(zip(names[0], values, strict=True)), **dict(names[1]))
+    )
 
 
 _register(Solution)

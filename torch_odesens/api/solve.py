@@ -135,7 +135,12 @@ def _steps_move_with_times(call: Call) -> bool:
 def _unrolled(call: Call) -> Solution:
     state, options = call.state, call.options
     random = call.opaque is not None and call.opaque.random
-    if call.settings.method.stiff or len(call.functions.roles) > 1 or call.jumps is not None or private.is_batched(call.t):
+    if (
+        call.settings.method.stiff
+        or len(call.functions.roles) > 1
+        or call.jumps is not None
+        or private.is_batched(call.t)
+    ):
         raise ValueError(
             "func is random, or gives different results from call to call, so it needs an explicit method, best a "
             "fixed-step one, and no events, Jacobians, jump_t or mapped times. Draw the numbers outside func."

@@ -56,13 +56,16 @@ class Derivative(Quantity):
             outputs = members.count * problem.time_count * size
             check_memory(
                 problem,
-                (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order) + (outputs + columns) * columns**order,
+                (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order)
+                + (outputs + columns) * columns**order,
                 f"The sensitivities of order {order} of {size} states by {columns} inputs at {problem.time_count} times",
                 'Use sensitivity="adjoint" with solve, ask for fewer output times',
             )
             lanes = lanes_for(columns, order)
             directions = torch.eye(columns, dtype=members.dtype, device=problem.device)[None]
-            values, flow = integrate(members, Start.along(members, lanes, numbers, directions, members.units(numbers), True))
+            values, flow = integrate(
+                members, Start.along(members, lanes, numbers, directions, members.units(numbers), True)
+            )
             problem.results[order, numbers] = _Solved(lanes, values.to(problem.dtype), report_of(flow))
         return problem.results[order, numbers]
 

@@ -56,7 +56,9 @@ class Quantity(abc.ABC):
         """Tangents of the tensors with those numbers as one vector, and whether it is one for each member."""
         present: list[Any] = [parts[k] for k in numbers]
         count = next((len(x) for x, k in zip(present, numbers, strict=True) if self.batched[k]), None)
-        flat = [x.reshape(len(x), -1) if self.batched[k] else x.reshape(-1) for x, k in zip(present, numbers, strict=True)]
+        flat = [
+            x.reshape(len(x), -1) if self.batched[k] else x.reshape(-1) for x, k in zip(present, numbers, strict=True)
+        ]
         flat = [x.to(self.problem.device, self.problem.dtype) for x in flat]
         if count is not None:
             flat = [x.expand(count, -1) for x in flat]
@@ -87,7 +89,9 @@ def compute(quantity: Quantity, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]
     if any(map(private.is_legacy_batched, tensors[quantity.own :])):
         level = private.legacy_batch_level()
         dims = [0 if private.is_legacy_batched(x) else None for x in tensors]
-        plain = [x if dim is None else private.remove_legacy_batch(x, level) for x, dim in zip(tensors, dims, strict=True)]
+        plain = [
+            x if dim is None else private.remove_legacy_batch(x, level) for x, dim in zip(tensors, dims, strict=True)
+        ]
         with private.outside_legacy_batch():
             results = _mapped(quantity, plain, dims, len(plain[dims.index(0)]))
         return tuple(private.add_legacy_batch(result, level) for result in results)
@@ -97,7 +101,9 @@ def compute(quantity: Quantity, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]
     return Solve.forward(quantity, *tensors)
 
 
-def _mapped(quantity: Quantity, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int) -> tuple[Tensor, ...]:
+def _mapped(
+    quantity: Quantity, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int
+) -> tuple[Tensor, ...]:
     """Make a mapped axis the members' axis, or merge it with the one that is there."""
     tensors = [x if dim is None else x.movedim(dim, 0) for x, dim in zip(tensors, dims, strict=True)]
     mapped = [dim is not None for dim in dims]

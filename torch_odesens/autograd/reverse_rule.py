@@ -50,7 +50,9 @@ class _Directional(Quantity):
         quantity = Push(self.problem, batched, tuple(v.numbers for v in directions))
         return compute(quantity, [*tensors[: self.own], *(v.values for v in directions)])[0]
 
-    def _pull(self, tensors: Sequence[Tensor], directions: Sequence[_Vector], cotangent: _Vector, by: Numbers) -> Tensor:
+    def _pull(
+        self, tensors: Sequence[Tensor], directions: Sequence[_Vector], cotangent: _Vector, by: Numbers
+    ) -> Tensor:
         vectors = [*directions, cotangent]
         batched = self.batched[: self.own] + tuple(v.batched for v in vectors)
         quantity = Pull(self.problem, batched, tuple(v.numbers for v in directions), by)

@@ -33,7 +33,9 @@ def shifted(problem: Problem, model: Model, states: Tensor, times: Tensor, input
     settings = Settings(DOP853, own.rtol, math.inf, first_step=1.0, raises=False, max_memory=own.max_memory)
     few = states.shape[1] + sum(x.numel() for x in inputs if x.requires_grad) <= MOST_COLUMNS
     rule = "forward" if few and problem.rule == "forward" else "discrete"
-    shift = dataclasses.replace(problem, model=model, settings=settings, time_count=2, rule=rule, keep_tape=False, results={})
+    shift = dataclasses.replace(
+        problem, model=model, settings=settings, time_count=2, rule=rule, keep_tape=False, results={}
+    )
     span = torch.arange(2, dtype=torch.float64, device="cpu")
     quantity = first_quantity(shift, (True, *[False] * len(inputs), True, False))
     return compute(quantity, [states, *inputs, times, span])[0][:, states.shape[1] :]

@@ -81,7 +81,9 @@ def solve_unrolled(slope: Slope, y0: Tensor, t: Tensor, settings: Settings) -> t
             end, end_time = (elapsed[last], t[last]) if lands else (end, t[0] + sign * end)
             step = _Step(slope, tableau, time, end_time, y, first)
             error = step.error(settings) if tableau.adaptive else 0.0
-            h = (end - now) * (min(5.0, max(0.2, 0.9 * max(error, 1e-10) ** (-1 / tableau.order))) if error < math.inf else 0.2)
+            h = (end - now) * (
+                min(5.0, max(0.2, 0.9 * max(error, 1e-10) ** (-1 / tableau.order))) if error < math.inf else 0.2
+            )
             summary[run.STEPS if error <= 1 else run.REJECTED] += 1
             if summary[run.STEPS] > settings.max_steps:
                 summary[run.STATUS] = Status.TOO_MANY_STEPS

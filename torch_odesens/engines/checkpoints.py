@@ -52,7 +52,9 @@ def pieces(space: Workspace) -> Iterator[int]:
         while end - at > capacity:
             free, left = slots - len(stack), -(-(end - at) // capacity)
             # Spend half of the free slots evenly; the rest serve the pieces in between.
-            at += capacity * (min(left - 1, -(-left // (free // 2 + 1)) if free > 1 else left // 2) if free else left - 1)
+            at += capacity * (
+                min(left - 1, -(-left // (free // 2 + 1)) if free > 1 else left // 2) if free else left - 1
+            )
             _advance(space, -1, at)
             if free:
                 stack.append((at, space.checkpoint()))

@@ -22,7 +22,12 @@ def step_times(members: Members) -> np.ndarray:
             raise failures.failure(members, 0, flow.summary[0], 0)
         return np.empty(0)
     size = space.s.header_size
-    headers = np.concatenate([space.headers[: count * size].reshape(count, size)[:, : tape.CONTROLS].copy() for count in checkpoints.pieces(space)])
+    headers = np.concatenate(
+        [
+            space.headers[: count * size].reshape(count, size)[:, : tape.CONTROLS].copy()
+            for count in checkpoints.pieces(space)
+        ]
+    )
     kind, end = headers[:, tape.KIND], headers[:, tape.END]
     events = end[(kind == tape.JUMP) & (headers[:, tape.DETAIL] >= 0)]
     ends = np.setdiff1d(end[kind == tape.STEP], [*events, members.times[0, -1]])

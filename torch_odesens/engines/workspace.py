@@ -172,7 +172,10 @@ class Workspace(abc.ABC):
     @property
     def checkpoint_bytes(self) -> int:
         # The record and the Python objects round it take about 4 kB.
-        return max(sum(array.nbytes for array in self.state), (BASE + ndf.ROWS + self.s.all_stages) * self._row_bytes) + 4096
+        return (
+            max(sum(array.nbytes for array in self.state), (BASE + ndf.ROWS + self.s.all_stages) * self._row_bytes)
+            + 4096
+        )
 
     @property
     def _row_bytes(self) -> int:

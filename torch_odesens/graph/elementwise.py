@@ -309,6 +309,4 @@ Elementwise(
     "fadd double %f, %d",
     lambda y, x: [apply("sigmoid", x)],
 )
-Elementwise(
-    "atan2", torch.atan2, "atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), public=True
-)
+Elementwise("atan2", torch.atan2, "atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), public=True)

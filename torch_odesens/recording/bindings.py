@@ -54,7 +54,9 @@ def _contents(x: Any) -> tuple[list[Binding], list[Any]]:
     if isinstance(x, types.FunctionType):
         bindings = [Binding(cell, None, Binding(cell, None, None).current()) for cell in x.__closure__ or ()]
         names = _global_names(x.__code__) & x.__globals__.keys() if _is_users(x) else set()
-        return bindings + [Binding(x.__globals__, name, x.__globals__[name]) for name in sorted(names)], [x.__defaults__]
+        return bindings + [Binding(x.__globals__, name, x.__globals__[name]) for name in sorted(names)], [
+            x.__defaults__
+        ]
     if isinstance(x, types.MethodType):
         return [], [x.__self__, x.__func__]
     if isinstance(x, functools.partial):
@@ -65,7 +67,11 @@ def _contents(x: Any) -> tuple[list[Binding], list[Any]]:
         items = x.items() if isinstance(x, dict) else enumerate(x)
         return ([], list(x)) if isinstance(x, tuple) else ([Binding(x, key, value) for key, value in items], [])
     is_module = isinstance(x, torch.nn.Module)
-    if isinstance(x, types.ModuleType | type | torch.Tensor) or not hasattr(x, "__dict__") or not (is_module or _is_users(type(x))):
+    if (
+        isinstance(x, types.ModuleType | type | torch.Tensor)
+        or not hasattr(x, "__dict__")
+        or not (is_module or _is_users(type(x)))
+    ):
         return [], []
     bindings = [Binding(vars(x), key, value) for key, value in vars(x).items() if not (is_module and "hook" in key)]
     if is_module:

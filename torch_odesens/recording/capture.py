@@ -130,7 +130,9 @@ def _same_inputs(a: Tape, b: Tape) -> bool:
     return all(x is y or _equal(private.stand_in(x), private.stand_in(y)) for x, y in pairs)
 
 
-def _vet(tape: Tape, found: _Translation, functions: Functions, t: Tensor, parts: Sequence[Tensor]) -> tuple[str | None, bool]:
+def _vet(
+    tape: Tape, found: _Translation, functions: Functions, t: Tensor, parts: Sequence[Tensor]
+) -> tuple[str | None, bool]:
     """Record again, here and nearby, to catch what one recording cannot show. Gives a reason, and if it is fatal."""
     again = Tape(functions, t, parts, with_lines=True)
     assert again.lines is not None
@@ -155,7 +157,9 @@ def _vet(tape: Tape, found: _Translation, functions: Functions, t: Tensor, parts
 def record(functions: Functions, t: Tensor, parts: Sequence[Tensor]) -> Recorded:
     """The model that one call at plain `t` and `parts` shows. Raises `Untraceable` if that is not all of it."""
     tape = Tape(functions, t, parts)
-    if not functions.state.dtype.is_complex and any(tape.tensors[slot].is_complex() for slots in tape.outputs for slot in slots):
+    if not functions.state.dtype.is_complex and any(
+        tape.tensors[slot].is_complex() for slots in tape.outputs for slot in slots
+    ):
         raise NeedsComplexState
     found, identity = _translation(tape, functions), functions.identity()
     verdict = found.verdicts.get(identity)
@@ -184,6 +188,8 @@ def _run_prelude(tape: Tape, prelude: Sequence[Entry], numbers: list[float]) -> 
     values = dict(tape.inputs)
     for entry in prelude:
         # A tensor that is not among the values lends only its shape or type.
-        result = replay(entry, lambda slot: values[slot] if slot in values else tape.tensors[slot].detach(), numbers.__getitem__)
+        result = replay(
+            entry, lambda slot: values[slot] if slot in values else tape.tensors[slot].detach(), numbers.__getitem__
+        )
         values.update(zip(entry.results, tensors_in(result), strict=True))
     return values

@@ -117,7 +117,9 @@ def raised(x: Any, exponent: Any) -> Value:
         return power(as_node(x), exponent)
     z, w = lift(x), lift(exponent)
     if w.imag.equals(0) and w.real.op is CONSTANT and w.real.attr.is_integer():
-        return linear(lambda part: broadcast(part, np.broadcast_shapes(z.shape, w.shape)), integer_power(z, int(w.real.attr)))
+        return linear(
+            lambda part: broadcast(part, np.broadcast_shapes(z.shape, w.shape)), integer_power(z, int(w.real.attr))
+        )
     return choose(equal(squared_size(z), 0) * less(0, w.real), 0, elementary("exp", w * elementary("log", z)))
 
 

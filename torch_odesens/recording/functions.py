@@ -51,7 +51,9 @@ class Functions:
         by = self.args[0].shape if name == "f_P" else parts[0].shape if len(parts) == 1 else (size,)
         wanted = (size, torch.Size(by).numel())
         if value.shape not in (wanted, (*parts[0].shape, *by)):
-            raise ValueError(f"{name} returned shape {tuple(value.shape)}, but it must return the matrix of shape {wanted}.")
+            raise ValueError(
+                f"{name} returned shape {tuple(value.shape)}, but it must return the matrix of shape {wanted}."
+            )
         return [value]
 
     def identity(self) -> Hashable:

@@ -22,7 +22,9 @@ def look_up(source: Value, index: Any) -> Value:
     items = list(index) if isinstance(index, tuple) else [index]
     skipped = len(source.shape) - sum(map(_axes_taken, items))
     axes = np.cumsum([0] + [skipped if item is ... else _axes_taken(item) for item in items])
-    at_zero = [torch.zeros(item.shape, dtype=torch.int64, device="cpu") if isinstance(item, Node) else item for item in items]
+    at_zero = [
+        torch.zeros(item.shape, dtype=torch.int64, device="cpu") if isinstance(item, Node) else item for item in items
+    ]
     position = table(torch.from_numpy(positions(source.shape))[tuple(at_zero)].numpy())
     for k, item in enumerate(items):
         if isinstance(item, Node):

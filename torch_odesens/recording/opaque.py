@@ -79,7 +79,9 @@ class Opaque:
         known = {id(x) for x in self.captured}
         new = list({id(x): x for x in found if id(x) not in known}.values())
         if any(x.layout != torch.strided for x in new):
-            raise DerivativeError("func reads a sparse tensor that requires grad. Build it from its values inside func.")
+            raise DerivativeError(
+                "func reads a sparse tensor that requires grad. Build it from its values inside func."
+            )
         self.captured += new
         if new:
             self.probes.clear()
@@ -92,12 +94,21 @@ class Opaque:
             # Copies, since func may write to them; with history, since it may differentiate by them.
             time, flat = (x.clone() if x.requires_grad else x.clone().requires_grad_().clone() for x in (t, y))
             time, parts = time.to(self.time_dtype), [part.clone() for part in state.split(flat)]
-            values = [from_real(x.clone() if x.is_inference() else x, own.shape, own.dtype) for x, own in zip(inputs, self.captured, strict=True)]
+            values = [
+                from_real(x.clone() if x.is_inference() else x, own.shape, own.dtype)
+                for x, own in zip(inputs, self.captured, strict=True)
+            ]
             swaps = {id(own): x for own, x in zip(self.captured, values, strict=True)}
             roots = [(time, TIME_BIT), *((part, STATE_BIT) for part in parts)]
-            watcher = Watcher(findings, swaps, roots + [(x, FIRST_INPUT_BIT << k) for k, x in enumerate(values)], self._for_value)
+            watcher = Watcher(
+                findings, swaps, roots + [(x, FIRST_INPUT_BIT << k) for k, x in enumerate(values)], self._for_value
+            )
             # What the watcher cannot see must find the solver's tensors under the user's names.
-            renamed = [b._replace(value=swaps[id(b.value)]) for b in self.bindings if id(b.value) in swaps] if findings.hidden else []
+            renamed = (
+                [b._replace(value=swaps[id(b.value)]) for b in self.bindings if id(b.value) in swaps]
+                if findings.hidden
+                else []
+            )
             try:
                 with rebound(renamed), watcher:
                     results = [result.clone() for result in self.functions.call(role, time, parts)]
@@ -129,7 +140,10 @@ class Opaque:
         time = _kept_between(inputs[-1], torch.finfo(self.time_dtype).eps) if jumps else TIME
         args = [state_leaf(state.size), *inputs[1 : len(shapes)]]
         roles = self.functions.roles
-        results = [call(_Bound(self, k), [TIME if roles[k].name in ("event", "reset") else time, *args], (n,)) for k, n in enumerate(self.sizes)]
+        results = [
+            call(_Bound(self, k), [TIME if roles[k].name in ("event", "reset") else time, *args], (n,))
+            for k, n in enumerate(self.sizes)
+        ]
         model = self.functions.assemble(results, inputs, inputs[1] if len(inputs) > 1 else None)
         model.newton = call(self._newton, [time, *args], (state.size, state.size))
         model.supervisor = self._supervise
@@ -186,7 +200,12 @@ class Opaque:
                 moved = [k for k in moved if not (k == 1 and "f_Y" in names) and not (k == 2 and "f_P" in names)]
             self._check_captured(probe)
             deliberate = findings.cut and not findings.escaped & sum(1 << k for k in moved)
-            if moved and not deliberate and not names[probe.role].startswith("f_") and not _slopes_agree(_Bound(self, probe.role), probe, moved):
+            if (
+                moved
+                and not deliberate
+                and not names[probe.role].startswith("f_")
+                and not _slopes_agree(_Bound(self, probe.role), probe, moved)
+            ):
                 where = findings.escape or "a step that torch cannot follow, such as torch.Tensor([...]) or NumPy"
                 raise DerivativeError(
                     f"The derivative of func is cut: a value leaves torch through {where}. Write func with torch "
@@ -197,7 +216,11 @@ class Opaque:
         """Only the time and the state have history here, so any other leaf was reached behind the watcher's back."""
         nodes = autograd_nodes(self.evaluate(probe.role, *probe.args))
         leaves = [node.variable for node in nodes if hasattr(node, "variable")]
-        if self.findings.hidden and len(leaves) > 2 and any(id(x) in {id(own) for own in self.captured} or isinstance(x, torch.nn.Parameter) for x in leaves):
+        if (
+            self.findings.hidden
+            and len(leaves) > 2
+            and any(id(x) in {id(own) for own in self.captured} or isinstance(x, torch.nn.Parameter) for x in leaves)
+        ):
             raise DerivativeError(
                 "func hands a tensor that requires grad straight to TorchScript or to an autograd.Function, where "
                 "the solver cannot replace it. Pass that tensor through args."
@@ -257,10 +280,15 @@ def _slopes_agree(function: _Bound, probe: Probe, moved: list[int]) -> bool:
     eps = torch.finfo(probe.result.dtype).eps
     for step in (1e-3, max(1e-6, 2000 * eps)):
         try:
-            ends = [function(*(x + sign * step * directions[k] if k in moved else x for k, x in enumerate(args))) for sign in (1, -1)]
+            ends = [
+                function(*(x + sign * step * directions[k] if k in moved else x for k, x in enumerate(args)))
+                for sign in (1, -1)
+            ]
         except (ValueError, ArithmeticError, AssertionError):
             return True  # The step left func's domain, which shows nothing.
-        ahead, behind = (sign * probed @ (end.detach() - probe.result) / step for sign, end in zip((1, -1), ends, strict=True))
+        ahead, behind = (
+            sign * probed @ (end.detach() - probe.result) / step for sign, end in zip((1, -1), ends, strict=True)
+        )
         doubt = 1e-3 * terms.abs().sum() + 2 * (ahead - behind).abs() + 50 * eps * len(probed) / step
         if not ((ahead + behind) / 2 - terms.sum()).abs() > doubt:
             return True

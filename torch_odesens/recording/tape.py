@@ -151,7 +151,11 @@ class Tape(Observer):
             return self._encode(x.item(), arithmetic)
         if kind is range:
             return self._encode(list(x), False)
-        if x is None or x is ... or isinstance(x, bool | str | complex | torch.dtype | torch.device | torch.layout | torch.memory_format):
+        if (
+            x is None
+            or x is ...
+            or isinstance(x, bool | str | complex | torch.dtype | torch.device | torch.layout | torch.memory_format)
+        ):
             return kind, x
         raise Untraceable(f"it passes a {kind.__name__} to torch at {user_line()}")
 
@@ -173,7 +177,9 @@ class Tape(Observer):
             self.draws = Draws(self._state.device)
         if self.lines is not None and self.draws is not None and not self.draws.happened():
             self.drawn_at = f"{name} at {user_line()}"
-        if name not in CONSTANTS and (name in _FRESH or not (args and isinstance(args[0], Tensor) or tensors_in([*args, *kwargs.values()]))):
+        if name not in CONSTANTS and (
+            name in _FRESH or not ((args and isinstance(args[0], Tensor)) or tensors_in([*args, *kwargs.values()]))
+        ):
             return self._make(function, args, kwargs)
         if len(self.entries) >= MOST_CALLS:
             raise Untraceable(f"it makes more than {MOST_CALLS} torch calls, which would take too long to compile")
@@ -181,7 +187,9 @@ class Tape(Observer):
         arithmetic = name in TAKES_NUMBERS
         if name in _POWERS:
             # Whole and half powers compile to products and roots.
-            arithmetic = not any(isinstance(x, float | int) and float(2 * x).is_integer() for x in (*args[1:], *kwargs.values()))
+            arithmetic = not any(
+                isinstance(x, float | int) and float(2 * x).is_integer() for x in (*args[1:], *kwargs.values())
+            )
         elif name == "getitem" or name == "setitem":
             args = (args[0], _plain_index(args[1]), *args[2:])
         codes = [self._encode(x, arithmetic) for x in args]

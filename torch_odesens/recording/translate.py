@@ -27,7 +27,16 @@ from .watcher import KINKS, SWITCHES
 
 # One torch call cannot stand for these: they keep state, or the values decide the result's shape.
 _NOT_A_FUNCTION = {"batch_norm", "instance_norm", "nonzero", "unique", "masked_select", "getitem", "_make_dual"}
-_INDEXED = {"getitem", "index_select", "gather", "take", "take_along_dim", "index_copy", "masked_select", "repeat_interleave"}
+_INDEXED = {
+    "getitem",
+    "index_select",
+    "gather",
+    "take",
+    "take_along_dim",
+    "index_copy",
+    "masked_select",
+    "repeat_interleave",
+}
 
 
 def _storage(x: Tensor) -> int:
@@ -79,12 +88,16 @@ class Translator:
         self._producers: dict[int, int] = {}
         self._relied_on: set[int] = set()
         self._attached: dict[int, Value] = {}
-        self._marked = {slot for e in self.entries if describe(e.function)[0] == "grad" for slot in slots_in(e.args[1:2])}
+        self._marked = {
+            slot for e in self.entries if describe(e.function)[0] == "grad" for slot in slots_in(e.args[1:2])
+        }
 
     def translate(self) -> list[Node]:
         """The flat real result of each function."""
         tape, state = self.tape, self.functions.state
-        roots = split(state_leaf(state.size), [(*shape, 2) if state.dtype.is_complex else shape for shape in state.shapes])
+        roots = split(
+            state_leaf(state.size), [(*shape, 2) if state.dtype.is_complex else shape for shape in state.shapes]
+        )
         for slot, value in enumerate([TIME, *(map(paired, roots) if state.dtype.is_complex else roots)]):
             self._define(slot, value)
         storages = [_storage(tape.tensors[slot]) for slot in tape.inputs]
@@ -124,7 +137,9 @@ class Translator:
         return any(node.varying for node in parts(self.memory.read(slot)))
 
     def _define(self, slot: int, value: Value) -> None:
-        self.memory.create(slot, linear(lambda node: apply("mark", node, attr=slot), value) if slot in self._marked else value)
+        self.memory.create(
+            slot, linear(lambda node: apply("mark", node, attr=slot), value) if slot in self._marked else value
+        )
 
     def _decoded(self, entry: Entry, tensor: Any) -> tuple[list[Any], dict[str, Any]]:
         def decoded(code: Any) -> Any:
@@ -171,7 +186,10 @@ class Translator:
         tensors = self.tape.tensors
         values = values if isinstance(values, list) else [values]
         pairs = [(slot, value) for slot, value in zip(entry.results, values, strict=True) if value is not None]
-        if any(value.shape != tensors[slot].shape or (isinstance(value, Complex) and not tensors[slot].is_complex()) for slot, value in pairs):
+        if any(
+            value.shape != tensors[slot].shape or (isinstance(value, Complex) and not tensors[slot].is_complex())
+            for slot, value in pairs
+        ):
             raise NotImplementedError
         for slot, value in pairs:
             value = lift(value) if tensors[slot].is_complex() else value
@@ -197,7 +215,7 @@ class Translator:
         if name == "where" and entry.function is Tensor.where and len(args) > 1:
             args[:2] = args[1::-1]
         name = LOGICAL.get(name, name) if real.dtype == torch.bool else name
-        if name not in RULES or "dtype" in kwargs and kwargs["dtype"] and not kwargs["dtype"].is_floating_point:
+        if name not in RULES or ("dtype" in kwargs and kwargs["dtype"] and not kwargs["dtype"].is_floating_point):
             raise NotImplementedError
         return RULES[name](*args, **kwargs)
 
@@ -240,7 +258,9 @@ class Translator:
             raise NotImplementedError
         x, source = self.memory.read(entry.args[0]), self.memory.read(entry.args[3])
         dim, index = (decode(code, self._bake, int) for code in entry.args[1:3])
-        places = getattr(torch, "gather" if name == "scatter_add" else "index_select")(torch.from_numpy(positions(x.shape)), dim, index)
+        places = getattr(torch, "gather" if name == "scatter_add" else "index_select")(
+            torch.from_numpy(positions(x.shape)), dim, index
+        )
         if places.shape != source.shape:
             raise NotImplementedError
         return x + linear(lambda node: scatter(node, places.numpy(), x.shape), source)
@@ -253,7 +273,10 @@ class Translator:
             raise NotImplementedError
         if not self.memory.cells[slot].written:
             self._relied_on.add(slot)
-        elif any(slot in slots_read(later) and describe(later.function)[1] is Kind.IN_PLACE for later in self.entries[self.at :]):
+        elif any(
+            slot in slots_read(later) and describe(later.function)[1] is Kind.IN_PLACE
+            for later in self.entries[self.at :]
+        ):
             raise NotImplementedError
         self.baked.append(slot)
         return self.tape.tensors[slot].cpu()
@@ -269,9 +292,20 @@ class Translator:
             raise NotImplementedError  # Torch does it before the solve, so that new indices need no new code.
         if not all(map(self._bakeable, indices)):
             return self._results(entry, self._look_up(entry, name), [])
-        if (name == "pad" and any(decode(code, id, int) for code in (*entry.args[3:], dict(entry.kwargs).get("value", (int, 0))))) or (
-            name == "view" and tensors[entry.results[0]].dtype != tensors[reads[0]].dtype
-        ) or (name == "embedding" and any(decode(dict(entry.kwargs).get(key, (int, None)), id, int) is not None for key in ("max_norm", "padding_idx"))):
+        if (
+            (
+                name == "pad"
+                and any(decode(code, id, int) for code in (*entry.args[3:], dict(entry.kwargs).get("value", (int, 0))))
+            )
+            or (name == "view" and tensors[entry.results[0]].dtype != tensors[reads[0]].dtype)
+            or (
+                name == "embedding"
+                and any(
+                    decode(dict(entry.kwargs).get(key, (int, None)), id, int) is not None
+                    for key in ("max_norm", "padding_idx")
+                )
+            )
+        ):
             raise NotImplementedError
 
         # Positions count from one, so that the zeros of padding become -1.
@@ -292,7 +326,9 @@ class Translator:
             if base is not None and entry.tracked and slot not in self._marked:
                 self.memory.create_view(slot, base, np.asarray(index - starts[base]))
             else:
-                self._results(entry._replace(results=(slot,)), gathered([self.memory.read(k) for k in data], index), data)
+                self._results(
+                    entry._replace(results=(slot,)), gathered([self.memory.read(k) for k in data], index), data
+                )
             if name == "clone" and reads[0] in self._attached:
                 self._attached[slot] = self._attached[reads[0]]
 
@@ -331,7 +367,9 @@ class Translator:
 
     def _without_rule(self, entry: Entry, name: str, reads: list[int]) -> None:
         tensors = self.tape.tensors
-        recipe = None if any(map(self._varies, reads)) or "norm" in name and name in _NOT_A_FUNCTION else self._recipe(reads)
+        recipe = (
+            None if any(map(self._varies, reads)) or ("norm" in name and name in _NOT_A_FUNCTION) else self._recipe(reads)
+        )
         if recipe is not None:
             for slot in entry.results:
                 self.recipes[slot] = recipe | {self.at or 0}
@@ -357,7 +395,9 @@ def _detached(value: Value) -> Value:
     return linear(lambda node: apply("detach", node), value)
 
 
-def _gradients(outputs: Any, inputs: Any, grad_outputs: Any = None, is_grads_batched: bool = False, **options: Any) -> list[Node]:
+def _gradients(
+    outputs: Any, inputs: Any, grad_outputs: Any = None, is_grads_batched: bool = False, **options: Any
+) -> list[Node]:
     """`torch.autograd.grad` within func. A kink becomes a jump in the result, which must be located."""
     if is_grads_batched or options.get("allow_unused") or not all(isinstance(x, Node) for x in (*outputs, *inputs)):
         raise NotImplementedError

@@ -68,7 +68,9 @@ def _outcome(name: str, args: Any, result: Any) -> Tensor:
 
 
 class Watcher(Observer):
-    def __init__(self, findings: Findings, swaps: dict[int, Tensor], roots: list[tuple[Tensor, int]], judge: bool) -> None:
+    def __init__(
+        self, findings: Findings, swaps: dict[int, Tensor], roots: list[tuple[Tensor, int]], judge: bool
+    ) -> None:
         super().__init__()
         self.findings, self.swaps, self.judge = findings, swaps, judge
         # Holding each tensor keeps its id from being used again.

@@ -34,7 +34,9 @@ def pull_jump(s: Run, f: Run) -> None:
     event = int(tape.read(f, s.entry, tape.DETAIL))
     if f.first_event < f.switches:
         # The cotangents begin with a row of zeros, for crossings that are no event.
-        vectors.copy_floats(f.controls, MODES + 2 * f.switches, s.event_cotangents, (event + 1) * (f.size + 1), f.size + 1)
+        vectors.copy_floats(
+            f.controls, MODES + 2 * f.switches, s.event_cotangents, (event + 1) * (f.size + 1), f.size + 1
+        )
     vectors.copy(f, f.rows, ARG, f.tape, s.entry * f.tape_rows)
     vectors.call(s.jump, system.model_time(f, tape.read(f, s.entry, tape.END)), f, ARG, s, NEW, SPARE)
     vectors.replace_states(s, NEW, SPARE)

@@ -126,7 +126,9 @@ class Interpreter:
         return put
 
     def _search(self, node: Node, lanes: list[bool]) -> Callable[..., Tensor]:
-        return lambda knots, x: torch.searchsorted(knots.to(x.dtype).contiguous(), x.contiguous(), right=node.attr).to(x)
+        return lambda knots, x: torch.searchsorted(knots.to(x.dtype).contiguous(), x.contiguous(), right=node.attr).to(
+            x
+        )
 
     def _call(self, node: Node, lanes: list[bool]) -> Callable[..., Tensor]:
         def call(*args: Tensor) -> Tensor:
@@ -134,7 +136,9 @@ class Interpreter:
 
         def call_by_lane(*args: Tensor) -> Tensor:
             count = len(args[lanes.index(True)])
-            return torch.stack([call(*(x[k] if lane else x for x, lane in zip(args, lanes, strict=True))) for k in range(count)])
+            return torch.stack(
+                [call(*(x[k] if lane else x for x, lane in zip(args, lanes, strict=True))) for k in range(count)]
+            )
 
         return call_by_lane if any(lanes) else call
 

@@ -150,7 +150,9 @@ class Generator:
     def _pointer(self, node: Node) -> str:
         """The address of the node's entries in order."""
         view = self.view(node)
-        if any(got != want and n > 1 for got, want, n in zip(view.strides, row_major(node.shape), node.shape, strict=True)):
+        if any(
+            got != want and n > 1 for got, want, n in zip(view.strides, row_major(node.shape), node.shape, strict=True)
+        ):
             self._store(node, view := self.e.buffer(node.shape))
         return self.e.at(view.base, view.offset)
 
@@ -172,17 +174,23 @@ class Generator:
 
     def _table(self, node: Node) -> Value:
         values = node.attr.array.astype(np.float64)
-        return values.ravel().tolist() if node.size <= UNROLLED else View(self.e.table(values), 0, row_major(node.shape))
+        return (
+            values.ravel().tolist() if node.size <= UNROLLED else View(self.e.table(values), 0, row_major(node.shape))
+        )
 
     def _spread(self, arg: Node, shape: Sequence[int]) -> list[Scalar]:
         scalars = self.scalars(arg)
-        return scalars if arg.shape == shape else [scalars[k] for k in np.broadcast_to(positions(arg.shape), shape).flat]
+        return (
+            scalars if arg.shape == shape else [scalars[k] for k in np.broadcast_to(positions(arg.shape), shape).flat]
+        )
 
     def _elementwise(self, node: Node) -> Value:
         e = self.e
         op: Any = node.op
         if node.size <= UNROLLED:
-            return [e.compute(op, args) for args in zip(*(self._spread(arg, node.shape) for arg in node.args), strict=True)]
+            return [
+                e.compute(op, args) for args in zip(*(self._spread(arg, node.shape) for arg in node.args), strict=True)
+            ]
         operands: dict[Node, Scalar | View] = {}
         pending = list(node.args)
         while pending:
@@ -265,7 +273,9 @@ class Generator:
             mul: Any = OPS["mul"]
             left, right = self.scalars(a), self.scalars(b)
             return [
-                self._added([self.e.compute(mul, [left[(s * m + i) * k + p], right[(s * k + p) * n + j]]) for p in range(k)])
+                self._added(
+                    [self.e.compute(mul, [left[(s * m + i) * k + p], right[(s * k + p) * n + j]]) for p in range(k)]
+                )
                 for s, i, j in np.ndindex(stack, m, n)
             ]
         views = self.view(a).expanded(a.shape, (stack, m, k)), self.view(b).expanded(b.shape, (stack, k, n))

@@ -62,7 +62,9 @@ def magnitude_bits(_: Any, x: Any) -> Any:
 
 @intrinsic
 def from_bits(_: Any, bits: Any) -> Any:
-    return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(args[0], ir.DoubleType())
+    return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
+        args[0], ir.DoubleType()
+    )
 
 
 @intrinsic

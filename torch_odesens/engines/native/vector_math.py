@@ -33,7 +33,9 @@ def _reduction(lowest: float, highest: float) -> str:
         total = _hex(1 / math.factorial(first + 10))
         for term in range(first + 8, first - 1, -2):
             coefficient = _hex(1 / math.factorial(term))
-            lines.append(f"%s{term} = call double @llvm.fmuladd.f64(double {total}, double %square, double {coefficient})")
+            lines.append(
+                f"%s{term} = call double @llvm.fmuladd.f64(double {total}, double %square, double {coefficient})"
+            )
             total = f"%s{term}"
     lines.append("%tail = call double @llvm.fmuladd.f64(double %s3, double %r, double %s2)")
     lines.append("%p = call double @llvm.fmuladd.f64(double %tail, double %square, double %r)")

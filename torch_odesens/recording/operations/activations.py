@@ -62,4 +62,3 @@ rule("hardsigmoid", lambda x, inplace=False: _hardtanh(x + 3, 0, 6) / 6)
 rule("hardswish", lambda x, inplace=False: x * _hardtanh(x + 3, 0, 6) / 6)
 rule("softshrink", lambda x, lambd=0.5: _relu(x - lambd) - _relu(-x - lambd))
 rule("dropout", _dropout)
-

@@ -12,8 +12,10 @@ from .table import rule
 
 for _name, _op in OPS.items():
     if isinstance(_op, Elementwise) and _op.public:
-        rule(f"{_name} {'arc' + _name[1:] if _name[:3] in ('asi', 'aco', 'ata') else ''}", functools.partial(elementary, _name))
-
+        rule(
+            f"{_name} {'arc' + _name[1:] if _name[:3] in ('asi', 'aco', 'ata') else ''}",
+            functools.partial(elementary, _name),
+        )
 
 
 def _floor(x: Node) -> Node:
@@ -135,4 +137,3 @@ LOGICAL = {
     "bitwise_or": "logical_or", "add": "logical_or", "xor": "logical_xor", "bitwise_xor": "logical_xor",
     "invert": "logical_not", "bitwise_not": "logical_not",
 }  # fmt: skip
-

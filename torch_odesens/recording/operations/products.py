@@ -15,7 +15,10 @@ from .table import RULES, reshape, rule, select
 def _real_matmul(a: Node, b: Node) -> Node:
     rows, columns = a.shape[-2:-1], b.shape[-1:] if len(b.shape) > 1 else ()
     inner, stack = a.shape[-1], np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    a, b = arrays.reshape(a, (*a.shape[:-2], *(rows or (1,)), inner)), arrays.reshape(b, (*b.shape[:-2], inner, *(columns or (1,))))
+    a, b = (
+        arrays.reshape(a, (*a.shape[:-2], *(rows or (1,)), inner)),
+        arrays.reshape(b, (*b.shape[:-2], inner, *(columns or (1,)))),
+    )
     if len(b.shape) == 2:
         product = arrays.matmul(arrays.reshape(a, (math.prod(a.shape[:-1]), inner)), b)
     else:
@@ -44,31 +47,49 @@ def _einsum(equation: str, *operands: Any) -> Value:
     left, arrow, result = equation.replace(" ", "").partition("->")
     operands = operands[0] if isinstance(operands[0], list | tuple) else operands
     if "." in left:
-        spare = "0123456789"[: max(len(x.shape) - len(term) + 3 for x, term in zip(operands, left.split(","), strict=True) if "." in term)]
-        terms = [term.replace("...", spare[len(spare) - (len(x.shape) - len(term) + 3) :]) for x, term in zip(operands, left.split(","), strict=True)]
+        spare = "0123456789"[
+            : max(
+                len(x.shape) - len(term) + 3 for x, term in zip(operands, left.split(","), strict=True) if "." in term
+            )
+        ]
+        terms = [
+            term.replace("...", spare[len(spare) - (len(x.shape) - len(term) + 3) :])
+            for x, term in zip(operands, left.split(","), strict=True)
+        ]
         result = result.replace("...", spare) if arrow else spare
     else:
         terms = left.split(",")
     if not arrow:
         result += "".join(sorted(letter for letter in left if letter.isalpha() and left.count(letter) == 1))
     letters = list(dict.fromkeys(result + "".join(terms)))
-    sizes = {letter: n for x, term in zip(operands, terms, strict=True) for letter, n in zip(term, x.shape, strict=True) if n != 1}
+    sizes = {
+        letter: n
+        for x, term in zip(operands, terms, strict=True)
+        for letter, n in zip(term, x.shape, strict=True)
+        if n != 1
+    }
     if math.prod(sizes.values()) > 100_000:
         raise NotImplementedError
     product: Any = constant(1)
     for x, term in zip(operands, terms, strict=True):
         grid = np.indices([x.shape[term.index(letter)] if letter in term else 1 for letter in letters], sparse=True)
-        index = np.broadcast_arrays(arrays.positions(x.shape)[tuple(grid[letters.index(letter)] for letter in term)], *grid)[0]
+        index = np.broadcast_arrays(
+            arrays.positions(x.shape)[tuple(grid[letters.index(letter)] for letter in term)], *grid
+        )[0]
         product = product * linear(lambda node: arrays.gather([node], index), x)  # noqa: B023
     return reshape(total(product, list(range(len(result), len(letters)))), [sizes.get(letter, 1) for letter in result])
 
 
-def _convolution(x: Any, weight: Any, bias: Any = None, stride: Any = 1, padding: Any = 0, dilation: Any = 1, groups: int = 1) -> Value:
+def _convolution(
+    x: Any, weight: Any, bias: Any = None, stride: Any = 1, padding: Any = 0, dilation: Any = 1, groups: int = 1
+) -> Value:
     rank = len(weight.shape) - 2
     if groups != 1 or isinstance(padding, str) or x.size * math.prod(weight.shape[2:]) > 100_000:
         raise NotImplementedError
     stride, padding, dilation = (np.broadcast_to(option, rank).tolist() for option in (stride, padding, dilation))
-    index = np.pad(arrays.positions(x.shape), [(0, 0)] * (len(x.shape) - rank) + [(n, n) for n in padding], constant_values=-1)
+    index = np.pad(
+        arrays.positions(x.shape), [(0, 0)] * (len(x.shape) - rank) + [(n, n) for n in padding], constant_values=-1
+    )
     reach = [step * (n - 1) + 1 for step, n in zip(dilation, weight.shape[2:], strict=True)]
     windows = np.lib.stride_tricks.sliding_window_view(index, reach, tuple(range(-rank, 0)))  # type: ignore[call-overload]
     windows = windows[(..., *(slice(None, None, step) for step in stride + dilation))]
@@ -84,7 +105,9 @@ rule("vdot", lambda x, other: _matmul(conjugate(x), other))
 rule("linear", _linear)
 rule("addmm addmv", lambda x, a, b, *, beta=1, alpha=1: beta * x + alpha * _matmul(a, b))
 rule("outer ger", lambda x, other: reshape(x, (x.size, 1)) * other)
-rule("trace", lambda x: RULES["sum"](linear(lambda node: arrays.gather([node], arrays.positions(x.shape).diagonal()), x)))
+rule(
+    "trace", lambda x: RULES["sum"](linear(lambda node: arrays.gather([node], arrays.positions(x.shape).diagonal()), x))
+)
 rule("cross", _cross)
 rule("einsum", _einsum)
 rule("conv1d conv2d", _convolution)

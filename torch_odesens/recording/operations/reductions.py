@@ -63,7 +63,9 @@ def _softmax(x: Node, dim: int, _stacklevel: int = 3, dtype: Any = None) -> Node
 
 
 def _reduction(reduce: Callable[[Any, list[int]], Value]) -> Callable[..., Value]:
-    def reduced(x: Value, dim: Any = None, keepdim: bool = False, *, dtype: Any = None, axis: Any = None, keepdims: bool = False) -> Value:
+    def reduced(
+        x: Value, dim: Any = None, keepdim: bool = False, *, dtype: Any = None, axis: Any = None, keepdims: bool = False
+    ) -> Value:
         axes = _axes(x, dim if axis is None else axis)
         result = reduce(x, axes)
         return result if keepdim or keepdims else reshape(result, [n for k, n in enumerate(x.shape) if k not in axes])
@@ -82,7 +84,16 @@ def _extreme(pair: Callable[[Any, Any], Node]) -> Callable[..., Any]:
     return extreme
 
 
-def _norm(x: Value, ord: Any = 2, dim: Any = None, keepdim: bool = False, *, p: Any = None, dtype: Any = None, out: None = None) -> Value:
+def _norm(
+    x: Value,
+    ord: Any = 2,
+    dim: Any = None,
+    keepdim: bool = False,
+    *,
+    p: Any = None,
+    dtype: Any = None,
+    out: None = None,
+) -> Value:
     degree = p if p is not None else ord
     degree = 2 if degree in (None, "fro") else degree
     if isinstance(degree, str) or degree <= 0:
@@ -102,7 +113,9 @@ def _any_norm(x: Value, *args: Any, **kwargs: Any) -> Value:
     return _norm(x, *args, **kwargs)
 
 
-def _variance(x: Value, dim: Any = None, *, unbiased: bool = True, correction: int | None = None, keepdim: bool = False) -> Any:
+def _variance(
+    x: Value, dim: Any = None, *, unbiased: bool = True, correction: int | None = None, keepdim: bool = False
+) -> Any:
     if isinstance(dim, bool):
         raise NotImplementedError
     axes = _axes(x, dim)
@@ -129,7 +142,9 @@ def _diff(x: Any, n: int = 1, dim: int = -1) -> Value:
     return x
 
 
-def _layer_norm(x: Node, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
+def _layer_norm(
+    x: Node, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Any:
     axes = _axes(x, range(-len(normalized_shape), 0))
     centred = x - _mean(x, axes)
     return centred * raised(_mean(centred * centred, axes) + eps, -0.5) * (weight or 1) + (bias or 0)
@@ -155,4 +170,3 @@ rule("cumsum", _scan(lambda a, b: a + b, 0))
 rule("cumprod", _scan(lambda a, b: a * b, 1))
 rule("diff", _diff)
 rule("layer_norm", _layer_norm)
-

@@ -44,5 +44,3 @@ def reshape(x: Value, shape: Sequence[int]) -> Value:
 
 def select(x: Value, axis: int, key: Any) -> Value:
     return linear(lambda node: arrays.select(node, (*[slice(None)] * (axis % len(x.shape)), key)), x)
-
-
