@@ -23,16 +23,16 @@ def with_step(method, h):
 
 def errors(t, **options):
     func = lambda t, y, p: p[0] * torch.cos(t) * y * y
-    exact = lambda p: 1 / (1 - p[0] * torch.sin(t[-2:]))
+    exact = lambda p: 1 / (1 - p[0] * torch.sin(t))
     p = tensor(0.4)
     s = sensitivities(func, tensor(1), t, p, **options)
-    return torch.stack([(s.y[-2:, 0] - exact(p)).abs().max(), (s.V[-2:, 0] - jacobian(exact, p)).abs().max()])
+    return torch.stack([(s.y[:, 0] - exact(p)).abs().max(), (s.V[:, 0] - jacobian(exact, p)).abs().max()])
 
 
 @pytest.mark.parametrize("method", ORDERS)
 def test_order_of_the_value_and_of_the_derivative(method, engine):
-    h = {"dop853": 1 / 2, "ode45": 1 / 32, "tsit5": 1 / 16}.get(method, 1 / 32)
-    coarse, fine = (errors(tensor(0, 1, 2), engine=engine, **with_step(method, step)) for step in (h, h / 2))
+    h = {"dop853": 1 / 2, "ode45": 1 / 64, "tsit5": 1 / 16}.get(method, 1 / 32)
+    coarse, fine = (errors(torch.linspace(0, 2, 5), engine=engine, **with_step(method, step)) for step in (h, h / 2))
     measured = torch.log2(coarse / fine)
     assert (measured > ORDERS[method] - 0.4).all() and (measured < ORDERS[method] + 1.2).all(), measured
 
@@ -54,8 +54,9 @@ def test_order_of_the_dense_output(method):
 def test_tableaux_are_consistent(method):
     tableau = METHODS[method]
     weights = tableau.matrix[tableau.stages - 1]
+    rounding = 2.0**-52 * tableau.order * abs(weights) @ (1 + abs(tableau.matrix).sum(axis=1))
     for k in range(tableau.order):
-        assert weights @ tableau.nodes**k == pytest.approx(1 / (k + 1), abs=1e-14)
+        assert weights @ tableau.nodes**k == pytest.approx(1 / (k + 1), abs=rounding)
     np.testing.assert_allclose(tableau.estimates.sum(axis=1), 0, atol=1e-15)
 
 

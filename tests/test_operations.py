@@ -32,7 +32,7 @@ def masked(x, p):
 
 def in_place(x, p):
     out = torch.empty(x.shape).copy_(x * p)
-    return F.relu(out.exp_().add_(-1.3), inplace=True) + torch.ones(4).mul_(p)
+    return F.relu(out.exp_().clone().add_(-1.3), inplace=True) + torch.ones(4).mul_(p)
 
 
 def looked_up(x, p):
@@ -46,10 +46,97 @@ def gradient_inside(x, p):
         return torch.autograd.grad((x.sin() * p).sum(1).prod(), x, create_graph=True)[0]
 
 
-UNARY = ["neg", "exp", "expm1", "log", "log1p", "log2", "log10", "exp2", "sqrt", "rsqrt", "square", "reciprocal", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh", "erf", "erfc", "sigmoid", "logit", "abs", "sign", "floor", "ceil", "round", "trunc", "frac", "deg2rad", "rad2deg", "arcsin", "negative", "absolute"]
-ACTIVATIONS = ["relu", "leaky_relu", "elu", "celu", "selu", "softplus", "gelu", "silu", "mish", "logsigmoid", "softsign", "tanhshrink", "hardtanh", "relu6", "hardswish", "softshrink"]
-BINARY = ["add", "sub", "mul", "div", "pow", "atan2", "hypot", "maximum", "minimum", "max", "min", "xlogy", "logaddexp", "remainder", "fmod", "rsub"]
-REDUCTIONS = ["sum", "mean", "prod", "amax", "amin", "logsumexp", "var", "std", "cumsum", "cumprod", "softmax", "log_softmax"]
+UNARY = [
+    "neg",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "exp2",
+    "sqrt",
+    "rsqrt",
+    "square",
+    "reciprocal",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "atanh",
+    "erf",
+    "erfc",
+    "sigmoid",
+    "logit",
+    "abs",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "trunc",
+    "frac",
+    "deg2rad",
+    "rad2deg",
+    "arcsin",
+    "negative",
+    "absolute",
+]
+ACTIVATIONS = [
+    "relu",
+    "leaky_relu",
+    "elu",
+    "celu",
+    "selu",
+    "softplus",
+    "gelu",
+    "silu",
+    "mish",
+    "logsigmoid",
+    "softsign",
+    "tanhshrink",
+    "hardtanh",
+    "relu6",
+    "hardswish",
+    "softshrink",
+]
+BINARY = [
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "pow",
+    "atan2",
+    "hypot",
+    "maximum",
+    "minimum",
+    "max",
+    "min",
+    "xlogy",
+    "logaddexp",
+    "remainder",
+    "fmod",
+    "rsub",
+]
+REDUCTIONS = [
+    "sum",
+    "mean",
+    "prod",
+    "amax",
+    "amin",
+    "logsumexp",
+    "var",
+    "std",
+    "cumsum",
+    "cumprod",
+    "softmax",
+    "log_softmax",
+]
 
 CASES = {
     **{name: lambda x, p, name=name: getattr(torch, name)(x * p) * x for name in UNARY},

@@ -98,7 +98,7 @@ def test_any_shape_and_index(data, shape, engine):
 
     def operation(x):
         out = x.cos() * 1
-        out[index] = out[index] * x[index] + x[index].sum()
+        out[index] = out[index].clone() * x[index] + x[index].sum()
         return out.permute(order).flatten().roll(3) * x.flatten()
 
     slope_and_gradient(operation, torch.rand(shape), engine)

@@ -53,7 +53,10 @@ def test_robertson_reaches_4e10(rule):
 def test_stat5(rule):
     y0 = [207.6 * 0.693, 207.6 * 0.307, 0, 0, 0, 0, 0, 0]
     loss = lambda x: (
-        solve(stat5, y0, STAT5_T, args=(x.exp(),), sensitivity=rule, **{**STIFF, "rtol": 1e-10}).y[1:].square().sum()
+        solve(stat5, y0, STAT5_T, args=(x.exp(),), sensitivity=rule, **{**STIFF, "rtol": 1e-10, "atol": 1e-14})
+        .y[1:]
+        .square()
+        .sum()
     )
     x = STAT5_P.log()
     close(loss(x), REFERENCE["boehm"]["loss"])

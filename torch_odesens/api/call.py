@@ -151,17 +151,20 @@ class Call:
         self, start: Callable[[Problem, list[Tensor]], Tensor] | None = None
     ) -> tuple[Problem, list[Tensor], Tensor, Tensor]:
         """The problem, its inputs, its results and its report. `start` gives another initial state."""
+        # Forward mode differentiates at once, before it is known what else a called func reads.
+        rehearse = self.opaque is not None and private.in_dual_level()
         while True:
             problem, inputs = self.pose()
-            tensors = self.tensors(self.y0 if start is None else start(problem, inputs), inputs)
+            if rehearse:
+                tensors = [x.detach() for x in self.tensors(self.y0, inputs)]
+            else:
+                tensors = self.tensors(self.y0 if start is None else start(problem, inputs), inputs)
             results, report = compute(first_quantity(problem, (False,) * len(tensors)), tensors)
-            if self.opaque is None:
-                break
             # A tensor first read late in the solve must be an input too, so solve again with it.
-            if not self.opaque.capture_more():
-                self.opaque.value_done()
-                break
-        return problem, inputs, results, report
+            if self.opaque is None or self.opaque.settle():
+                if not rehearse:
+                    return problem, inputs, results, report
+                rehearse = False
 
 
 def _roles(func: Any, options: Options, args: list[Any]) -> list[Role]:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
+from ..callers import warn
 from ..engines.problem import Settings
-from ..errors import AccuracyWarning
 from ..methods import find_method
 from ..recording.state import State
 from .inputs import as_tensor
@@ -142,11 +141,7 @@ def tolerances(rtol: Any, atol: Any, state: State) -> tuple[float, float | Tenso
     least = least_rtol(state.real_dtype)
     if 0 < rtol < least:
         advice = " Use float64 for a tighter tolerance." if state.real_dtype == torch.float32 else ""
-        warnings.warn(
-            f"rtol = {rtol:g} is below what {state.real_dtype} can reach, so rtol = {least:.2g} is used.{advice}",
-            AccuracyWarning,
-            stacklevel=6,
-        )
+        warn(f"rtol = {rtol:g} is below what {state.real_dtype} can reach, so rtol = {least:.2g} is used.{advice}")
     return max(rtol, least), atol
 
 

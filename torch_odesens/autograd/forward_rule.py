@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..engines.integrate import ROWS_IN_A_RUN, Start, check_memory, integrate
+from ..engines.integrate import ROWS_IN_A_RUN, Start, integrate
 from ..engines.members import Members
 from ..model.lanes import Lanes, count_lanes, lanes_for
 from .function import Gradients, Numbers, Quantity, compute, numbers_of
@@ -54,11 +54,10 @@ class Derivative(Quantity):
         if (order, numbers) not in problem.results:
             size, columns = members.y0.shape[1], sum(members.sizes(numbers))
             outputs = members.count * problem.time_count * size
-            check_memory(
-                problem,
+            problem.check_memory(
                 (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order)
                 + (outputs + columns) * columns**order,
-                f"The sensitivities of order {order} of {size} states by {columns} inputs at {problem.time_count} times",
+                f"The sensitivities of order {order} of {size} states by {columns} inputs",
                 'Use sensitivity="adjoint" with solve, ask for fewer output times',
             )
             lanes = lanes_for(columns, order)

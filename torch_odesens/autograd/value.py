@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.integrate import Flow, Start, check_memory, integrate
+from ..engines.integrate import Flow, Start, integrate
 from ..engines.members import Members
 
 
@@ -18,6 +18,6 @@ def report_of(flow: Flow) -> Tensor:
 def solve_value(members: Members) -> Sequence[Tensor]:
     problem = members.problem
     outputs = members.count * problem.time_count * members.y0.shape[1]
-    check_memory(problem, outputs * members.dtype.itemsize // 8, "The solution", "Ask for fewer output times")
+    problem.check_memory(outputs * members.dtype.itemsize // 8, "The solution", "Ask for fewer output times")
     values, flow = integrate(members, Start.plain(members))
     return values[:, 0].to(problem.dtype), report_of(flow)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MemoryLimitError
 from ..model.lanes import Lanes, lanes_for
 from ..model.system import Variant
 from . import checkpoints, failures
@@ -17,21 +16,11 @@ from .drivers import forward, run
 from .eager.workspace import EagerWorkspace
 from .members import Members, member_count
 from .native.workspace import NativeWorkspace
-from .problem import Problem
 from .threads import for_each_chunk
 from .workspace import Workspace
 
 FIRST_EVENT_CAPACITY = 64
 ROWS_IN_A_RUN = 30
-
-
-def check_memory(problem: Problem, entries: int, what: str, way_out: str) -> None:
-    needed, limit = 8 * entries, problem.settings.max_memory
-    if needed > limit:
-        raise MemoryLimitError(
-            f"{what} would take {needed / 2**30:.3g} GiB of memory, more than max_memory = {limit / 2**30:.3g} GiB. "
-            f"{way_out}, or raise max_memory."
-        )
 
 
 def workspace_for(members: Members, chunk: range, variant: Variant, lanes: Lanes, order: int) -> Workspace:

@@ -31,7 +31,7 @@ class Members:
             x.detach().reshape(len(x) if flag else 1, x.shape[flag:].numel())
             for x, flag in zip(tensors[:own], batched, strict=False)
         )
-        self._read_times(times.cpu().numpy().astype(np.float64, copy=False))
+        self._read_times(times.numpy(force=True).astype(np.float64, copy=False))
 
     def _read_times(self, given: np.ndarray) -> None:
         problem, count = self.problem, self.problem.time_count

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import AccuracyWarning
+from ..callers import warn
+from ..errors import MemoryLimitError
 from ..methods import Method
 from ..model.model import Model
 from ..model.system import System
@@ -77,6 +77,14 @@ class Problem:
     keep_tape: bool = False
     results: dict[Any, Any] = field(default_factory=dict)
 
+    def check_memory(self, entries: int, what: str, way_out: str) -> None:
+        needed, limit = 8 * entries, self.settings.max_memory
+        if needed > limit:
+            raise MemoryLimitError(
+                f"{what} would take {needed / 2**30:.3g} GiB of memory, more than max_memory = {limit / 2**30:.3g} "
+                f"GiB. {way_out}, or raise max_memory."
+            )
+
     def system(self, sign: int, order: int) -> System:
         return System.of(self.model, sign, self.locates_kinks(order))
 
@@ -93,11 +101,9 @@ class Problem:
         """The context in which to solve for a derivative of that order, by y0 and those inputs."""
         model = self.model
         if order > 1 and model.kinks > MOST_KINKS and self.rule != "discrete" and self.settings.method.adaptive:
-            warnings.warn(
+            warn(
                 f"func has {model.kinks} kinks (relu, abs, clamp), too many to locate, so this derivative lacks "
-                "the jumps of second order at them. Use a smooth activation, such as tanh or softplus.",
-                AccuracyWarning,
-                stacklevel=2,
+                "the jumps of second order at them. Use a smooth activation, such as tanh or softplus."
             )
         if not order or model.supervisor is None:
             return nullcontext()

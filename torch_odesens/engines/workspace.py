@@ -126,6 +126,10 @@ class Workspace(abc.ABC):
         self.s.colours = self.attach_newton()
         self.attach_kernel("jacobian", "jacobian", Variant(1, many=True), lanes_for(self.s.colours, 1))
 
+    def check_jacobian_memory(self, columns: int) -> None:
+        size, way_out = self.system.size, "Use an explicit method, make a batch with vmap"
+        self.members.problem.check_memory(4 * size * columns, f"The Jacobian of {size} states", way_out)
+
     def set_up_forward(self, settings: Settings, initial: Tensor, atol: Tensor, seeds: Tensor | None) -> None:
         s, members, system = self.s, self.members, self.system
         s.members, s.sign, s.last_entry = len(self.chunk), system.sign, -1

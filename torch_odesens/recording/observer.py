@@ -3,9 +3,7 @@
 import contextlib
 import enum
 import functools
-import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -88,22 +86,18 @@ def tensors_in(x: Any) -> list[Tensor]:
     return [tensor for item in x for tensor in tensors_in(item)] if isinstance(x, list | tuple) else []
 
 
-_OWN_CODE = (str(Path(torch.__file__).parent), str(Path(__file__).parents[1]) + "/")
-
-
-def user_line() -> str:
-    """The innermost place on the stack that is neither torch's nor ours."""
-    frame: Any = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith((_OWN_CODE[0] + "/", _OWN_CODE[1])):
-        frame = frame.f_back
-    return f"{frame.f_code.co_filename}:{frame.f_lineno} (line {frame.f_lineno})"
-
-
 @contextlib.contextmanager
 def plain_autograd() -> Iterator[None]:
     """Plain tensors with autograd on, whatever the caller has set: func may differentiate, and so may we."""
     with private.outside_transforms(), torch.inference_mode(False), torch.enable_grad(), private.forward_mode(True):
         yield
+
+
+def with_history(x: Tensor) -> Tensor:
+    """A copy that func may write to, and may differentiate by."""
+    if not x.requires_grad:
+        x = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+    return x.clone()
 
 
 class Observer(TorchFunctionMode):

@@ -5,7 +5,6 @@ back as they were, and they must give what they gave before, with slopes that ma
 """
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +13,8 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from ..errors import AccuracyWarning, DerivativeError
+from ..callers import warn
+from ..errors import DerivativeError
 from ..graph.arrays import search, take
 from ..graph.calls import Derivative, autograd_nodes, call
 from ..graph.elementwise import larger, less, smaller, where
@@ -23,7 +23,7 @@ from ..model.model import TIME, Model, input_leaf, state_leaf
 from .bindings import find_bindings, rebound
 from .draws import Draws
 from .functions import Functions
-from .observer import plain_autograd
+from .observer import plain_autograd, with_history
 from .state import as_real, from_real
 from .watcher import FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Watcher, matters
 
@@ -91,8 +91,7 @@ class Opaque:
         """One of the functions, from real tensors to a flat real one."""
         state, findings = self.functions.state, self.findings
         with plain_autograd():
-            # Copies, since func may write to them; with history, since it may differentiate by them.
-            time, flat = (x.clone() if x.requires_grad else x.clone().requires_grad_().clone() for x in (t, y))
+            time, flat = with_history(t), with_history(y)
             time, parts = time.to(self.time_dtype), [part.clone() for part in state.split(flat)]
             values = [
                 from_real(x.clone() if x.is_inference() else x, own.shape, own.dtype)
@@ -158,11 +157,15 @@ class Opaque:
         slope = function(t, y, *inputs)
         return torch.stack([function(t, moved, *inputs) - slope for moved in y + steps.diag()], 1) / steps
 
-    def value_done(self) -> None:
-        """Names and tensors that func itself changes, such as counters and buffers, are its own business."""
+    def settle(self) -> bool:
+        """After a solve: says whether it had all its inputs. If so, what func reads must now stay as it is."""
+        if self.capture_more():
+            return False
+        # Names and tensors that func itself changes, such as counters and buffers, are its own business.
         self._for_value = False
         self.bindings = [binding for binding in self.bindings if binding.current() is binding.value]
         self._settled = {key: pair for key, pair in self.findings.read.items() if private.version(pair[0]) == pair[1]}
+        return True
 
     @contextlib.contextmanager
     def _supervise(self, order: int, numbers: tuple[int, ...], by_time: bool) -> Iterator[None]:
@@ -231,12 +234,10 @@ class Opaque:
         crossed = {**(findings.kinks if order > 1 else {}), **findings.switches}
         for place, sources in crossed.items():
             if sources & STATE_BIT or (sources & inputs and not self.located_jumps):
-                warnings.warn(
+                warn(
                     f"The solve crossed a switch ({place}) in a func that cannot be recorded, so the derivative "
                     "lacks the jump there, if there is one. Write the switch with torch.where in a func that "
-                    "compiles, use events=, or, for a switch in time, pass its time as a tensor in jump_t.",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    "compiles, use events=, or, for a switch in time, pass its time as a tensor in jump_t."
                 )
 
 

@@ -29,7 +29,7 @@ def stacked(x: Any, dtype: torch.dtype | None = None, device: torch.device | Non
             raise TypeError(f"Expected a tensor, an array or numbers, but got {type(x).__name__}.")
         if dtype is not None and array.dtype.kind == "c":
             dtype = torch.promote_types(dtype, torch.complex64)
-        return torch.as_tensor(array, dtype=dtype, device=device)
+        return torch.as_tensor(array.astype(array.dtype.newbyteorder("="), copy=False), dtype=dtype, device=device)
     known = {k: stacked(item, dtype, device) for k, item in enumerate(x) if holds_tensors(item)}
     like = next(iter(known.values()))
     dtype = like.dtype if like.is_floating_point() or like.is_complex() else dtype

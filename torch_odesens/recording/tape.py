@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
+from ..callers import user_line
 from .draws import Draws
 from .functions import Functions
-from .observer import Kind, Observer, Untraceable, describe, map_tensors, plain_autograd, tensors_in, user_line
+from .observer import Kind, Observer, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
 from .operations import CASTS, CONSTANTS, MOVEMENTS, RULES, TAKES_NUMBERS
 from .state import State
 
@@ -81,7 +82,7 @@ class Tape(Observer):
         self._duals = private.in_dual_level()
         with plain_autograd():
             # With history on them, work that bypasses this mode shows in its result.
-            t, *parts = (self.tensors[self._add(x.detach().requires_grad_().clone())] for x in (t, *parts))
+            t, *parts = (self.tensors[self._add(with_history(x.detach()))] for x in (t, *parts))
             if functions.parameters is not None:
                 self._slot(functions.parameters)
             try:

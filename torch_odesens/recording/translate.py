@@ -195,7 +195,7 @@ class Translator:
             value = lift(value) if tensors[slot].is_complex() else value
             self._define(slot, value if entry.tracked else _detached(value))
             for read in reads:
-                if _storage(tensors[read]) == _storage(tensors[slot]):
+                if value.size and _storage(tensors[read]) == _storage(tensors[slot]):
                     self.memory.entangle(read, slot)
 
     def _compute(self, entry: Entry, name: str, result: int) -> Any:
@@ -368,7 +368,9 @@ class Translator:
     def _without_rule(self, entry: Entry, name: str, reads: list[int]) -> None:
         tensors = self.tape.tensors
         recipe = (
-            None if any(map(self._varies, reads)) or ("norm" in name and name in _NOT_A_FUNCTION) else self._recipe(reads)
+            None
+            if any(map(self._varies, reads)) or ("norm" in name and name in _NOT_A_FUNCTION)
+            else self._recipe(reads)
         )
         if recipe is not None:
             for slot in entry.results:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from .observer import Kind, Observer, describe, map_tensors, tensors_in, user_line
+from ..callers import user_line
+from .observer import Kind, Observer, describe, map_tensors, tensors_in
 
 TIME_BIT, STATE_BIT, FIRST_INPUT_BIT = 1, 2, 4
 

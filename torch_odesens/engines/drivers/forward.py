@@ -4,7 +4,7 @@ import math
 
 from ...model.controls import LIVE, STAMP
 from . import run, stepping, switching, tape, vectors
-from .run import ATOL, NEW, NON_FINITE, RUNNING, SPARE, SUCCESS, Run
+from .run import ATOL, NEW, NON_FINITE, RUNNING, SPARE, SUCCESS, TOO_MANY_STEPS, Run
 
 
 def solve_members(s: Run) -> None:
@@ -38,6 +38,9 @@ def begin(s: Run) -> None:
     s.steps = s.rejected = s.evaluations = s.jacobians = s.factorisations = s.crossings = 0
     s.failures = s.forced = s.stiff_checks = 0
     s.status = RUNNING if vectors.finite(s, NEW) and s.times[0] == 0 else NON_FINITE
+    hopeless = s.times[s.time_count - 1] > 1.02 * s.max_steps * min(s.step_size, s.max_step)
+    if hopeless and s.first_event == s.switches:
+        s.status = TOO_MANY_STEPS
     if s.switches and s.status == RUNNING:
         switching.begin(s)
 

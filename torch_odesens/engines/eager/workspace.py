@@ -42,6 +42,7 @@ class EagerWorkspace(Workspace):
         setattr(self.s, field, Bound(interpreter, self._inputs, self._seeds, self.controls, lanes.tables))
 
     def attach_newton(self) -> int:
+        self.check_jacobian_memory(self.system.size)
         self.s.probes = torch.eye(self.system.size, dtype=self.members.dtype, device=self.members.problem.device)
         return self.system.size
 

@@ -92,6 +92,7 @@ class NativeWorkspace(Workspace):
                 s.getrf, s.getrs = _lapack("dgetrf"), _lapack("dgetrs")
         s.lower, s.upper = (band.upper, band.lower) if s.backward else (band.lower, band.upper)
         colours = min(size, s.lower + s.upper + 1)
+        self.check_jacobian_memory(colours)
         self.attach("ordering", band.order)
         probes = np.zeros((colours + 1, size))
         probes[1 + np.arange(size) % colours, band.order] = 1

@@ -1,0 +1,66 @@
+"""What the library assumes of torch's private names, so that a new release of torch fails here first."""
+
+import re
+
+import torch
+from problems import ROOT, tensor
+from torch.autograd import forward_ad
+from torch.func import grad, jvp, vmap
+
+from torch_odesens import torch_private as private
+
+
+def test_no_other_module_uses_them():
+    for path in (ROOT / "torch_odesens").rglob("*.py"):
+        if path.name != "torch_private.py":
+            assert not re.search(r"\btorch(\.\w+)*\._[a-zA-Z]|\._(version|base)\b", path.read_text()), path
+
+
+def test_what_is_differentiated_and_what_is_batched():
+    seen = []
+
+    def look(x):
+        seen.append([(private.is_differentiated(v), private.is_batched(v)) for v in (x * 2, torch.ones(1) * 2)])
+        return x.sum()
+
+    x = tensor(1, 2)
+    look(x), grad(look)(x), jvp(look, (x,), (x,)), vmap(look)(x), jvp(vmap(look), (x,), (x,))
+    with forward_ad.dual_level():
+        look(forward_ad.make_dual(x, x))
+    wanted = [(False, False), (True, False), (True, False), (False, True), (True, True), (True, False)]
+    assert seen == [[pair, (False, False)] for pair in wanted]
+
+
+def test_plain_values_put_the_mapped_axes_first():
+    x = torch.randn(2, 3, 4)
+
+    def look(column):
+        with private.outside_transforms():
+            assert torch.equal(private.plain_values(column), x.permute(2, 1, 0))
+            assert torch.equal(private.stand_in(column), x[:, 0, 0])
+        return column.sum()
+
+    vmap(vmap(grad(look), 1), 2)(x)
+
+
+def test_made_since_and_version():
+    x = tensor(1, grad=True)
+    before, mark = x * 2, private.next_sequence_number()
+    after = x * 2
+    assert private.made_since(after, mark) and not private.made_since(before, mark) and not private.made_since(x, mark)
+    assert private.version(after.add_(1)) == private.version(before) + 1
+
+
+def test_vectorised_jacobians_use_the_older_batching():
+    def hook(cotangent):
+        assert private.is_legacy_batched(cotangent)
+        seen.append(private.remove_legacy_batch(cotangent, private.legacy_batch_level()))
+
+    def doubled(x):
+        y = 2 * x
+        y.register_hook(hook)
+        return y
+
+    seen = []
+    torch.autograd.functional.jacobian(doubled, tensor(1, 2), vectorize=True)
+    assert torch.equal(seen[0], torch.eye(2))
