@@ -31,9 +31,9 @@ def errors(t, **options):
 
 @pytest.mark.parametrize("method", ORDERS)
 def test_order_of_the_value_and_of_the_derivative(method, engine):
-    h = {"dop853": 1 / 2, "ode45": 1 / 64, "tsit5": 1 / 16}.get(method, 1 / 32)
-    coarse, fine = (errors(torch.linspace(0, 2, 5), engine=engine, **with_step(method, step)) for step in (h, h / 2))
-    measured = torch.log2(coarse / fine)
+    h = {"dop853": 1, "ode45": 1 / 16, "tsit5": 1 / 16}.get(method, 1 / 32)
+    coarse, fine = (errors(torch.linspace(0, 2, 5), engine=engine, **with_step(method, step)) for step in (h, h / 4))
+    measured = torch.log2(coarse / fine) / 2
     assert (measured > ORDERS[method] - 0.4).all() and (measured < ORDERS[method] + 1.2).all(), measured
 
 
