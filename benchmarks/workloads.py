@@ -63,7 +63,9 @@ WORKLOADS = {
     "hessian": Workload("Lotka-Volterra Hessian", "hessian", 1e-6, stored("lotka_volterra", "hessian"), XX),
     "second order": Workload("`sensitivities(order=2)`, 101 times", "second order", 1e-6, second_order, XX),
     "ensemble": Workload("ensemble of 4,096", "ensemble", 1e-6, ensemble, problems.ENSEMBLE_X),
-    "stat5": Workload("STAT5 gradient", "stat5", 1e-6, stored("boehm", "gradient_wrt_log_p", problems.STAT5_P), problems.STAT5_P),
+    "stat5": Workload(
+        "STAT5 gradient", "stat5", 1e-6, stored("boehm", "gradient_wrt_log_p", problems.STAT5_P), problems.STAT5_P
+    ),
     "small": Workload("small network, `solve`", *SMALL),
     "small, odeint": Workload("small network, `odeint`", *SMALL),
     "wide": Workload("wide network, `solve`", *WIDE),

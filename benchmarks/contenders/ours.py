@@ -56,6 +56,7 @@ SETTINGS = {
     **{name: {"solve": partial(network, name, {})} for name in ("small", "wide")},
     **{f"{name}, odeint": {"odeint": partial(drop_in, name)} for name in ("small", "wide")},
     "wide, discrete": {
-        method: partial(network, "wide", {"method": method, "sensitivity": "discrete"}) for method in ("ode23", "ode45", "tsit5")
+        method: partial(network, "wide", {"method": method, "sensitivity": "discrete"})
+        for method in ("ode23", "ode45", "tsit5")
     },
 }

@@ -40,6 +40,12 @@ class Network(nn.Module):
 
 def network(name, solver, dtype=torch.float32):
     y0, weights = problems.network(name)
-    func, y0, t = Network(weights).to(dtype), torch.tensor(y0, dtype=dtype), torch.tensor(problems.NETWORK_T, dtype=dtype)
+    func, y0, t = (
+        Network(weights).to(dtype),
+        torch.tensor(y0, dtype=dtype),
+        torch.tensor(problems.NETWORK_T, dtype=dtype),
+    )
     parameters = list(func.parameters())
-    return lambda: torch.cat([g.flatten() for g in torch.autograd.grad(solver(func, y0, t).square().mean(), parameters)])
+    return lambda: torch.cat(
+        [g.flatten() for g in torch.autograd.grad(solver(func, y0, t).square().mean(), parameters)]
+    )

@@ -19,7 +19,9 @@ def solve(func, y0, t, p, method, mode, tolerance):
     saveat = diffrax.SaveAt(t1=True) if len(t) == 2 else diffrax.SaveAt(ts=t)
     controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
     options = {"saveat": saveat, "stepsize_controller": controller, "adjoint": MODES[mode][0](), "throw": False}
-    return diffrax.diffeqsolve(diffrax.ODETerm(func), getattr(diffrax, method)(), t[0], t[-1], None, y0, p, **options).ys
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(func), getattr(diffrax, method)(), t[0], t[-1], None, y0, p, **options
+    ).ys
 
 
 def compiled(function, *inputs):
@@ -48,7 +50,9 @@ def ensemble(method, mode, tolerance):
 
 def stat5(method, mode, tolerance):
     func = lambda t, y, p: jnp.stack(problems.stat5(t, y, p, jnp.exp))
-    loss = lambda p: (solve(func, jnp.asarray(problems.STAT5_Y0), problems.STAT5_T, p, method, mode, tolerance)[1:] ** 2).sum()
+    loss = lambda p: (
+        solve(func, jnp.asarray(problems.STAT5_Y0), problems.STAT5_T, p, method, mode, tolerance)[1:] ** 2
+    ).sum()
     return compiled(MODES[mode][1](loss), problems.STAT5_P)
 
 

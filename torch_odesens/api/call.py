@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -115,7 +116,7 @@ class Call:
             assert self.opaque is not None
             with building(), private.outside_transforms():
                 model = self.opaque.model(None if self.jumps is None else len(self.jumps))
-                numbers, inputs = torch.zeros(1, dtype=torch.float64, device="cpu"), self.opaque.captured
+                numbers, inputs = np.zeros(1), self.opaque.captured
         if self._swap is not None:
             inputs = [self._swap(x) for x in inputs]
         if options.only is not None:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,7 +76,7 @@ def _own_steps(call: Call) -> Tensor:
         raise ValueError(
             "Under vmap each member takes its own steps, so a span of two times cannot return them. Give three or more output times, or use solve."
         )
-    with private.outside_transforms():
+    with private.outside_transforms(), np.errstate(all="ignore"):
         problem = dataclasses.replace(problem, keep_tape=False)
         inner = step_times(Members(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))
     ends = call.t.to(torch.promote_types(call.t.dtype, call.state.real_dtype))

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..engines.integrate import ROWS_IN_A_RUN, Start, integrate
-from ..engines.members import Members
+from ..engines.members import Array, Members
 from ..model.lanes import Lanes, count_lanes, lanes_for
 from .function import Gradients, Numbers, Quantity, compute, numbers_of
 from .value import report_of, solve_value
@@ -20,8 +21,8 @@ from .value import report_of, solve_value
 
 class _Solved(NamedTuple):
     lanes: Lanes
-    values: Tensor
-    report: Tensor
+    values: Array
+    report: Array
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,13 @@ class Derivative(Quantity):
     columns: tuple[Numbers, ...] = ()
     together: tuple[int, Numbers] = (0, ())
 
-    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         results, order = self.problem.results, len(self.columns)
         if "members" not in results:
             results["members"] = self.members(tensors)
         members: Members = results["members"]
         if not (order or self.together[0]):
-            return tuple(solve_value(members))
+            return solve_value(members)
         if self.columns not in results:
             numbers = tuple(sorted(set(self.together[1]).union(*self.columns)))
             solved = self._solve(members, max(order, self.together[0]), numbers)
@@ -61,14 +62,11 @@ class Derivative(Quantity):
                 'Use sensitivity="adjoint" with solve, ask for fewer output times',
             )
             lanes = lanes_for(columns, order)
-            directions = torch.eye(columns, dtype=members.dtype, device=problem.device)[None]
-            values, flow = integrate(
-                members, Start.along(members, lanes, numbers, directions, members.units(numbers), True)
-            )
-            problem.results[order, numbers] = _Solved(lanes, values.to(problem.dtype), report_of(flow))
+            values, flow = integrate(members, Start.along(members, lanes, numbers, None, members.units(numbers)))
+            problem.results[order, numbers] = _Solved(lanes, values, report_of(flow))
         return problem.results[order, numbers]
 
-    def _unpack(self, members: Members, solved: _Solved, numbers: Numbers) -> Tensor:
+    def _unpack(self, members: Members, solved: _Solved, numbers: Numbers) -> Array:
         """The wanted block of the full symmetric tensor, of which the lanes hold one triangle."""
         order, lanes = len(self.columns), solved.lanes
         if not order:
@@ -78,9 +76,8 @@ class Derivative(Quantity):
         rows = lanes.spread(order)
         for axis, chosen in enumerate(self.columns):
             if chosen != numbers:
-                parts = zip(numbers, rows.split(members.sizes(numbers), axis), strict=True)
-                rows = torch.cat([part for k, part in parts if k in chosen], axis)
-        return solved.values.index_select(1, rows.flatten().to(self.problem.device)).unflatten(1, rows.shape)
+                rows = rows.compress(np.repeat(np.isin(numbers, chosen), members.sizes(numbers)), axis)
+        return solved.values[:, rows]
 
     def _next(self, tensors: Sequence[Tensor], numbers: Numbers) -> Tensor:
         return compute(Derivative(self.problem, self.batched, (numbers, *self.columns), self.together), tensors)[0]

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from .. import torch_private as private
-from ..engines.members import Members
+from ..engines.members import Array, Members
 from ..engines.problem import Problem
 
 Numbers = tuple[int, ...]
@@ -32,7 +33,7 @@ class Quantity(abc.ABC):
     batched: tuple[bool, ...]
 
     @abc.abstractmethod
-    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         """The result, and perhaps a report that has no derivative, both with the members' axis."""
 
     @abc.abstractmethod
@@ -122,9 +123,14 @@ def _mapped(
 class Solve(torch.autograd.Function):
     @staticmethod
     def forward(quantity: Quantity, *tensors: Tensor) -> tuple[Tensor, ...]:
-        results = quantity.evaluate(tensors)
+        # The drivers deal with NaN and infinity themselves.
+        with np.errstate(all="ignore"):
+            results = quantity.evaluate(tensors)
+        if True not in quantity.batched:
+            results = tuple([result[0] for result in results])
         # Autograd would forbid changing a view in place, and must not hold on to a kept result.
-        return tuple([(result if any(quantity.batched) else result[0]).detach() for result in results])
+        first, *reports = [torch.from_numpy(x) if type(x) is np.ndarray else x.detach() for x in results]
+        return first if first.dtype == quantity.problem.dtype else first.to(quantity.problem.dtype), *reports
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..engines.integrate import Start, integrate
-from ..engines.members import Members, side_by_side
+from ..engines.members import Array, Members
 from ..engines.pull_back import pull_back
 from ..model.lanes import lanes_for
 from .function import Gradients, Numbers, Quantity, compute, numbers_of
@@ -31,10 +31,10 @@ class _Vector(NamedTuple):
     numbers: Numbers = ()
 
 
-def _normalised(vectors: Tensor, units: Tensor | float) -> tuple[Tensor, Tensor]:
+def _normalised(members: Members, vectors: Array, units: Array) -> tuple[Array, Array]:
     """Vectors of size one, so that the tolerances mean the same at any scale, and their sizes."""
-    sizes = (vectors * units).abs().amax(-1, keepdim=True)
-    return (vectors / sizes).nan_to_num_(0, 0, 0), sizes
+    sizes = members.xp.amax(abs(vectors * units), -1)[..., None]
+    return members.xp.where((sizes > 0) & (sizes < math.inf), vectors / sizes, 0), sizes
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class _Directional(Quantity):
                 gradients[self.own + k] = self.gathered(self._pull(tensors, others, cotangent, by), self.own + k)
         return gradients
 
-    def _start(self, tensors: Sequence[Tensor]) -> tuple[Members, Start, Tensor | float]:
+    def _start(self, tensors: Sequence[Tensor]) -> tuple[Members, Start, Array]:
         """The members, the lanes, and the product of the directions' sizes."""
         members = self.members(tensors)
         if not self.directions:
@@ -89,25 +89,24 @@ class _Directional(Quantity):
         numbers = tuple(sorted(set().union(*self.directions)))
         rows = []
         for vector in self._vectors(tensors)[: len(self.directions)]:
-            values = vector.values.detach().to(members.dtype)
-            parts = (values if vector.batched else values[None]).split(members.sizes(vector.numbers), 1)
-            given = dict(zip(vector.numbers, parts, strict=True))
-            rows += [given[k] if k in given else values.new_zeros(1, *members.sizes([k])) for k in numbers]
-        directions = side_by_side(rows).unflatten(1, (len(self.directions), -1))
-        directions, sizes = _normalised(directions, members.units(numbers)[:, None])
+            values, at = members.working(vector.values, vector.batched), 0
+            for k, size in zip(numbers, members.sizes(numbers), strict=True):
+                rows.append(values[:, at : at + size] if k in vector.numbers else members.zeros(1, size))
+                at += size * (k in vector.numbers)
+        joined, count, units = members.side_by_side(rows), len(self.directions), members.units(numbers)
+        directions, sizes = _normalised(members, joined.reshape(len(joined), count, units.shape[1]), units[:, None])
         # The discrete rule must take the steps that the value took, so only the state is controlled.
-        units = directions.new_full((1, len(self.directions)), math.inf if self.problem.rule == "discrete" else 1)
-        lanes = lanes_for(len(self.directions), len(self.directions), True)
-        return members, Start.along(members, lanes, numbers, directions, units, False), sizes.prod(1)
+        units = members.zeros(1, count) + (math.inf if self.problem.rule == "discrete" else 1)
+        return members, Start.along(members, lanes_for(count, count, True), numbers, directions, units), sizes.prod(1)
 
 
 @dataclass(frozen=True)
 class Push(_Directional):
-    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         if not self.directions:
-            return tuple(solve_value(self.members(tensors)))
+            return solve_value(self.members(tensors))
         members, start, size = self._start(tensors)
-        return ((integrate(members, start)[0][:, -1] * size).to(self.problem.dtype),)
+        return (integrate(members, start)[0][:, -1] * size,)
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
         return self._gradients(tensors, self._vectors(tensors), _Vector(cotangent, any(self.batched)), wanted)
@@ -121,13 +120,12 @@ class Push(_Directional):
 class Pull(_Directional):
     by: Numbers = ()
 
-    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         members, start, size = self._start(tensors)
-        cotangents = tensors[-1].detach().to(members.dtype)
-        cotangents, scale = _normalised(cotangents if self.batched[-1] else cotangents[None], 1.0)
-        gradients = pull_back(members, start, tuple(k for k in self.by if k), cotangents.contiguous())
+        cotangents, scale = _normalised(members, members.working(tensors[-1], self.batched[-1]), 1.0)
+        gradients = pull_back(members, start, tuple(k for k in self.by if k), cotangents)
         skipped = 0 if 0 in self.by else members.y0.shape[1]
-        return ((gradients[:, skipped:] * (scale * size)).to(self.problem.dtype),)
+        return (gradients[:, skipped:] * (scale * size),)
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
         *directions, own_cotangent = self._vectors(tensors)

@@ -14,8 +14,8 @@ from torch import Tensor
 from .. import torch_private as private
 from ..engines.drivers import run
 from ..engines.failures import describe_failure
-from ..engines.members import check_times
 from ..engines.problem import Settings
+from ..engines.times import check_times
 from ..errors import Status
 from ..methods import Tableau
 

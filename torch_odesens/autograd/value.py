@@ -1,23 +1,19 @@
 """The plain solve, which is the same whatever derivative follows."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..engines.integrate import Flow, Start, integrate
-from ..engines.members import Members
+from ..engines.members import Array, Members
 
 
-def report_of(flow: Flow) -> Tensor:
+def report_of(flow: Flow) -> np.ndarray:
     """Each member's summary, then which events fired."""
-    return torch.from_numpy(np.concatenate([flow.summary, flow.fired], axis=1))
+    return np.concatenate([flow.summary, flow.fired], axis=1) if flow.fired.size else flow.summary
 
 
-def solve_value(members: Members) -> Sequence[Tensor]:
+def solve_value(members: Members) -> tuple[Array, np.ndarray]:
     problem = members.problem
     outputs = members.count * problem.time_count * members.y0.shape[1]
-    problem.check_memory(outputs * members.dtype.itemsize // 8, "The solution", "Ask for fewer output times")
+    problem.check_memory(outputs * members.precision.bits // 64, "The solution", "Ask for fewer output times")
     values, flow = integrate(members, Start.plain(members))
-    return values[:, 0].to(problem.dtype), report_of(flow)
+    return values[:, 0], report_of(flow)

@@ -5,7 +5,7 @@ import numpy as np
 from .. import errors
 from ..errors import Status
 from .drivers import run
-from .members import Members
+from .members import Members, share_of
 from .problem import Settings
 
 _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
@@ -49,10 +49,10 @@ def describe_failure(
 def failure(members: Members, member: int, summary: np.ndarray, order: int) -> errors.SolveError:
     cause = hint = ""
     if summary[run.STATUS] == Status.NON_FINITE:
-        finite = [bool(x[member if len(x) > 1 else 0].isfinite().all()) for x in members.values]
+        finite = [bool(members.xp.isfinite(x[member if len(x) > 1 else 0]).all()) for x in members.values]
         if not finite[0]:
             cause = "y0 contains non-finite values (NaN or infinity)"
-        elif not all(finite) or members.problem.numbers.isnan().any():
+        elif not all(finite) or np.isnan(members.problem.numbers).any():
             cause = "a parameter that func reads contains non-finite values (NaN or infinity), and so does its result"
         elif order:
             cause = "it became non-finite (NaN or infinity). It may not exist, as for a root of a state that stays zero"
@@ -64,9 +64,9 @@ def failure(members: Members, member: int, summary: np.ndarray, order: int) -> e
 
 
 def different_events(members: Members, member: int) -> errors.SolveError:
-    end = members.clock[member if len(members.clock) > 1 else 0, 0]
+    start = share_of(members.times.clock, range(member, member + 1))[0, 0]
     return errors.EventError(
         "The solve for the derivative met other events than the solve for the value: an event grazes, or lies "
         "within the tolerance of an output time or of another event. Tighten the tolerances, or move that time.",
-        float(end),
+        float(start),
     )

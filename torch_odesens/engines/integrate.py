@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..model.lanes import Lanes, lanes_for
@@ -14,7 +13,7 @@ from ..model.system import Variant
 from . import checkpoints, failures
 from .drivers import forward, run
 from .eager.workspace import EagerWorkspace
-from .members import Members, member_count
+from .members import Array, Members
 from .native.workspace import NativeWorkspace
 from .threads import for_each_chunk
 from .workspace import Workspace
@@ -23,82 +22,90 @@ FIRST_EVENT_CAPACITY = 64
 ROWS_IN_A_RUN = 30
 
 
-def workspace_for(members: Members, chunk: range, variant: Variant, lanes: Lanes, order: int) -> Workspace:
-    """`order` is that of the derivative in the end, which a reverse sweep raises by one."""
-    problem = members.problem
-    kind = NativeWorkspace if problem.native else EagerWorkspace
-    return kind(members, chunk, problem.system(members.sign(chunk.start), order), variant, lanes)
-
-
 @dataclass
 class Start:
     """The augmented system's initial state and absolute tolerance, [members or 1, lanes, size]."""
 
     variant: Variant
     lanes: Lanes
-    initial: Tensor
-    atol: Tensor
-    seeds: Tensor | None = None
+    initial: Array
+    atol: Array
+    seeds: Array | None = None
 
     @classmethod
     def plain(cls, members: Members) -> "Start":
-        y0, atol = members.y0[:, None], members.problem.settings.atol
-        tiny = math.sqrt(torch.finfo(y0.dtype).tiny)
-        atol = atol.to(y0).clamp(min=tiny) if isinstance(atol, Tensor) else y0.new_full(y0.shape[2:], max(atol, tiny))
-        return cls(Variant(), lanes_for(0, 0), y0, atol.view(1, 1, -1))
+        y0, atol, tiny = members.y0[:, None], members.problem.settings.atol, math.sqrt(members.precision.tiny)
+        if isinstance(atol, Tensor):
+            tolerance = members.working(atol.clamp(min=tiny))[None]
+        else:
+            tolerance = members.zeros(1, 1, y0.shape[2]) + max(atol, tiny)
+        return cls(Variant(), lanes_for(0, 0), y0, tolerance)
 
     @classmethod
     def along(
-        cls, members: Members, lanes: Lanes, numbers: tuple[int, ...], directions: Tensor, units: Tensor, many: bool
+        cls, members: Members, lanes: Lanes, numbers: tuple[int, ...], directions: Array | None, units: Array
     ) -> "Start":
         """Lanes along `directions` [members or 1, columns, entries of the values with those `numbers`].
 
-        A lane's tolerance is the state's times the `units` [members or 1, columns] of its columns.
+        Without directions, each entry is a column. A lane's tolerance is the state's times the `units`
+        [members or 1, columns] of its columns.
         """
-        plain = cls.plain(members)
-        size = plain.initial.shape[2] if 0 in numbers else 0
-        initial = directions.new_zeros(member_count([plain.initial, directions]), lanes.count, plain.initial.shape[2])
+        plain, xp = cls.plain(members), members.xp
+        variant = Variant(lanes.order, tuple([k for k in numbers if k]), (), directions is None)
+        if directions is None:
+            directions = xp.eye(lanes.columns, **members.form)[None]
+        size = plain.initial.shape[2]
+        count = len(directions) if len(plain.initial) == 1 else len(plain.initial)
+        initial = members.zeros(count, lanes.count, size)
         initial[:, :1] = plain.initial
-        if size:
-            initial[:, 1 : 1 + lanes.columns] = directions[:, :, :size]
-        scales = torch.nn.functional.pad(units, (0, 1), value=1.0)[:, lanes.members].prod(2, keepdim=True)
-        atol = (scales * plain.atol).clamp_(min=torch.finfo(units.dtype).tiny ** 0.75)
-        variant = Variant(lanes.order, tuple(k for k in numbers if k), many=many)
-        return cls(variant, lanes, initial, atol, directions[:, :, size:])
+        if 0 in numbers:
+            initial[:, 1 : 1 + lanes.columns], directions = directions[:, :, :size], directions[:, :, size:]
+        factors = members.zeros(len(units), lanes.columns + 1) + 1
+        factors[:, :-1] = units
+        atol = factors[:, lanes.members].prod(2)[..., None] * plain.atol + members.precision.tiny**0.75
+        return cls(variant, lanes, initial, atol, directions)
+
+    def workspace(self, members: Members, chunk: range, order: int, cancel: threading.Event | None) -> Workspace:
+        """`order` is that of the derivative in the end, which a reverse sweep raises by one."""
+        kind = NativeWorkspace if members.native else EagerWorkspace
+        system = members.problem.system(members.times.sign(chunk.start), order)
+        space = kind(members, chunk, system, self.variant, self.lanes, cancel)
+        space.set_up_forward(self.initial, self.atol, self.seeds)
+        return space
 
 
 @dataclass
 class Flow:
     """The arrays that a forward solve fills, by member."""
 
-    out: Tensor
-    reports: Tensor
+    out: Array
+    reports: Array
     summary: np.ndarray
     fired: np.ndarray
 
     @classmethod
     def empty(cls, members: Members, count: int, lanes: int, events: int) -> "Flow":
-        problem, like = members.problem, members.y0
-        size = like.shape[1]
+        size = members.y0.shape[1]
         return cls(
-            like.new_empty(count, problem.time_count, lanes, size),
-            like.new_zeros(count, events, lanes, size + 1) if events else like,
+            members.xp.empty((count, members.problem.time_count, lanes, size), **members.form),
+            members.zeros(count, events, lanes, size + 1) if events else None,
             np.zeros((count, run.SUMMARY_SIZE)),
-            np.full((count, events), -1),
+            np.zeros((count, events), np.int64) - 1 if events else np.empty((count, 0), np.int64),
         )
 
     def attach_to(self, space: Workspace, rows: range) -> None:
         """Let `space` write to those members' parts."""
-        chosen: Any = slice(rows.start, rows.stop)
-        if not space.members.problem.native:
-            chosen = rows.start
-        whole = isinstance(chosen, slice) and len(rows) == len(self.summary)
-        space.attach("out", self.out if whole else self.out[chosen])
+        chosen = slice(rows.start, rows.stop) if space.members.native else rows.start
+        space.attach("out", self.out[chosen])
         space.attach("summary", self.summary[chosen])
         space.s.event_capacity = self.fired.shape[1]
         if self.fired.shape[1]:
             space.attach("reports", self.reports[chosen])
             space.attach("fired", self.fired[chosen])
+
+    @property
+    def eventful(self) -> bool:
+        return any(self.summary[:, run.STATUS].tolist())
 
     def agrees_with(self, value: "Flow", rows: Any) -> np.ndarray:
         counts = [run.OUTPUTS, run.EVENTS]
@@ -111,9 +118,7 @@ def _run(members: Members, start: Start, events: int) -> Flow:
     flow = Flow.empty(members, members.count, lanes.count, events)
 
     def work(chunk: range, cancel: threading.Event | None) -> None:
-        space = workspace_for(members, chunk, start.variant, lanes, lanes.order)
-        space.cancel = cancel
-        space.set_up_forward(problem.settings, start.initial, start.atol, start.seeds)
+        space = start.workspace(members, chunk, lanes.order, cancel)
         flow.attach_to(space, chunk)
         if problem.keep_tape and members.count == 1 and not lanes.order and not problem.locates_kinks(1):
             checkpoints.record(space)
@@ -135,7 +140,7 @@ def value_flow(members: Members) -> Flow:
     return _run(members, Start.plain(members), value.fired.shape[1])
 
 
-def integrate(members: Members, start: Start) -> tuple[Tensor, Flow]:
+def integrate(members: Members, start: Start) -> tuple[Array, Flow]:
     """Each lane's results, [members, lanes, results]: the outputs, then each event's time and state.
 
     Where the value does not exist, it is NaN and its derivatives are zero. Where only a derivative could
@@ -152,12 +157,12 @@ def integrate(members: Members, start: Start) -> tuple[Tensor, Flow]:
             flow.reports, flow.fired = flow.reports[:, :most], flow.fired[:, :most]
     if value is None:
         # Derivatives need only to know how it went.
-        value = problem.results["value"] = Flow(members.y0, members.y0, flow.summary, flow.fired)
-    if problem.model.events or flow.summary[:, run.STATUS].any() or value.summary[:, run.STATUS].any():
+        value = problem.results["value"] = Flow(None, None, flow.summary, flow.fired)
+    if problem.model.events or flow.eventful or value.eventful:
         _mark_missing(members, flow, value, order)
     parts = [flow.out, flow.reports] if flow.fired.shape[1] else [flow.out]
-    parts = [part.transpose(1, 2).flatten(2) for part in parts]
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 2), flow
+    parts = [x.swapaxes(1, 2).reshape(len(x), x.shape[2], x.shape[1] * x.shape[3]) for x in parts]
+    return parts[0] if len(parts) == 1 else members.xp.concatenate(parts, 2), flow
 
 
 def _mark_missing(members: Members, flow: Flow, value: Flow, order: int) -> None:
@@ -171,7 +176,7 @@ def _mark_missing(members: Members, flow: Flow, value: Flow, order: int) -> None
     parts = [(flow.out, run.OUTPUTS), (flow.reports, run.EVENTS)] if flow.fired.shape[1] else [(flow.out, run.OUTPUTS)]
     for part, count in parts:
         missing = np.arange(part.shape[1]) >= np.where(absent, 0, value.summary[:, count])[:, None]
-        blank = part.new_zeros(part.shape[2:])
+        blank = members.zeros(*part.shape[2:])
         blank[0] = math.nan
-        part[torch.from_numpy(lost)] = math.nan
-        part[torch.from_numpy(missing)] = blank
+        part[members.xp.asarray(lost)] = math.nan
+        part[members.xp.asarray(missing)] = blank

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,7 +69,7 @@ class Problem:
 
     model: Model
     settings: Settings
-    numbers: Tensor
+    numbers: np.ndarray
     time_count: int
     dtype: torch.dtype
     device: torch.device

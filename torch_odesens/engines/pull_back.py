@@ -5,13 +5,12 @@ import math
 import threading
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from . import checkpoints, failures
 from .drivers import reverse, run
-from .integrate import Flow, Start, value_flow, workspace_for
-from .members import Members, share_of
+from .integrate import Flow, Start, value_flow
+from .members import Array, Members, share_of
 from .threads import for_each_chunk
 from .workspace import Workspace
 
@@ -19,15 +18,14 @@ from .workspace import Workspace
 MOST_ENTRIES_APART = 200
 
 
-def pull_back(members: Members, start: Start, pulled: tuple[int, ...], cotangents: Tensor) -> Tensor:
+def pull_back(members: Members, start: Start, pulled: tuple[int, ...], cotangents: Array) -> Array:
     """The last lane of the gradient by y0 and by the inputs numbered in `pulled`, for each member.
 
     `cotangents` is [members or 1, results], with no entry larger than one.
     """
     problem = members.problem
-    size = members.y0.shape[1]
-    units = torch.nn.functional.pad(members.units(pulled), (size, 0), value=1.0)
-    gradients = units.new_zeros(members.count, units.shape[1])
+    units = members.side_by_side([members.zeros(1, members.y0.shape[1]) + 1, members.units(pulled)])
+    gradients = members.zeros(members.count, units.shape[1])
 
     def work(chunk: range, cancel: threading.Event | None) -> None:
         for member in chunk:
@@ -48,16 +46,14 @@ def _pull_member(
     value: Flow,
     start: Start,
     pulled: tuple[int, ...],
-    cotangent: Tensor,
-    units: Tensor,
+    cotangent: Array,
+    units: Array,
     cancel: threading.Event | None,
-) -> Tensor | float:
+) -> Array | float:
     problem, order = members.problem, start.lanes.order + 1
     forward = problem.results.pop("tape", None) if order == 1 and members.count == 1 else None
     if forward is None:
-        forward = workspace_for(members, one, start.variant, start.lanes, order)
-        forward.cancel = cancel
-        forward.set_up_forward(problem.settings, start.initial, start.atol, start.seeds)
+        forward = start.workspace(members, one, order, cancel)
         flow = Flow.empty(members, 1, start.lanes.count, value.fired.shape[1])
         flow.attach_to(forward, range(1))
         checkpoints.record(forward)
@@ -87,37 +83,32 @@ def _give_up(members: Members, error: Exception) -> float:
     return math.nan
 
 
-def _set_up(forward: Workspace, pulled: tuple[int, ...], cotangent: Tensor, units: Tensor) -> Workspace:
+def _set_up(forward: Workspace, pulled: tuple[int, ...], cotangent: Array, units: Array) -> Workspace:
     problem, f, lanes = forward.members.problem, forward.s, forward.lanes
     settings = problem.settings
     if problem.rule == "adjoint":
         # The sweep restarts at each output and ends a step with each piece of tape.
         settings = settings.adjoint or settings
         settings = dataclasses.replace(settings, max_steps=settings.max_steps + f.steps + 20 * f.time_count)
-    variant = forward.variant._replace(pulled=pulled)
-    backward = type(forward)(forward.members, forward.chunk, forward.system, variant, lanes)
+    members, variant = forward.members, forward.variant._replace(pulled=pulled)
+    backward = type(forward)(members, forward.chunk, forward.system, variant, lanes, forward.cancel)
+    backward.set_up_reverse(forward, settings, len(units))
     s = backward.s
-    s.backward, s.discrete, backward.cancel = 1, problem.rule == "discrete", forward.cancel
-    backward.follow(forward)
-    backward.set_up_stepping(settings, len(units), rows=f.tape_rows)
-    backward.attach_kernel("slope", "pull_slope", variant, lanes)
-    if f.switches:
-        backward.attach_kernel("jump", "pull_jump", variant, lanes)
-    backward.reserve("stage_used", f.tape_rows)
+    s.discrete = problem.rule == "discrete"
     outputs = f.time_count * f.size
-    backward.attach("cotangents", cotangent[:outputs].view(f.time_count, f.size))
+    backward.attach_members("cotangents", cotangent[:outputs].reshape(1, f.time_count, f.size))
     if len(forward.system.event_rules):
-        events = cotangent[outputs:].double().cpu().numpy()
-        backward.attach("event_cotangents", np.concatenate([np.zeros(f.size + 1), events]))
+        backward.attach("event_cotangents", np.array([0.0] * (f.size + 1) + cotangent[outputs:].tolist()))
 
     atol = float(settings.atol.min()) if isinstance(settings.atol, Tensor) else settings.atol
     atol = min(max(atol, 1e-30), settings.rtol)
     s.pooling = settings.rtol if len(units) > MOST_ENTRIES_APART else max(atol, 100 * s.resolution)
-    tolerance = (atol * units).expand(lanes.count, -1).clone()
+    zeros = members.zeros(lanes.count, len(units))
+    tolerance = zeros + atol * units
     if settings.seminorm:
         tolerance[:, f.size :] = math.inf
     backward.set_row(run.ATOL, tolerance)
-    backward.set_row(run.NEW, torch.zeros_like(tolerance))
+    backward.set_row(run.NEW, zeros)
     if settings.max_step_share < math.inf:
         s.max_step = f.max_step
     s.status, s.origin, s.h, s.output = run.RUNNING, f.t, s.first_step, f.output

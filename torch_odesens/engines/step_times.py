@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from ..model.system import Variant
 from . import checkpoints, failures
 from .drivers import tape
-from .integrate import Flow, Start, workspace_for
+from .integrate import Flow, Start
 from .members import Members
 
 
 def step_times(members: Members) -> np.ndarray:
     """The ends of all steps but those that end the solve or an event, for a single member."""
-    start = Start.plain(members)
-    space = workspace_for(members, range(1), Variant(), start.lanes, 0)
-    space.set_up_forward(members.problem.settings, start.initial, start.atol, None)
+    space = Start.plain(members).workspace(members, range(1), 0, None)
     flow = Flow.empty(members, 1, 1, 0)
     flow.attach_to(space, range(1))
     checkpoints.record(space)
@@ -30,5 +27,5 @@ def step_times(members: Members) -> np.ndarray:
     )
     kind, end = headers[:, tape.KIND], headers[:, tape.END]
     events = end[(kind == tape.JUMP) & (headers[:, tape.DETAIL] >= 0)]
-    ends = np.setdiff1d(end[kind == tape.STEP], [*events, members.times[0, -1]])
-    return members.clock[0, 0] + members.sign(0) * ends
+    ends = np.setdiff1d(end[kind == tape.STEP], [*events, members.times.outputs[0, -1]])
+    return members.times.clock[0, 0] + members.times.sign(0) * ends

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import torch
 
 from .members import Members
@@ -18,7 +19,7 @@ def chunks_of(members: Members) -> list[range]:
     if count == 1:
         return [range(1)]
     length = 1
-    if members.problem.native and (members.signs == members.signs[:1]).all():
+    if members.problem.native and len(set(members.times.signs)) == 1:
         inputs = 8 * sum(x.shape[1] for x in members.values)
         length = max(1, min(-(-count // (CHUNKS_PER_THREAD * torch.get_num_threads())), CHUNK_BYTES // inputs))
     return [range(start, min(start + length, count)) for start in range(0, count, length)]
@@ -31,10 +32,10 @@ def for_each_chunk(members: Members, work: Callable[[range, threading.Event | No
         for chunk in chunks:
             work(chunk, None)
         return
-    cancel, inference = threading.Event(), torch.is_inference_mode_enabled()
+    cancel = threading.Event()
 
     def in_thread(chunk: range) -> None:
-        with torch.inference_mode(inference):
+        with np.errstate(all="ignore"):
             work(chunk, cancel)
 
     # A pool that outlived the call would be dead in a forked DataLoader worker.

@@ -5,8 +5,6 @@ import math
 from functools import cached_property, lru_cache
 
 import numpy as np
-import torch
-from torch import Tensor
 
 
 class Lanes:
@@ -25,7 +23,7 @@ class Lanes:
         self._rows = {lane: row for row, lane in enumerate(itertools.chain(*levels))}
         self.count = len(self._rows)
         self.tables = [self._table(level, k) for k, level in enumerate(levels) if k]
-        self._spread: dict[int, Tensor] = {}
+        self._spread: dict[int, np.ndarray] = {}
 
     def _table(self, level: list[tuple[int, ...]], k: int) -> np.ndarray:
         subsets = [[mask >> bit & 1 for bit in range(k)] for mask in range(2**k)]
@@ -33,23 +31,23 @@ class Lanes:
         return np.array(rows, dtype=np.int64).reshape(len(level), 2**k)
 
     @cached_property
-    def packed(self) -> Tensor:
+    def packed(self) -> np.ndarray:
         """The number of lanes of each order, then the tables."""
         counts = np.array([len(table) for table in self.tables], dtype=np.int64)
-        return torch.from_numpy(np.concatenate([counts, *(table.ravel() for table in self.tables)]))
+        return np.concatenate([counts, *(table.ravel() for table in self.tables)])
 
     @cached_property
-    def members(self) -> Tensor:
+    def members(self) -> np.ndarray:
         """The columns of each row, padded with the number of columns."""
         padded = [lane + (self.columns,) * (self.order - len(lane)) for lane in self._rows]
-        return torch.from_numpy(np.array(padded, dtype=np.int64))
+        return np.array(padded, dtype=np.int64)
 
-    def spread(self, order: int) -> Tensor:
+    def spread(self, order: int) -> np.ndarray:
         """The row of each entry of the full symmetric tensor of that order."""
         if order not in self._spread:
             lanes = itertools.product(range(self.columns), repeat=order)
             rows = np.array([self._rows[tuple(sorted(lane))] for lane in lanes], dtype=np.int64)
-            self._spread[order] = torch.from_numpy(rows.reshape((self.columns,) * order))
+            self._spread[order] = rows.reshape((self.columns,) * order)
         return self._spread[order]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from .. import torch_private as private
@@ -28,7 +28,7 @@ class Recorded:
     """`reason` says why the model needs the torch engine, if it does."""
 
     model: Model
-    numbers: Tensor
+    numbers: np.ndarray
     inputs: list[Tensor]
     reason: str | None
 
@@ -178,8 +178,7 @@ def record(functions: Functions, t: Tensor, parts: Sequence[Tensor]) -> Recorded
         raise Untraceable("the value of a tensor that requires grad leaves torch, through item or float")
     numbers = list(tape.numbers)
     values = _run_prelude(tape, found.prelude, numbers) if found.prelude else tape.inputs
-    with private.outside_transforms():
-        packed = torch.tensor([*numbers, 0.0], dtype=torch.float64, device="cpu")
+    packed = np.array([*numbers, 0.0], np.float64)
     return Recorded(found.model, packed, [values[slot] for slot in found.slots], reason)
 
 

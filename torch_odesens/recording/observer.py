@@ -86,18 +86,25 @@ def tensors_in(x: Any) -> list[Tensor]:
     return [tensor for item in x for tensor in tensors_in(item)] if isinstance(x, list | tuple) else []
 
 
-@contextlib.contextmanager
-def plain_autograd() -> Iterator[None]:
+def plain_autograd() -> contextlib.AbstractContextManager[Any]:
     """Plain tensors with autograd on, whatever the caller has set: func may differentiate, and so may we."""
+    plain = torch.is_grad_enabled() and private.forward_mode_enabled() and not torch.is_inference_mode_enabled()
+    return private.outside_transforms() if plain else _with_autograd()
+
+
+@contextlib.contextmanager
+def _with_autograd() -> Iterator[None]:
     with private.outside_transforms(), torch.inference_mode(False), torch.enable_grad(), private.forward_mode(True):
         yield
 
 
+with plain_autograd():
+    _ONE = torch.ones((), dtype=torch.float32, device="cpu", requires_grad=True)
+
+
 def with_history(x: Tensor) -> Tensor:
     """A copy that func may write to, and may differentiate by."""
-    if not x.requires_grad:
-        x = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
-    return x.clone()
+    return x.clone() if x.requires_grad else (x.clone() if x.is_inference() else x) * _ONE
 
 
 class Observer(TorchFunctionMode):

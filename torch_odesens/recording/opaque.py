@@ -219,10 +219,8 @@ class Opaque:
         """Only the time and the state have history here, so any other leaf was reached behind the watcher's back."""
         nodes = autograd_nodes(self.evaluate(probe.role, *probe.args))
         leaves = [node.variable for node in nodes if hasattr(node, "variable")]
-        if (
-            self.findings.hidden
-            and len(leaves) > 2
-            and any(id(x) in {id(own) for own in self.captured} or isinstance(x, torch.nn.Parameter) for x in leaves)
+        if self.findings.hidden and any(
+            id(x) in {id(own) for own in self.captured} or isinstance(x, torch.nn.Parameter) for x in leaves
         ):
             raise DerivativeError(
                 "func hands a tensor that requires grad straight to TorchScript or to an autograd.Function, where "

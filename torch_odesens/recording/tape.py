@@ -5,6 +5,7 @@ that only enters arithmetic is the complement of its place in `numbers`, and any
 starts with its type.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -82,7 +83,9 @@ class Tape(Observer):
         self._duals = private.in_dual_level()
         with plain_autograd():
             # With history on them, work that bypasses this mode shows in its result.
-            t, *parts = (self.tensors[self._add(with_history(x.detach()))] for x in (t, *parts))
+            t, *parts = (
+                self.tensors[self._place(with_history(x.detach() if x.requires_grad else x))] for x in (t, *parts)
+            )
             if functions.parameters is not None:
                 self._slot(functions.parameters)
             try:
@@ -106,11 +109,6 @@ class Tape(Observer):
     def enter_solve(self) -> None:
         raise Untraceable(f"it calls a solver itself at {user_line()}")
 
-    def _add(self, x: Tensor) -> int:
-        slot = self._slots[id(x)] = len(self.tensors)
-        self.tensors.append(x)
-        return slot
-
     def _slot(self, x: Tensor) -> int:
         slot = self._slots.get(id(x))
         if slot is not None:
@@ -120,7 +118,7 @@ class Tape(Observer):
             raise Untraceable(f"it uses TorchScript, an extension or an autograd.Function before {user_line()}", True)
         if x.layout != torch.strided:
             raise Untraceable(f"it reads a sparse tensor at {user_line()}")
-        slot = self._add(x)
+        slot = self._place(x)
         self.inputs[slot] = x
         if wrapped or self._duals or x.is_inference():
             self.has_stand_ins = True
@@ -137,15 +135,18 @@ class Tape(Observer):
         return self.tensors[self._slot(x)]
 
     def _encode(self, x: Any, arithmetic: bool) -> Any:
-        if isinstance(x, Tensor):
-            return self._slot(x)
         kind = type(x)
         if kind is float or kind is int:
             # Equal numbers share a place, so that `y < 1` and `y >= 1` are seen to be one switch.
             x = x if x == x else math.nan
             return ~self.numbers.setdefault(x, len(self.numbers)) if arithmetic else (kind, x)
-        if isinstance(x, list | tuple):
-            return list if kind is list else tuple, tuple([self._encode(item, False) for item in x])
+        if isinstance(x, Tensor):
+            return self._slot(x)
+        if isinstance(x, (list, tuple)):
+            items = [self._slots.get(id(item)) or self._encode(item, False) for item in x]
+            return list if kind is list else tuple, tuple(items)
+        if kind is np.ndarray:
+            return self._slot(torch.from_numpy(x.copy()))
         if kind is slice:
             return slice, (self._encode(x.start, False), self._encode(x.stop, False), self._encode(x.step, False))
         if isinstance(x, np.generic):
@@ -161,8 +162,16 @@ class Tape(Observer):
         raise Untraceable(f"it passes a {kind.__name__} to torch at {user_line()}")
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        arithmetic = _routine(function)
+        if arithmetic is None or kwargs or not torch.is_grad_enabled() or private.transforms_active():
+            return self._with_care(function, args, kwargs or {})
+        slots = self._slots
+        codes = [slots.get(id(x)) or self._encode(x, arithmetic) for x in args]
+        result = function(*(map_tensors(self.substitute, args) if self.has_stand_ins else args))
+        return self._enter(function, codes, (), result, True)
+
+    def _with_care(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, kind = describe(function)
-        kwargs = kwargs or {}
         if kind is Kind.METADATA:
             return function(*args, **kwargs)
         tracked = torch.is_grad_enabled()
@@ -182,8 +191,6 @@ class Tape(Observer):
             name in _FRESH or not ((args and isinstance(args[0], Tensor)) or tensors_in([*args, *kwargs.values()]))
         ):
             return self._make(function, args, kwargs)
-        if len(self.entries) >= MOST_CALLS:
-            raise Untraceable(f"it makes more than {MOST_CALLS} torch calls, which would take too long to compile")
 
         arithmetic = name in TAKES_NUMBERS
         if name in _POWERS:
@@ -191,27 +198,31 @@ class Tape(Observer):
             arithmetic = not any(
                 isinstance(x, float | int) and float(2 * x).is_integer() for x in (*args[1:], *kwargs.values())
             )
-        elif name == "getitem" or name == "setitem":
-            args = (args[0], _plain_index(args[1]), *args[2:])
         codes = [self._encode(x, arithmetic) for x in args]
         if name == "setitem":
             codes[2] = self._encode(args[2], True)
         keywords = tuple([(key, self._encode(x, arithmetic)) for key, x in kwargs.items()])
         if self.has_stand_ins:
             args, kwargs = map_tensors(self.substitute, (args, kwargs))
-        result = self._execute(function, name, kind, args, kwargs)
+        return self._enter(function, codes, keywords, self._execute(function, name, kind, args, kwargs), tracked)
 
+    def _enter(self, function: Any, codes: list[Any], keywords: tuple[Any, ...], result: Any, tracked: bool) -> Any:
+        if len(self.entries) >= MOST_CALLS:
+            raise Untraceable(f"it makes more than {MOST_CALLS} torch calls, which would take too long to compile")
         if isinstance(result, Tensor):
-            results: tuple[int, ...] = (self._slots.get(id(result)) or self._result_slot(result),)
+            results: tuple[int, ...] = (self._place(result),)
         else:
-            results = tuple([self._result_slot(x) for x in tensors_in(result)])
+            results = tuple([self._place(x) for x in tensors_in(result)])
         self.entries.append((function, tuple(codes), keywords, results, tracked))
         if self.lines is not None:
             self.lines.append(user_line())
         return result
 
-    def _result_slot(self, x: Tensor) -> int:
-        return self._slots[id(x)] if id(x) in self._slots else self._add(x)
+    def _place(self, x: Tensor) -> int:
+        slot = self._slots.setdefault(id(x), len(self.tensors))
+        if slot == len(self.tensors):
+            self.tensors.append(x)
+        return slot
 
     def _execute(self, function: Any, name: str, kind: Kind, args: Any, kwargs: dict[str, Any]) -> Any:
         if kind is Kind.ESCAPE:
@@ -235,7 +246,9 @@ class Tape(Observer):
         return result
 
 
-def _plain_index(index: Any) -> Any:
-    if isinstance(index, np.ndarray):
-        return torch.from_numpy(index.copy())
-    return tuple([_plain_index(item) for item in index]) if type(index) is tuple else index
+@functools.lru_cache(maxsize=4096)
+def _routine(function: Any) -> bool | None:
+    """For the most common kind of call, whether its numbers are operands. None for any other."""
+    name, kind = describe(function)
+    common = kind is Kind.PLAIN and name in _NEVER_RANDOM and name not in _FRESH | _POWERS
+    return name in TAKES_NUMBERS if common else None

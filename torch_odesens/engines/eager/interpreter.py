@@ -171,10 +171,10 @@ class Bound:
     def __init__(
         self,
         interpreter: Interpreter,
+        tables: Sequence[np.ndarray],
         inputs: Sequence[Tensor],
         seeds: Tensor | None,
         controls: np.ndarray,
-        tables: Sequence[np.ndarray],
     ) -> None:
         self.interpreter, self.controls = interpreter, controls
         program, device = interpreter.program, interpreter.device

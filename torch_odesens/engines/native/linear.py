@@ -15,6 +15,8 @@ _TRANSPOSE = ord("T")
 
 def linearise(s: Run, t: float, f: Run, state: int) -> None:
     vectors.copy_floats(s.probes, 0, f.rows, state * f.stride, s.size)
+    for i in range(s.size):
+        s.probes[(1 + i % s.colours) * s.size + s.ordering[i]] = 1.0
     vectors.run_kernel(s.jacobian, t, f, s.probes, s.probes, s.responses)
     for k in range(s.size, s.size * (s.colours + 1)):
         if not abs(s.responses[k]) < math.inf:

@@ -1,0 +1,63 @@
+"""The times of a solve as the drivers want them: elapsed since the start, so they increase either way."""
+
+from functools import lru_cache
+
+import numpy as np
+
+# For this share of the span, a power's unbounded slope at zero counts as integrable.
+EDGE_SHARE = 1e-6
+MOST_TIMES_KEPT = 2000
+
+
+class Times:
+    """From rows of `count` output times, then any stops. The arrays have one row for each member, or for all.
+
+    Attributes:
+        clock: the start, and the end of the edge window.
+    """
+
+    def __init__(self, given: np.ndarray, count: int, finite: bool, stop_at_outputs: bool, edge: bool) -> None:
+        origin = given[:, :1]
+        signs = np.where(given[:, count - 1 : count] < origin, -1, 1)
+        self.signs: list[int] = signs.ravel().tolist()
+        elapsed = signs * (given - origin)
+        # Rounding must not carry an output past a switch at the same time.
+        late = signs * (origin + signs * elapsed - given) > 0
+        elapsed[late] = np.nextafter(elapsed[late], -np.inf)
+        self.outputs = np.ascontiguousarray(elapsed[:, :count])
+        if not (self.outputs[:, 1:] >= self.outputs[:, :-1]).all() or not np.isfinite(self.outputs[:, -1]).all():
+            check_times(given[:, :count], finite)
+            self.outputs[~np.isfinite(self.outputs).all(axis=1)] = np.nan
+        self.stops = np.sort(elapsed if stop_at_outputs else elapsed[:, count:], axis=1)
+        self.clock = np.empty((len(given), 2))
+        self.clock[:, :1] = origin
+        self.clock[:, 1] = EDGE_SHARE * self.outputs[:, -1] if edge else np.inf
+
+    def sign(self, member: int) -> int:
+        return self.signs[member if len(self.signs) > 1 else 0]
+
+
+@lru_cache(maxsize=32)
+def _kept(content: bytes, *options: int) -> Times:
+    return Times(np.frombuffer(content)[None], *options)  # type: ignore[arg-type]
+
+
+def read_times(given: np.ndarray, count: int, finite: bool, stop_at_outputs: bool, edge: bool) -> Times:
+    """A fit passes the same few times again and again, and reading them takes as long as a small solve."""
+    if len(given) == 1 and given.size <= MOST_TIMES_KEPT:
+        return _kept(given.tobytes(), count, finite, stop_at_outputs, edge)
+    return Times(given, count, finite, stop_at_outputs, edge)
+
+
+def check_times(times: np.ndarray, must_be_finite: bool) -> None:
+    finite = np.isfinite(times).all(axis=1)
+    if must_be_finite and not finite.all():
+        raise ValueError("t contains non-finite values (NaN or infinity). Give finite times.")
+    for row in times[finite]:
+        steps = np.diff(row)
+        if (steps > 0).any() and (steps < 0).any():
+            k = max(np.argmax(steps > 0), np.argmax(steps < 0))
+            raise ValueError(
+                f"t must be monotonic, increasing or decreasing, but it turns round from t[{k}] = {row[k]:g} to "
+                f"t[{k + 1}] = {row[k + 1]:g}. Sort the times in order; t[0] is the time of y0."
+            )
