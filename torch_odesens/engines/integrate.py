@@ -51,10 +51,10 @@ class Start:
         [members or 1, columns] of its columns.
         """
         plain, xp = cls.plain(members), members.xp
-        variant = Variant(lanes.order, tuple([k for k in numbers if k]), (), directions is None)
+        size, variant = plain.initial.shape[2], Variant(lanes.order, tuple([k for k in numbers if k]))
         if directions is None:
+            variant = Variant(lanes.order, variant.seeded, (), True, size * (0 in numbers))
             directions = xp.eye(lanes.columns, **members.form)[None]
-        size = plain.initial.shape[2]
         count = len(directions) if len(plain.initial) == 1 else len(plain.initial)
         initial = members.zeros(count, lanes.count, size)
         initial[:, :1] = plain.initial

@@ -48,12 +48,14 @@ class Variant(NamedTuple):
         seeded: the inputs that the lanes' directions reach.
         pulled: for the adjoint, the inputs whose gradient it gathers.
         many: there are many lanes.
+        first_seed: if the lanes' directions are the unit vectors, the column of the first that is an input's.
     """
 
     order: int = 0
     seeded: tuple[int, ...] = ()
     pulled: tuple[int, ...] = ()
     many: bool = False
+    first_seed: int | None = None
 
 
 class System:

@@ -1,5 +1,6 @@
 """Dense output: the state inside a step is a weighted sum of the step's rows."""
 
+from . import vectors
 from .run import Run
 
 
@@ -19,6 +20,9 @@ def set_weights(s: Run, x: float, span: float, order: int) -> int:
             s.weights[k] = s.weights[k - 1] * (x + (k - 2)) / k
         return order + 1
     count = s.all_stages if s.terms > 1 else s.stages - 1
-    for stage in range(count):
-        s.weights[stage + 1] = span * stage_weight(s, stage, x)
+    basis = span * x
+    vectors.scale_floats(s.weights, 1, s.interpolant, 0, count, basis)
+    for term in range(1, s.terms):
+        basis *= 1 - x if term % 2 else x
+        vectors.add_floats(s.weights, 1, s.interpolant, term * s.all_stages, count, basis)
     return count + 1

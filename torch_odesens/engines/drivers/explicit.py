@@ -18,8 +18,7 @@ def begin(s: Run, limit: float) -> None:
 
 def stage_weights(s: Run, stage: int, h: float) -> None:
     s.weights[0] = 1.0
-    for k in range(stage):
-        s.weights[k + 1] = h * s.matrix[stage * s.all_stages + k]
+    vectors.scale_floats(s.weights, 1, s.matrix, stage * s.all_stages, stage, h)
 
 
 def stage_time(s: Run, stage: int, start: float, h: float, end: float) -> float:
@@ -43,8 +42,7 @@ def error_norm(s: Run, h: float) -> float:
     vectors.weigh(s, BASE, NEW)
     error = 0.0
     for estimate in range(s.estimates - 1, -1, -1):
-        for k in range(s.stages):
-            s.weights[k] = h * s.error_weights[estimate * s.all_stages + k]
+        vectors.scale_floats(s.weights, 0, s.error_weights, estimate * s.all_stages, s.stages, h)
         vectors.combine(s, ERROR, s.rows, BASE + 1, s.stages, s.lanes)
         crude, error = error, vectors.norm(s, ERROR)
         if crude > 0 and error > 0:

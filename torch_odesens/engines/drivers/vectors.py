@@ -106,6 +106,14 @@ def copy_floats(to: Floats, at: int, source: Floats, first: int, count: int) -> 
     to[at : at + count] = source[first : first + count]
 
 
+def scale_floats(to: Floats, at: int, source: Floats, first: int, count: int, factor: float) -> None:
+    to[at : at + count] = factor * source[first : first + count]
+
+
+def add_floats(to: Floats, at: int, source: Floats, first: int, count: int, factor: float) -> None:
+    to[at : at + count] += factor * source[first : first + count]
+
+
 def earliest(s: Run, a: Floats, b: Floats) -> float:
     """The secant's fraction of the way from reading `a` to `b` at which a margin first runs out, or -1."""
     over = b[: s.switches] < 0

@@ -61,19 +61,40 @@ class Generator:
                 fused.update(inner)
         return fused
 
-    def generate(self) -> str:
-        e, program = self.e, self.program
+    def generate(self, tables: Sequence[np.ndarray] | None, first_seed: int) -> str:
+        """With their `tables`, the lanes are written out, along unit vectors; else they are found at run time."""
+        program = self.program
         self._fixed_part()
         self._emit([node for node, stage in program.stages.items() if stage == MOVING])
         self._write(program.levels[0], "%out")
-        orders = len(program.levels) - 1
+        if tables is None:
+            self._lane_loops()
+        for order, table in enumerate(tables or (), 1):
+            nodes = program.lane_nodes(order)
+            for rows in table.tolist():
+                self._known_lane(order, nodes, rows, first_seed)
+        return self.e.text(_HEADER)
+
+    def _known_lane(self, order: int, nodes: Sequence[Node], rows: Sequence[int], first_seed: int) -> None:
+        program = self.program
+        for node in nodes:
+            if node.op is LEAF:
+                kind, a, b = node.attr
+                if kind == "row":
+                    self.values[node] = View(f"%bank{a}", rows[b] * program.row_widths[a], row_major(node.shape))
+                else:
+                    self.values[node] = [float(first_seed + a + k == rows[1 << b] - 1) for k in range(node.size)]
+        self._emit(nodes)
+        self._write(program.levels[order], "%out", rows[-1] * program.width)
+
+    def _lane_loops(self) -> None:
+        e, orders = self.e, len(self.program.levels) - 1
         table = e.at("%table", orders)
         for order in range(1, orders + 1):
             count = e.load(e.at("%table", order - 1), "i64")
             with e.when(e.let(f"icmp sgt i64 {count}, 0")), e.loop(count) as lane:
                 self._lane(order, e.at(table, e.let(f"shl i64 {lane}, {order}")))
             table = e.at(table, e.let(f"shl i64 {count}, {order}"))
-        return e.text(_HEADER)
 
     def _fixed_part(self) -> None:
         """What depends on the inputs alone is kept in the work space until they change."""
@@ -114,8 +135,7 @@ class Generator:
         self._emit(nodes)
         self._write(program.levels[order], row("%out", 2**order - 1, program.width))
 
-    def _write(self, pieces: Sequence[Node], base: str) -> None:
-        offset = 0
+    def _write(self, pieces: Sequence[Node], base: str, offset: int = 0) -> None:
         for piece in pieces:
             self._store(piece, View(base, offset, row_major(piece.shape)))
             offset += piece.size

@@ -82,7 +82,10 @@ def call_address(_: Any, address: Any, arguments: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def weighted_sum(_: Any, vectors: Any, out: Any, source: Any, stride: Any, weights: Any, count: Any) -> Any:
-    """Sum `count` rows of `source`, last first, into `out`: `vectors` times four entries, held in registers."""
+    """Sum `count` rows of `source` into `out`: `vectors` times four entries, held in registers.
+
+    The first row is the largest, and is added last. The last row is the newest, and is waited for least.
+    """
     if not isinstance(vectors, types.IntegerLiteral):
         return None
 
@@ -96,7 +99,8 @@ def weighted_sum(_: Any, vectors: Any, out: Any, source: Any, stride: Any, weigh
         for total in totals:
             builder.store(_FOUR(None), total)
         with cgutils.for_range(builder, count) as loop:
-            term = builder.sub(builder.sub(count, loop.index), count.type(1))
+            term = builder.add(loop.index, count.type(1))
+            term = builder.select(builder.icmp_signed("==", term, count), count.type(0), term)
             weight = builder.insert_element(_FOUR(None), builder.load(builder.gep(weights, [term])), ir.IntType(32)(0))
             weight = builder.shuffle_vector(weight, weight, ir.VectorType(ir.IntType(32), 4)(None))
             row = builder.gep(source, [builder.mul(term, stride)])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ...graph.arrays import arithmetic
 from ...graph.node import Node
+from ...model.lanes import Lanes
 from ...model.program import Program
 from . import jit
 from .codegen import ENTRY, UNROLLED, Generator
@@ -11,12 +12,17 @@ from .codegen import ENTRY, UNROLLED, Generator
 # LLVM's optimisers take more than linear time. Past these numbers of lines they are turned down.
 FULL_EFFORT_LINES = 12_000
 SOME_EFFORT_LINES = 40_000
+# Lanes that are written out lose their structural zeros, but take longer to compile than a loop.
+MOST_UNROLLED_LANE_INSTRUCTIONS = 2500
 
 
 class Kernel:
-    def __init__(self, program: Program) -> None:
+    """With `first_seed`, it serves only these `lanes`; otherwise any of the same order."""
+
+    def __init__(self, program: Program, lanes: Lanes, first_seed: int | None) -> None:
         generator = Generator(program)
-        text, emitter = generator.generate(), generator.e
+        unroll = first_seed is not None and _few_lane_instructions(program, lanes)
+        text, emitter = generator.generate(lanes.tables if unroll else None, first_seed or 0), generator.e
         lines = len(emitter.lines)
         # Straight-line code has had its common subexpressions and zeros removed already.
         optimise = 2 if emitter.has_array_loops and lines < FULL_EFFORT_LINES else 0
@@ -25,6 +31,14 @@ class Kernel:
         self._tables = emitter.tables
         self.address, self.work_size = self._code.address, emitter.work_size
         self.work = arithmetic(program.stages)
+
+
+def _few_lane_instructions(program: Program, lanes: Lanes) -> bool:
+    if lanes.count > MOST_UNROLLED_LANE_INSTRUCTIONS:
+        return False
+    levels = [(len(table), program.lane_nodes(order)) for order, table in enumerate(lanes.tables, 1)]
+    small = all(node.size <= UNROLLED for _, nodes in levels for node in nodes)
+    return small and sum(count * (1 + code_size(nodes)) for count, nodes in levels) <= MOST_UNROLLED_LANE_INSTRUCTIONS
 
 
 def code_size(nodes: Sequence[Node]) -> int:

@@ -33,6 +33,16 @@ def copy_floats(to: Floats, at: int, source: Floats, first: int, count: int) -> 
         to[at + k] = source[first + k]
 
 
+def scale_floats(to: Floats, at: int, source: Floats, first: int, count: int, factor: float) -> None:
+    for k in range(count):
+        to[at + k] = factor * source[first + k]
+
+
+def add_floats(to: Floats, at: int, source: Floats, first: int, count: int, factor: float) -> None:
+    for k in range(count):
+        to[at + k] += factor * source[first + k]
+
+
 def copy(s: Run, to: Bank, row: int, source: Bank, source_row: int) -> None:
     copy_floats(to, row * s.stride, source, source_row * s.stride, s.stride)
 

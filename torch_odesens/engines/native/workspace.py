@@ -84,7 +84,7 @@ class NativeWorkspace(Workspace):
 
     def reserve_kernel(self, field: str, name: str, variant: Variant, lanes: Lanes) -> None:
         system, image = self.system, self._image
-        kernel = system.kept((name, variant), lambda: Kernel(system.program(name, variant)))
+        kernel = system.kept((name, variant), lambda: Kernel(system.program(name, variant), lanes, variant.first_seed))
         image.add_kernel(field, kernel.address, kernel.work_size, address_of(lanes.packed))
         image.kept += kernel, lanes
         image.step_work += (self.s.all_stages or 4) * kernel.work * lanes.count
