@@ -10,6 +10,7 @@ STIFFNESS_INTERVAL = 250
 
 def begin(s: Run, limit: float) -> None:
     """Start afresh from NEW. A restart keeps the step size."""
+    s.best_step = 0.0
     vectors.copy(s, s.rows, BASE, s.rows, NEW)
     system.slope(s, s.t, BASE, BASE + 1)
     if s.adaptive and s.h == 0:
@@ -87,6 +88,11 @@ def control(s: Run, error: float, h: float) -> bool:
     if not s.non_finite:
         factor = s.safety * max(error, 1e-30) ** (-1.0 / s.order)
         if error <= 1:
+            # If the step that would just pass is shrinking, expect it to go on (Gustafsson, ACM TOMS 20, 1994).
+            best, earlier = h * factor, s.best_step
+            s.best_step = best if error > 0.01 else 0.0
+            if best < earlier:
+                factor *= max(best / earlier, 0.5)
             factor = min(factor, 1.0 if s.failures else s.most_growth)
             # A step cut short to land somewhere says little about the next one.
             s.h = max(h * factor, s.h if h < 0.99 * s.h and factor >= 1 else 0.0)

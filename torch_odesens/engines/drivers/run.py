@@ -107,6 +107,7 @@ class Run:
     fuel: int
     t: float
     h: float
+    best_step: float
     start: float
     span: float
     fresh: int
