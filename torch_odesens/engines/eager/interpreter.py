@@ -1,6 +1,7 @@
 """Runs a program with torch's kernels. A node that depends on the lane has the lanes as its first axis."""
 
 import math
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...graph.arrays import Index
+from ...graph.arrays import MATMUL, Index
 from ...graph.elementwise import Elementwise
 from ...graph.node import LEAF, Node
 from ...model.program import FIXED, LANE, MOVING, Program
+
+
+# From this size on, a new array costs more in cache misses than in arithmetic.
+SMALLEST_REUSED = 4096
 
 
 class Step(NamedTuple):
@@ -43,11 +48,16 @@ class Interpreter:
         lasting = {arg for node in stages for arg in node.args if stages[arg] != stages[node]}
         lasting.update(piece for level in self.program.levels for piece in level)
         last_reader = {arg: node for node in nodes for arg in node.args if arg not in lasting}
-        return [
-            Step(node, self._function(node), [arg for arg in set(node.args) if last_reader.get(arg) is node])
-            for node in nodes
-            if node.op is not LEAF
-        ]
+        viewed = {arg for node in stages if not _makes_array(node) for arg in node.args}
+        steps = []
+        for node in nodes:
+            if node.op is not LEAF:
+                run, done_with = self._function(node), [arg for arg in set(node.args) if last_reader.get(arg) is node]
+                spent = [x for x in done_with if x.shape == node.shape and _makes_array(x) and x not in viewed]
+                if spent and node.size >= SMALLEST_REUSED and run is getattr(node.op, "evaluate", None) and _makes_array(node):
+                    run = _into_argument(run, node.args.index(spent[0]))
+                steps.append(Step(node, run, done_with))
+        return steps
 
     def _function(self, node: Node) -> Callable[..., Tensor]:
         name = "elementwise" if isinstance(node.op, Elementwise) else node.op.name
@@ -91,10 +101,12 @@ class Interpreter:
             strides = (*between, *(step * stride for stride in index.strides or ()))
             return flat.as_strided((*outer, *node.shape), strides, int(flat.storage_offset()) + step * index.offset)
 
-        if len(sizes) == 1 and len(node.shape) == 2 and node.shape == node.args[0].shape[::-1]:
+        swapped = len(sizes) == 1 and len(node.shape) == 2 and node.shape == node.args[0].shape[::-1]
+        if swapped and index.offset == 0 and index.strides == (1, node.shape[0]):
             # A transposed operand would otherwise be copied when it is flattened.
-            if index.offset == 0 and index.strides == (1, node.shape[0]):
-                return lambda x: x.mT.to(self.dtype)
+            return lambda x: x.mT.to(self.dtype)
+        if len(sizes) == 1 and sizes[0] == node.size and index.in_order and node.shape:
+            return lambda x: x.reshape(*x.shape[:lead], *node.shape).to(self.dtype)
         return gather
 
     def _scatter(self, node: Node, lanes: list[bool]) -> Callable[..., Tensor]:
@@ -141,6 +153,15 @@ class Interpreter:
             )
 
         return call_by_lane if any(lanes) else call
+
+
+def _makes_array(node: Node) -> bool:
+    """Whether the node is one kernel of torch's, whose result shares no memory."""
+    return node.op is MATMUL or isinstance(getattr(node.op, "evaluate", None), types.BuiltinFunctionType)
+
+
+def _into_argument(kernel: Callable[..., Tensor], k: int) -> Callable[..., Tensor]:
+    return lambda *args: kernel(*args, out=args[k])
 
 
 def _padded(x: Tensor, count: int) -> Tensor:
