@@ -17,7 +17,10 @@ PAPER_DIFFERENCES = {
 }
 # In seconds, in MATLAB code on the paper's machine.
 PAPER_TIMES = {
-    "sensitivities": {"Euler": [0.845753, 1.86251, 3.04297, 2.76348], "ode23": [0.208587, 0.318961, 0.635216, 0.600115]},
+    "sensitivities": {
+        "Euler": [0.845753, 1.86251, 3.04297, 2.76348],
+        "ode23": [0.208587, 0.318961, 0.635216, 0.600115],
+    },
     "gradient": {"Euler": [1.85121, 2.39589, 5.76037, 5.35389], "ode23": [2.06182, 0.571279, 1.11894, 0.734798]},
     "Hessian": {"Euler": [21.398, None, 3.89455], "ode23": [2.80302, None, 7.81168]},
 }

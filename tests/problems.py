@@ -1,6 +1,7 @@
 """The models that many tests share, and ways to compare with closed forms."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -74,9 +75,10 @@ def close_to_second_order(function, exact, x, tolerance=1e-7):
     close(hessian(function, x), hessian(exact, x), tolerance)
 
 
-def run_python(*args, timeout=300, **options):
+def run_python(*args, **environment):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
     done = subprocess.run(
-        [sys.executable, *map(str, args)], capture_output=True, text=True, timeout=timeout, cwd=ROOT, **options
+        [sys.executable, *map(str, args)], capture_output=True, text=True, timeout=300, cwd=ROOT, env=environment
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

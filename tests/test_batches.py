@@ -77,7 +77,7 @@ def test_a_failed_member_spoils_nothing(bad, mask, engine, rule):
 
 
 def test_a_failed_member_is_named():
-    with pytest.raises(RuntimeError, match="batch member 1 failed at t = 0.2"):
+    with pytest.raises(RuntimeError, match=r"batch member 1 failed at t = 0\.2"):
         vmap(lambda y0: solve(lambda t, y: y * y, y0, [0, 1], rtol=1e-9, method="dop853").y)(tensor(0.1, 4.999))
 
 

@@ -119,7 +119,7 @@ def test_a_cut_derivative_is_refused(name, rule):
     k = scalar(0.5, grad=True)
     y = solve(CUT[name], tensor(1), [0, 1], args=(k,), sensitivity=rule, **OPTIONS).y[-1, 0]
     close(y, 1 / (1 + k))
-    with pytest.raises(DerivativeError, match="torch.stack"):
+    with pytest.raises(DerivativeError, match=r"torch\.stack"):
         y.backward()
 
 

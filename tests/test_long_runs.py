@@ -1,7 +1,6 @@
 """Limits, interrupts, threads, workers and the caches."""
 
 import gc
-import os
 import signal
 import subprocess
 import sys
@@ -163,10 +162,11 @@ def test_data_loader_workers():
 
 
 def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
-    script = "import sys, torch_odesens as o; print(float(o.solve(lambda t, y: -y, 1.0, [0, 1]).y[1]), 'numba' in sys.modules)"
+    script = "import sys, torch_odesens as o;"
+    script += "print(float(o.solve(lambda t, y: -y, 1.0, [0, 1]).y[1]), 'numba' in sys.modules)"
 
     def compiles(folder):
-        value, compiled = run_python("-c", script, env={**os.environ, "TORCH_ODESENS_CACHE": str(folder)}).split()
+        value, compiled = run_python("-c", script, TORCH_ODESENS_CACHE=str(folder)).split()
         close(scalar(float(value)), scalar(-1).exp(), 1e-5)
         return compiled == "True"
 

@@ -47,126 +47,67 @@ def gradient_inside(x, p):
 
 
 UNARY = [
-    "neg",
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "log2",
-    "log10",
-    "exp2",
-    "sqrt",
-    "rsqrt",
-    "square",
-    "reciprocal",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asinh",
-    "atanh",
-    "erf",
-    "erfc",
-    "sigmoid",
-    "logit",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-    "trunc",
-    "frac",
-    "deg2rad",
-    "rad2deg",
-    "arcsin",
-    "negative",
-    "absolute",
-]
+    "neg", "exp", "expm1", "log", "log1p", "log2", "log10", "exp2", "sqrt", "rsqrt", "square", "reciprocal", "sin",
+    "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh", "erf", "erfc", "sigmoid", "logit",
+    "abs", "sign", "floor", "ceil", "round", "trunc", "frac", "deg2rad", "rad2deg", "arcsin", "negative", "absolute",
+]  # fmt: skip
 ACTIVATIONS = [
-    "relu",
-    "leaky_relu",
-    "elu",
-    "celu",
-    "selu",
-    "softplus",
-    "gelu",
-    "silu",
-    "mish",
-    "logsigmoid",
-    "softsign",
-    "tanhshrink",
-    "hardtanh",
-    "relu6",
-    "hardswish",
-    "softshrink",
-]
+    "relu", "leaky_relu", "elu", "celu", "selu", "softplus", "gelu", "silu", "mish", "logsigmoid", "softsign",
+    "tanhshrink", "hardtanh", "relu6", "hardswish", "softshrink",
+]  # fmt: skip
 BINARY = [
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "pow",
-    "atan2",
-    "hypot",
-    "maximum",
-    "minimum",
-    "max",
-    "min",
-    "xlogy",
-    "logaddexp",
-    "remainder",
-    "fmod",
-    "rsub",
-]
+    "add", "sub", "mul", "div", "pow", "atan2", "hypot", "maximum", "minimum", "max", "min", "xlogy", "logaddexp",
+    "remainder", "fmod", "rsub",
+]  # fmt: skip
 REDUCTIONS = [
-    "sum",
-    "mean",
-    "prod",
-    "amax",
-    "amin",
-    "logsumexp",
-    "var",
-    "std",
-    "cumsum",
-    "cumprod",
-    "softmax",
-    "log_softmax",
-]
+    "sum", "mean", "prod", "amax", "amin", "logsumexp", "var", "std", "cumsum", "cumprod", "softmax", "log_softmax",
+]  # fmt: skip
 
 CASES = {
     **{name: lambda x, p, name=name: getattr(torch, name)(x * p) * x for name in UNARY},
     **{name: lambda x, p, name=name: getattr(F, name)(9 * x * p - 3) for name in ACTIVATIONS},
     **{name: getattr(torch, name) for name in BINARY},
-    **{f"{name} {dim}": lambda x, p, name=name, dim=dim: getattr(torch, name)(x * p, dim) for name in REDUCTIONS for dim in (0, -1)},
+    **{
+        f"{name} {dim}": lambda x, p, name=name, dim=dim: getattr(torch, name)(x * p, dim)
+        for name in REDUCTIONS
+        for dim in (0, -1)
+    },
     "acosh": lambda x, p: torch.acosh(1 + x * p),
-    "operators": lambda x, p: (2 - x) / p + 3 / x - 2**x + x**-2 + x**1.5 + x**0.3 + (-x) ** 3 + x % 0.3 + (x // 0.3).detach() + x**0,
+    "operators": lambda x, p: (
+        (2 - x) / p + 3 / x - 2**x + x**-2 + x**1.5 + x**0.3 + (-x) ** 3 + x % 0.3 + (x // 0.3).detach() + x**0
+    ),
     "logic": lambda x, p: x * ((x > 0.3) & ~(x >= p) | (x <= 0.2) ^ (p < 0.5)) + (x != p).double() * (x == x),
     "any": lambda x, p: x * (x > 0.8).any(1, keepdim=True) + p * (x > 0.3).all(0),
     "where": lambda x, p: torch.where(x > p, x * p, 0.2) + x.where(x < 0.5, p) + x.masked_fill(x > 0.7, 2),
     "heaviside": lambda x, p: x * p * torch.heaviside((x - 0.5).detach(), torch.tensor(0.5)),
     "clamp": lambda x, p: x.clamp(0.3, 0.7) * x.clamp(min=p) + x.clamp_max(0.5) ** 2,
     "fused": lambda x, p: torch.addcmul(x, x, p, value=2) + torch.addcdiv(p, p, x) + torch.add(x, p, alpha=3),
-    "whole reductions": lambda x, p: (x * p).sum() * x.mean() * x.max() * x.min(1).values.prod() + x.sum(axis=0, keepdims=True),
+    "whole reductions": lambda x, p: (
+        (x * p).sum() * x.mean() * x.max() * x.min(1).values.prod() + x.sum(axis=0, keepdims=True)
+    ),
     "norms": lambda x, p: x.norm() * torch.linalg.norm(x - p, dim=0) + torch.linalg.vector_norm(x * p, 1) + p.norm(p=3),
     "matmul": lambda x, p: (x @ p)[:, None] * (x @ x.T @ x) + p @ p + (p @ x.T).sum() + torch.mv(x, p).dot(x[:, 0]),
     "stacked matmul": lambda x, p: x.view(-1, 2, 2) @ (x.view(-1, 2, 2) * p.view(2, 2)) @ p.view(2, 2) @ p[:2],
     "linear": lambda x, p: F.linear(x, torch.outer(p, p.sin()), p) + torch.addmm(p, x, torch.diag(p), alpha=2),
-    "einsum": lambda x, p: torch.einsum("ij,j,kj->ki", x, p, x) * torch.einsum("...j,j", x, p) + torch.einsum("ii", x[:3, :3]),
+    "einsum": lambda x, p: (
+        torch.einsum("ij,j,kj->ki", x, p, x) * torch.einsum("...j,j", x, p) + torch.einsum("ii", x[:3, :3])
+    ),
     "cross": lambda x, p: torch.linalg.cross(x[0, :3], p[1:]) * x[:3, :3].trace(),
     "conv1d": lambda x, p: F.conv1d(x.view(1, 2, -1), p.view(1, 2, 2), p[:1], padding=1, stride=2, dilation=2),
     "conv2d": lambda x, p: F.conv2d(x[None], p.view(2, 1, 1, 2), padding=(0, 1)),
     "layer_norm": lambda x, p: F.layer_norm(x, (4,), p, p) + F.dropout(x, training=False) + F.prelu(x - 0.5, p),
     "slices": lambda x, p: x[1:, None, ::2] * p[-2:] + x[..., -1].sum() + x[:2, [3, 1]].flip(0)[0],
-    "indices": lambda x, p: x[INDEX] * p[INDEX] + x.index_select(1, INDEX)[:1] + x[0][INDEX > 0].sum() + x[0].gather(0, INDEX),
+    "indices": lambda x, p: (
+        x[INDEX] * p[INDEX] + x.index_select(1, INDEX)[:1] + x[0][INDEX > 0].sum() + x[0].gather(0, INDEX)
+    ),
     "index_add": lambda x, p: torch.zeros(3).index_add(0, INDEX, x[0] * p) + x[1, :3].scatter_add(0, INDEX, p * p),
-    "joins": lambda x, p: torch.cat([x, p[None]]).roll(1, 0) * torch.stack([*x, p]).roll(-1) + torch.cat([x.T, p[:, None]], 1).T,
+    "joins": lambda x, p: (
+        torch.cat([x, p[None]]).roll(1, 0) * torch.stack([*x, p]).roll(-1) + torch.cat([x.T, p[:, None]], 1).T
+    ),
     "shapes": lambda x, p: x.T.reshape(-1, 4).mT.flatten().view_as(x) * p.expand_as(x) + p.repeat(2)[1:5].unsqueeze(0),
-    "pads": lambda x, p: F.pad(x, (1, 1)) * F.pad(x * p, (1, 1), mode="circular") + F.pad(x, (2, 0), mode="reflect").tril(),
+    "pads": lambda x, p: (
+        F.pad(x, (1, 1)) * F.pad(x * p, (1, 1), mode="circular") + F.pad(x, (2, 0), mode="reflect").tril()
+    ),
     "splits": lambda x, p: x.chunk(2, 1)[0] * x.split([1, 3], 1)[0] * p.unbind()[2] + x.diff()[:, :2],
     "lists": lambda x, p: torch.stack([x[0, 0] * p[1], x[1, 1]]) * torch.tensor([2.0, 3.0]) + x.new_ones(2),
     "casts": lambda x, p: (x * 5).long() * p.to(x) + x.double().contiguous().clone(),
@@ -178,10 +119,14 @@ CASES = {
     "looked up": looked_up,
     "gradient inside": gradient_inside,
     "complex": lambda x, p: (
-        lambda z: (z.exp() * z.sin() / z.cosh() + z.log() * z.sqrt() + z.tanh() - z.tan() * z.cos() ** -2 + z**z).imag
-        + z.sinh().abs() * z.angle() + (z.conj() @ z.T).real.sum() + torch.polar(x, p).sigmoid().real
+        lambda z: (
+            (z.exp() * z.sin() / z.cosh() + z.log() * z.sqrt() + z.tanh() - z.tan() * z.cos() ** -2 + z**z).imag
+            + z.sinh().abs() * z.angle()
+            + (z.conj() @ z.T).real.sum()
+            + torch.polar(x, p).sigmoid().real
+        )
     )(torch.complex(x, p)),
-}  # fmt: skip
+}
 LOOPED = [name for name in CASES if name not in UNARY + ACTIVATIONS + BINARY] + [
     "exp",
     "expm1",
@@ -274,3 +219,13 @@ def test_an_operation_without_a_rule_runs_in_torch(operation):
 def test_adding_an_operation_is_one_rule(monkeypatch):
     monkeypatch.setitem(RULES, "sinc", lambda x: RULES["sin"](torch.pi * x) / (torch.pi * x))
     check(lambda x, p: torch.sinc(x * p), 3, "native")
+
+
+def test_spreading_a_parameter_by_changing_indices_needs_no_more_columns_or_code():
+    p, models = torch.rand(2, requires_grad=True), set()
+    for groups in torch.randint(-2, 2, (3, 100)):
+        sol = solve(lambda t, y: p[groups], torch.zeros(100), [0, 1])  # noqa: B023
+        assert (sol.engine, sol.sensitivity) == ("native", "forward")
+        models.add(sol.y.grad_fn.next_functions[0][0].quantity.problem.model)
+        close(torch.autograd.grad(sol.y[-1].sum(), p)[0], (groups % 2).bincount())
+    assert len(models) == 1

@@ -26,8 +26,11 @@ BINARY = [
     lambda a, b: torch.outer(a, b).tanh() @ a / len(a),
 ]
 LEAVES = [
-    lambda t, y, p: y, lambda t, y, p: y * p[0], lambda t, y, p: y + p[1] * t, lambda t, y, p: p[0] * p[1] * y[0].expand(len(y)),
-]  # fmt: skip
+    lambda t, y, p: y,
+    lambda t, y, p: y * p[0],
+    lambda t, y, p: y + p[1] * t,
+    lambda t, y, p: p[0] * p[1] * y[0].expand(len(y)),
+]
 
 
 def applied(operation, *parts):

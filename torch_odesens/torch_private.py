@@ -55,6 +55,11 @@ def is_batched(x: Tensor) -> bool:
     return is_wrapped(x) and any(_functorch.is_batchedtensor(layer) for layer in _layers(x))
 
 
+def batch_size(x: Tensor) -> int:
+    """How many members the enclosing `vmap`s make of `x`."""
+    return [*_layers(x)][-1].numel() // max(x.numel(), 1)
+
+
 def is_differentiated(x: Tensor) -> bool:
     """Whether a derivative with respect to `x` may be asked for, in any mode and at any level."""
     if x.requires_grad:

@@ -125,7 +125,7 @@ class Call:
             ]
         inputs = [as_real(x) for x in inputs]
         if self.opaque is not None and self.jumps is not None:
-            self.opaque.located_jumps = private.is_differentiated(self.jumps)
+            self.opaque.supervisor.located_jumps = private.is_differentiated(self.jumps)
             inputs.append(self.jumps)
 
         wanted = [x for x in (self.y0, *inputs) if private.is_differentiated(x)]
@@ -134,7 +134,8 @@ class Call:
             columns = sum(x.numel() for x in wanted) + state.size * (
                 private.is_differentiated(self.t) and not private.is_differentiated(self.y0)
             )
-            rule = cheapest_rule(self.settings, columns, len(self.t) * state.size)
+            members = max(map(private.batch_size, (self.y0, self.t, *inputs))) if private.transforms_active() else 1
+            rule = cheapest_rule(self.settings, columns, state.size, members * len(self.t))
         native = self.reason is None and options.engine != "torch"
         keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
         problem = Problem(

@@ -8,12 +8,13 @@ from ..graph.arrays import MATMUL, arithmetic
 from ..model.model import Model
 
 MOST_INSTRUCTIONS = 25_000
-MOST_MULTIPLICATIONS = 300_000
+MOST_MULTIPLICATIONS = 400_000
 LARGEST_ARRAY = 2_000_000
 
 MOST_COLUMNS = 32
-MOST_FORWARD_ENTRIES = 2**24
-# Up to this many columns the forward rule is the cheaper one at any size.
+LARGEST_V = 2048
+MOST_KEPT = 2**26
+# Up to this many columns the forward rule costs about as much as the adjoint at any size.
 FEW_COLUMNS = 4
 
 
@@ -35,8 +36,9 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
     return None
 
 
-def cheapest_rule(settings: Settings, columns: int, results: int) -> str:
-    """For `columns` entries to differentiate by, and `results` entries in all members' outputs."""
-    if columns <= FEW_COLUMNS or (columns <= MOST_COLUMNS and columns * results <= MOST_FORWARD_ENTRIES):
+def cheapest_rule(settings: Settings, columns: int, states: int, outputs: int) -> str:
+    """For `columns` entries to differentiate by, and `outputs` states returned by all members together."""
+    small = columns <= MOST_COLUMNS and columns * states <= LARGEST_V and columns * states * outputs <= MOST_KEPT
+    if small or columns <= FEW_COLUMNS:
         return "forward"
     return "adjoint" if settings.method.adaptive else "discrete"

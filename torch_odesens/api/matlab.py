@@ -74,7 +74,8 @@ def _own_steps(call: Call) -> Tensor:
     tensors = call.tensors(call.y0, inputs)
     if any(map(private.is_batched, tensors)):
         raise ValueError(
-            "Under vmap each member takes its own steps, so a span of two times cannot return them. Give three or more output times, or use solve."
+            "Under vmap each member takes its own steps, so a span of two times cannot return them. Give three "
+            "or more output times, or use solve."
         )
     with private.outside_transforms(), np.errstate(all="ignore"):
         problem = dataclasses.replace(problem, keep_tape=False)

@@ -62,7 +62,7 @@ class Request:
 
     @property
     def adaptive(self) -> bool:
-        return _LACKING[self.method] if self.method in _LACKING else self.ours.adaptive
+        return self.ours.adaptive if self.method not in _LACKING else _LACKING[self.method]  # noqa: SIM401
 
     @property
     def callbacks(self) -> bool:

@@ -136,7 +136,8 @@ def tolerances(rtol: Any, atol: Any, state: State) -> tuple[float, float | Tenso
     lowest, highest = (atol, atol) if isinstance(atol, float) else (float(atol.min()), float(atol.max()))
     if not (0 <= rtol < math.inf and lowest >= 0 and highest < math.inf) or rtol == highest == 0:
         raise ValueError(
-            f"The tolerances rtol and atol must be finite, not negative and not both zero, but rtol = {rtol:g} and atol = {lowest:g}."
+            f"The tolerances rtol and atol must be finite, not negative and not both zero, but "
+            f"rtol = {rtol:g} and atol = {lowest:g}."
         )
     least = least_rtol(state.real_dtype)
     if 0 < rtol < least:

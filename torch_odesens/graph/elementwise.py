@@ -95,7 +95,7 @@ class Elementwise(Op):
     def pull(self, node: Node, k: int, tangent: Node) -> Node:
         """`tangent` times the partial derivative by argument `k`."""
         if self.name == "where":
-            return where(node.args[0], *[(0, 0), (tangent, 0), (0, tangent)][k])
+            return where(node.args[0], tangent if k == 1 else 0, tangent if k == 2 else 0)
         partial = self.partials(node, *node.args)[k] if self.partials else None
         return constant(0) if partial is None else times(as_node(partial), tangent)
 

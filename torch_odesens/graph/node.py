@@ -47,8 +47,8 @@ LEAF = Op("leaf")
 class Node:
     """An array expression.
 
-    `varying` says that it depends on time or state, and `moving` that it does so continuously. `risky` says that it may be NaN or
-    infinite at some states, so that multiplying it by a zero tangent needs care.
+    `varying` says that it depends on time or state, and `moving` that it does so continuously. `risky` says
+    that it may be NaN or infinite at some states, so that multiplying it by a zero tangent needs care.
     """
 
     __slots__ = ("__weakref__", "args", "attr", "moving", "op", "risky", "serial", "shape", "size", "varying")

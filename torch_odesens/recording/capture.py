@@ -14,10 +14,11 @@ from ..graph.node import substitute
 from ..model.model import Model, input_leaf
 from ..model.system import building
 from .complex import interleaved
+from .entries import Entry, replay
 from .functions import Functions
 from .observer import Untraceable, describe, tensors_in
-from .tape import Entry, Tape
-from .translate import Translator, replay
+from .tape import Tape
+from .translate import Translator
 
 MOST_MODELS = 64
 MOST_VERDICTS = 64

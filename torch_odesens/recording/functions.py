@@ -89,7 +89,7 @@ def _real_jacobian(entries: Node, rows: int, by_complex: bool) -> Node:
     return gather(split(both, [index.shape] * 2), positions((2, *index.shape[:-1])).transpose(1, 2, 3, 0))
 
 
-def _code_of(function: Any) -> Hashable:
+def _code_of(function: Any) -> Any:
     while isinstance(function, functools.partial) or hasattr(function, "__wrapped__"):
         function = function.func if isinstance(function, functools.partial) else function.__wrapped__
     return getattr(function, "__code__", None) or type(function)

@@ -1,14 +1,9 @@
-"""Runs the user's functions once and lists their torch calls. It happens on every solve, so it does no more.
-
-The list is hashable, and is the key of the compiled model. In it a tensor is its slot, a Python number
-that only enters arithmetic is the complement of its place in `numbers`, and anything else is a tuple that
-starts with its type.
-"""
+"""Runs the user's functions once and lists their torch calls. It happens on every solve, so it does no more."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,32 +21,6 @@ MOST_CALLS = 10_000
 _FRESH = {"full_like", "new_full", "new_tensor"}
 _NEVER_RANDOM = {*RULES, *MOVEMENTS, *CASTS, *CONSTANTS, *_FRESH, "setitem", "tensor", "as_tensor"} - {"dropout"}
 _POWERS = {"pow", "float_power"}
-
-
-class Entry(NamedTuple):
-    function: Any
-    args: tuple[Any, ...]
-    kwargs: tuple[tuple[str, Any], ...]
-    results: tuple[int, ...]
-    tracked: bool  # not under no_grad
-
-
-def decode(code: Any, tensor: Any, number: Any) -> Any:
-    """The argument that `code` stands for, with `tensor(slot)` and `number(place)` filled in."""
-    if type(code) is int:
-        return tensor(code) if code >= 0 else number(~code)
-    kind, content = code
-    if kind in (list, tuple, slice):
-        items = [decode(item, tensor, number) for item in content]
-        return slice(*items) if kind is slice else kind(items)
-    return content
-
-
-def slots_in(codes: Any) -> list[int]:
-    slots: list[int] = []
-    for code in codes:
-        decode(code, slots.append, int)
-    return slots
 
 
 class Tape(Observer):
@@ -92,10 +61,8 @@ class Tape(Observer):
                 self.outputs = tuple([self._run(functions, k, t, parts) for k in range(len(functions.roles))])
             finally:
                 self.release_buffers()
-        state = functions.state
-        self.key = (
-            state.shapes, state.dtype, t.dtype, functions.signature(), tuple(self._forms), tuple(self.entries), self.outputs
-        )  # fmt: skip
+        form = self._state.shapes, self._state.dtype, t.dtype, functions.signature()
+        self.key = form, tuple(self._forms), tuple(self.entries), self.outputs
 
     def _run(self, functions: Functions, number: int, t: Tensor, parts: Sequence[Tensor]) -> tuple[int, ...]:
         with self:

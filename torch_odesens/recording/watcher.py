@@ -18,9 +18,9 @@ TIME_BIT, STATE_BIT, FIRST_INPUT_BIT = 1, 2, 4
 
 SWITCHES = {
     "lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal", "sign", "sgn", "signbit", "heaviside",
-    "floor", "ceil", "round", "trunc", "fix", "floordiv", "floor_divide", "searchsorted", "bucketize", "argmax", "argmin",
-    "argsort", "long", "int", "__int__", "mod", "remainder", "fmod", "frac", "copysign", "hardshrink", "_threshold",
-    "threshold",
+    "floor", "ceil", "round", "trunc", "fix", "floordiv", "floor_divide", "searchsorted", "bucketize", "argmax",
+    "argmin", "argsort", "long", "int", "__int__", "mod", "remainder", "fmod", "frac", "copysign", "hardshrink",
+    "_threshold", "threshold",
 }  # fmt: skip
 KINKS = {
     "abs", "absolute", "relu", "leaky_relu", "prelu", "relu6", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max",

@@ -14,7 +14,6 @@ from ...graph.elementwise import Elementwise
 from ...graph.node import LEAF, Node
 from ...model.program import FIXED, LANE, MOVING, Program
 
-
 # From this size on, a new array costs more in cache misses than in arithmetic.
 SMALLEST_REUSED = 4096
 
@@ -54,7 +53,12 @@ class Interpreter:
             if node.op is not LEAF:
                 run, done_with = self._function(node), [arg for arg in set(node.args) if last_reader.get(arg) is node]
                 spent = [x for x in done_with if x.shape == node.shape and _makes_array(x) and x not in viewed]
-                if spent and node.size >= SMALLEST_REUSED and run is getattr(node.op, "evaluate", None) and _makes_array(node):
+                if (
+                    spent
+                    and node.size >= SMALLEST_REUSED
+                    and run is getattr(node.op, "evaluate", None)
+                    and _makes_array(node)
+                ):
                     run = _into_argument(run, node.args.index(spent[0]))
                 steps.append(Step(node, run, done_with))
         return steps

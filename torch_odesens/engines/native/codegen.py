@@ -249,7 +249,7 @@ class Generator:
             mine = np.flatnonzero(owner == k)
             if out is not None and len(mine) <= 2:
                 for slot in mine:
-                    e.store(e.use(self.scalars(arg)[index[slot] - starts[k]]), e.at(out.base, out.offset + slot))
+                    e.store(e.use(self.scalars(arg)[index[slot] - starts[k]]), e.at(out.base, out.offset + int(slot)))
                 continue
             source = self.view(arg)
             reads = _offsets(source, arg.shape)[index[mine] - starts[k]]
@@ -264,7 +264,10 @@ class Generator:
 
     def _added(self, terms: Sequence[Scalar]) -> Scalar:
         add: Any = OPS["add"]
-        return functools.reduce(lambda total, term: self.e.compute(add, [total, term]), terms, 0.0)
+        total: Scalar = 0.0
+        for term in terms:
+            total = self.e.compute(add, [total, term])
+        return total
 
     def _scatter(self, node: Node) -> Value:
         [values], index = node.args, node.attr.array.ravel()

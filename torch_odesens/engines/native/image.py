@@ -15,7 +15,7 @@ _KERNELS = ("slope", "guards", "jump", "report", "jacobian")
 _HEAD = len(FIELDS) + 3 * len(_KERNELS)
 
 
-def address_of(array: np.ndarray) -> int:
+def address_of(array: Any) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
 
 
@@ -30,7 +30,7 @@ class Image:
 
     def __init__(self) -> None:
         self._head = np.zeros(_HEAD, np.int64)
-        self.record = Record.from_buffer(self._head)
+        self.record = Record.from_buffer(self._head.data)
         self.size, self.step_work = _HEAD, 500
         self.kept: list[Any] = []
         self._pointers = np.zeros(_HEAD, np.int64)

@@ -39,7 +39,7 @@ def _box(to: np.ndarray, source: np.ndarray) -> tuple[Index, Index] | None:
 
 
 def _boxes(to: np.ndarray, source: np.ndarray) -> list[tuple[Index, Index]] | None:
-    boxes = []
+    boxes: list[tuple[Index, Index]] = []
     while len(to) and len(boxes) < MOST_RUNS:
         box = _box(to, source)
         if box is not None:

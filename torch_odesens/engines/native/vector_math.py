@@ -43,7 +43,9 @@ def _reduction(lowest: float, highest: float) -> str:
 
 
 def _two_to(name: str, exponent: str) -> str:
-    return f"%{name}1 = add i64 {exponent}, 1023\n%{name}2 = shl i64 %{name}1, 52\n%{name} = bitcast i64 %{name}2 to double"
+    return f"""%{name}1 = add i64 {exponent}, 1023
+%{name}2 = shl i64 %{name}1, 52
+%{name} = bitcast i64 %{name}2 to double"""
 
 
 DEFINITIONS = f"""

@@ -40,7 +40,7 @@ class NativeWorkspace(Workspace):
         self._image = self.system.kept(key, lambda: self._make_image(lay_out))
         self._attached: dict[str, Any] = {}
         self._block = self._image.block()
-        self.s = Record.from_buffer(self._block)
+        self.s = Record.from_buffer(self._block.data)
 
     def _make_image(self, lay_out: Callable[[], None]) -> Image:
         self._image, self._attached = Image(), {}

@@ -45,7 +45,7 @@ def _cross(x: Any, other: Any, dim: int | None = None) -> Value:
 
 def _einsum(equation: str, *operands: Any) -> Value:
     left, arrow, result = equation.replace(" ", "").partition("->")
-    operands = operands[0] if isinstance(operands[0], list | tuple) else operands
+    operands = tuple(operands[0]) if isinstance(operands[0], list | tuple) else operands
     if "." in left:
         spare = "0123456789"[
             : max(
@@ -91,7 +91,7 @@ def _convolution(
         arrays.positions(x.shape), [(0, 0)] * (len(x.shape) - rank) + [(n, n) for n in padding], constant_values=-1
     )
     reach = [step * (n - 1) + 1 for step, n in zip(dilation, weight.shape[2:], strict=True)]
-    windows = np.lib.stride_tricks.sliding_window_view(index, reach, tuple(range(-rank, 0)))  # type: ignore[call-overload]
+    windows: Any = np.lib.stride_tricks.sliding_window_view(index, reach, tuple(range(-rank, 0)))
     windows = windows[(..., *(slice(None, None, step) for step in stride + dilation))]
     lead, grid = x.shape[: -rank - 1], windows.shape[-2 * rank : -rank]
     windows = np.moveaxis(windows, range(-rank, 0), range(-2 * rank, -rank)).reshape(*lead, -1, math.prod(grid))
