@@ -18,7 +18,13 @@ def rules():
     """The time of the forward rule over that of the adjoint."""
     columns = [4, 8, 16, 32, 64, 128]
     rows = [["states, batch, method", *(f"{n} columns" for n in columns)]]
-    for states, batch, method in [(4, 1, "tsit5"), (4, 64, "tsit5"), (200, 1, "tsit5"), (4, 1, "ode15s"), (200, 1, "ode15s")]:
+    for states, batch, method in [
+        (4, 1, "tsit5"),
+        (4, 64, "tsit5"),
+        (200, 1, "tsit5"),
+        (4, 1, "ode15s"),
+        (200, 1, "ode15s"),
+    ]:
         sizes = [{**BASE, "states": states, "batch": batch, "parameters": n} for n in columns]
         jobs = ([gradient(x, method=method, sensitivity=rule) for rule in ("forward", "adjoint")] for x in sizes)
         rows.append([f"{states}, {batch}, {method}", *(ratio(*pair) for pair in jobs)])
@@ -35,7 +41,17 @@ def network_gradient(states, hidden, batch, engine):
 def engines():
     """The time of the native engine over that of the torch engine."""
     rows = [["network", "batch", "multiplications", "native / torch"]]
-    for states, hidden, batch in [(2, 50, 20), (8, 64, 64), (2, 64, 1024), (16, 128, 64), (32, 128, 128), (128, 512, 1), (256, 1024, 1), (64, 256, 64), (64, 256, 256)]:
+    for states, hidden, batch in [
+        (2, 50, 20),
+        (8, 64, 64),
+        (2, 64, 1024),
+        (16, 128, 64),
+        (32, 128, 128),
+        (128, 512, 1),
+        (256, 1024, 1),
+        (64, 256, 64),
+        (64, 256, 256),
+    ]:
         jobs = (network_gradient(states, hidden, batch, engine) for engine in ("native", "torch"))
         rows.append([f"{states}-{hidden}-{states}", str(batch), f"{2 * states * hidden * batch:,}", ratio(*jobs)])
     return rows

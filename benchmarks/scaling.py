@@ -30,7 +30,9 @@ def gradient(sizes, **options):
     y0 = (cells + torch.arange(sizes["batch"])[:, None]).double().sin()
     t = torch.linspace(0, sizes["horizon"], sizes["output times"], dtype=torch.float64)
     func = lambda t, y: y.roll(1) - 2 * y + y.roll(-1) - y.tanh() + (p * t.sin()).sin().mean()
-    return lambda: torch.autograd.grad(torch.func.vmap(lambda y0: solve(func, y0, t, **options).y)(y0).square().sum(), p)
+    return lambda: torch.autograd.grad(
+        torch.func.vmap(lambda y0: solve(func, y0, t, **options).y)(y0).square().sum(), p
+    )
 
 
 def megabytes(field):

@@ -44,7 +44,7 @@ CUBIC = {
     "if on the state": (lambda t, y, k: -k * y**3 if y[0] > 0 else y, "`if`"),
     "math": (lambda t, y, k: -k * y**3 * (math.sin(t) ** 2 + math.cos(t) ** 2), "__float__"),
     "item": (lambda t, y, k: -k * y**3 + 0 * t.item(), "item"),
-    "no rule": (lambda t, y, k: -k * torch.linalg.inv(y[None])[0] ** -3, "inv"),
+    "no rule": (lambda t, y, k: -k * torch.linalg.det(y[None]) ** 3 + 0 * y, "det"),
     "Function": (lambda t, y, k: -k * Cube.apply(y), "autograd.Function"),
     "Function of a parameter": (lambda t, y, k: -Cube.apply(k ** (1 / 3)) * y**3, "autograd.Function"),
     "TorchScript": (lambda t, y, k: -k * scripted_cube(y), "TorchScript"),

@@ -1,6 +1,7 @@
 """Input as people write it gives the result of clean input."""
 
 import collections
+import copy
 
 import numpy as np
 import pytest
@@ -146,3 +147,20 @@ def test_the_result_is_the_users_own():
     y *= 2
     assert y0.tolist() == [1, 2]
     close(torch.autograd.grad(y.sum(), y0)[0], 2 * EXACT[:, :1].sum().expand(2))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        lambda t, y: y * torch.full((1,), t),
+        lambda t, y: y * torch.full_like(y, fill_value=t),
+        lambda t, y: y * y.new_full((1,), t),
+        lambda t, y: torch.add(0 * y, y, alpha=t),
+        lambda t, y: y * copy.deepcopy(t),
+        lambda t, y: y * torch.full((1,), t) if t >= 0 else y,
+    ],
+)
+def test_the_time_where_torch_wants_a_number(times):
+    k = scalar(0.5, grad=True)
+    y = solve(lambda t, y: -k * times(t, y), tensor(1), [0, 2], **TIGHT).y[-1, 0]
+    close(torch.autograd.grad(y, k)[0], -2 * torch.exp(-2 * k))

@@ -219,3 +219,13 @@ def test_an_event_with_a_callback_keeps_its_derivative():
 def test_an_event_that_never_comes(func):
     with pytest.raises(EventError, match="never came"):
         odeint_event(func, tensor(1), scalar(0), event_fn=lambda t, y: y + 5)
+
+
+@pytest.mark.parametrize("engine", ["native", "torch"])
+def test_errors_are_averaged_over_a_tensor_but_not_over_a_tuple(engine):
+    rates, options = torch.cat([tensor(3), torch.zeros(9999)]), {"options": {"engine": engine}, "rtol": 1e-5}
+    func = lambda t, y: rates * (5 * t).cos() * y
+    averaged = odeint(func, torch.ones(10_000), T, **options)[:, 0]
+    apart = odeint(lambda t, y: func(t, torch.cat(y)).split([1, 9999]), (tensor(1), torch.ones(9999)), T, **options)[0]
+    errors = [(y.flatten() - (0.6 * (5 * T).sin()).exp()).abs().max() for y in (averaged, apart)]
+    assert 10 * errors[1] < errors[0] < 0.1 and errors[1] < 2e-4

@@ -113,6 +113,16 @@ CASES = {
     "casts": lambda x, p: (x * 5).long() * p.to(x) + x.double().contiguous().clone(),
     "no rule, on parameters": lambda x, p: x @ torch.matrix_exp(torch.outer(p, p)) * p.lgamma() * p.sort().values,
     "table of rows": lambda x, p: (x * p)[(x[0, 0] * 3).long()] * x[:, (x[1, :2] * 4).long() - 4].sum(),
+    "solve": lambda x, p: (
+        torch.linalg.solve(x[:3, :3] - x[:3, 1:].T * p[0], x[:3]) + torch.linalg.solve(x[:2, :2], p[:2])[0]
+    ),
+    "stacked solve": lambda x, p: torch.linalg.solve(x.view(-1, 2, 2).triu().flip(1), x[:, :2] * p[:2]),
+    "inverse": lambda x, p: torch.linalg.inv(x[:3, :3] + torch.eye(3).flip(0) * p[0]),
+    "normalised": lambda x, p: (
+        F.group_norm(x[..., None], 1, p, p)[..., 0] + F.normalize(x * p) + F.softmin(x, 1) * x.dist(p)
+    ),
+    "gated": lambda x, p: F.glu(x * p) * F.bilinear(x[:, :2], x[:, 2:], p.view(1, 2, 2)) * ~x[:, :1].isinf(),
+    "vecdot": lambda x, p: torch.linalg.vecdot(x, p),
     "assigned": assigned,
     "masked": masked,
     "in place": in_place,
@@ -209,9 +219,7 @@ def test_vectorised_functions_over_their_whole_range(name):
     assert apply(torch.full_like(x, torch.nan)).isnan().all()
 
 
-@pytest.mark.parametrize(
-    "operation", [lambda x, p: torch.lgamma(x * p), lambda x, p: torch.linalg.solve(torch.eye(3) + x[:, :3] * p[0], x)]
-)
+@pytest.mark.parametrize("operation", [lambda x, p: torch.lgamma(x * p), lambda x, p: torch.gradient(x * p, dim=1)[0]])
 def test_an_operation_without_a_rule_runs_in_torch(operation):
     check(operation, 3, "auto")
 

@@ -70,6 +70,10 @@ def is_differentiated(x: Tensor) -> bool:
     return any(layer.requires_grad for layer in layers) or (in_dual_level() and any(map(_has_tangent, layers)))
 
 
+def is_constant(x: Tensor) -> bool:
+    return not (x.requires_grad or is_wrapped(x) or is_legacy_batched(x))
+
+
 def _has_tangent(layer: Tensor) -> bool:
     """A layer shows its tangent only while its own transform is the innermost."""
     if _functorch.is_batchedtensor(layer):

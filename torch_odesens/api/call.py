@@ -66,15 +66,25 @@ class Call:
         self.functions = Functions(roles, args, self.state, options.by_first_arg or options.f_P is not None)
         try:
             self._examine(parts)
-        except RuntimeError as error:
-            # The numbers of a list fit float32 tensors in a closure as well as any others.
-            if not guessed or type(error) is not RuntimeError or "type" not in str(error).lower():
-                raise
-            self._change_dtype(torch.complex64 if self.state.dtype.is_complex else torch.float32, parts)
+        except (RuntimeError, TypeError) as error:
+            self._try_again(error, parts, guessed)
         if options.engine == "native" and self.reason is not None:
             raise NotCompilableError(
                 f'func cannot run on the native engine: {self.reason}. Use engine="auto" or "torch".'
             )
+
+    def _try_again(self, error: Exception, parts: list[Tensor], guessed: bool) -> None:
+        """Two of func's errors may come from our choice of its arguments."""
+        message = str(error)
+        if (isinstance(error, TypeError) and "Tensor" in message) or "deepcopy" in message:
+            # Where it wants a number, as in `torch.full(shape, t)`, torch takes no tensor that has history.
+            self.functions.bare = True
+            self._examine(parts)
+        elif guessed and type(error) is RuntimeError and "type" in message.lower():
+            # The numbers of a list fit float32 tensors in a closure as well as any others.
+            self._change_dtype(torch.complex64 if self.state.dtype.is_complex else torch.float32, parts)
+        else:
+            raise error
 
     def _change_dtype(self, dtype: torch.dtype, parts: list[Tensor]) -> None:
         self.functions.state = self.state = dataclasses.replace(self.state, dtype=dtype)

@@ -116,6 +116,8 @@ def options_for(request: Request) -> Options:
         options.extra.update(
             {ours: positive(name, given[name], 0.0) for name, ours in _CONTROLLER.items() if given.get(name)}
         )
+        # torchdiffeq takes the largest of the parts' root mean squares. This is never looser.
+        options.extra["averaged"] = min(filter(None, state.sizes), default=1) // (1 + state.dtype.is_complex)
         options.extra["steps_per_output"] = "max_num_steps" in given
     elif given.get("step_size") is None:
         options.extra["step_outputs"] = True

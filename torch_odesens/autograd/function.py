@@ -120,6 +120,14 @@ def _mapped(
     return tuple(result.unflatten(0, (count, inner)) for result in compute(quantity.but(batched=batched), tensors))
 
 
+def _without_zeros(tangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
+    """A tangent that is plainly zero would add columns, and so change the steps for the others."""
+    if private.transforms_active() or any(x is not None and not private.is_constant(x) for x in tangents):
+        return tangents
+    kept = [x if x is not None and x.any() else None for x in tangents]
+    return kept if any(x is not None for x in kept) else tangents
+
+
 class Solve(torch.autograd.Function):
     @staticmethod
     def forward(quantity: Quantity, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -152,7 +160,7 @@ class Solve(torch.autograd.Function):
         # Torch turns forward mode off in here, which would silently lose the outer one of two jvps.
         with private.forward_mode(True):
             tensors = [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
-            return ctx.quantity.jvp(tensors, tangents), *[None] * ctx.reports
+            return ctx.quantity.jvp(tensors, _without_zeros(tangents)), *[None] * ctx.reports
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], quantity: Quantity, *tensors: Tensor) -> tuple[Any, Any]:

@@ -31,6 +31,7 @@ class Settings:
         step_outputs: end a step on each output time.
         steps_per_output: `max_steps` is for each output time, on average.
         max_step_share: the longest step, as a share of the span.
+        averaged: measure errors by their root mean square over this many entries, not by the largest.
         seminorm: leave the parameters' gradient out of the adjoint's error control.
         adjoint: other settings for the reverse sweep.
     """
@@ -52,6 +53,7 @@ class Settings:
     raises: bool = True
     memory_budget: int = 2**29
     max_memory: int = 2**32
+    averaged: int = 1
     seminorm: bool = False
     adjoint: Settings | None = None
 

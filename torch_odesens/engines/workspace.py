@@ -126,7 +126,7 @@ class Workspace(abc.ABC):
 
     def _set_control(self, settings: Settings) -> None:
         s = self.s
-        s.rtol, s.safety = settings.rtol, settings.safety
+        s.rtol, s.averaged, s.safety = settings.rtol, settings.averaged, settings.safety
         s.most_growth, s.most_shrinkage = settings.most_growth, settings.most_shrinkage
         s.first_step, s.min_step, s.max_step = settings.first_step, settings.min_step, settings.max_step
         s.max_step_share, s.step_size, s.max_steps = settings.max_step_share, settings.step_size, settings.max_steps

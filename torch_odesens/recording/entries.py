@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .observer import tensors_in
 from .state import as_real, from_real
 
 
@@ -60,4 +61,5 @@ class TorchCall:
 
     def __call__(self, *args: Tensor) -> Tensor:
         values = {code: from_real(x, *form) for (code, form), x in zip(self.forms.items(), args, strict=True)}
-        return as_real(replay(self.entry, values.__getitem__, lambda place: values[~place].item()))
+        [result] = tensors_in(replay(self.entry, values.__getitem__, lambda place: values[~place].item()))
+        return as_real(result)

@@ -24,12 +24,13 @@ class Role(NamedTuple):
 
 @dataclass
 class Functions:
-    """Each is called as `function(t, y, *args)`."""
+    """Each is called as `function(t, y, *args)`. With `bare`, on tensors that need not have autograd history."""
 
     roles: Sequence[Role]
     args: list[Any]
     state: State
     by_first_arg: bool
+    bare: bool = False
 
     @property
     def parameters(self) -> Tensor | None:
@@ -61,7 +62,7 @@ class Functions:
         return tuple([_code_of(role.function) for role in self.roles])
 
     def signature(self) -> Hashable:
-        return self.by_first_arg, *[(role.name, role.rule) for role in self.roles]
+        return self.by_first_arg, self.bare, *[(role.name, role.rule) for role in self.roles]
 
     def assemble(self, results: Sequence[Node], inputs: Sequence[Node], parameters: Node | None) -> Model:
         """The model whose functions have these flat real results. Complex ones alternate real and imaginary."""

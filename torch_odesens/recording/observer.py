@@ -46,7 +46,8 @@ _ESCAPES = {
     "__index__", "__complex__", "__array__", "__contains__", "__dlpack__", "untyped_storage",
 }  # fmt: skip
 _AUGMENTED = {"iadd", "isub", "imul", "idiv", "itruediv", "ipow", "imod", "ifloordiv", "iand", "ior", "ixor"}
-_SPECIAL = {"tensor", "as_tensor", "asarray", "new_tensor", "grad", "backward", "requires_grad_"}
+_FILLS = {"full", "full_like", "new_full"}
+_SPECIAL = {"tensor", "as_tensor", "asarray", "new_tensor", "grad", "backward", "requires_grad_", *_FILLS}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -143,6 +144,10 @@ class Observer(TorchFunctionMode):
                     entries = data if isinstance(data, Tensor) else map_tensors(_as_scalar, data)
                     result = stacked(entries, dtype).to(dtype=dtype, device=kwargs.get("device"))
                     return True, result.clone() if name.endswith("tensor") and name != "as_tensor" else result
+        if name in _FILLS and args and isinstance(fill := kwargs.get("fill_value", args[-1]), Tensor):
+            zero = (args, {**kwargs, "fill_value": 0.0}) if "fill_value" in kwargs else ((*args[:-1], 0.0), kwargs)
+            with self:
+                return True, function(*zero[0], **zero[1]).copy_(fill)
         if name == "grad":
             kwargs.update(create_graph=True, retain_graph=True)
         return False, None

@@ -75,7 +75,7 @@ class Opaque:
         """One of the functions, from real tensors to a flat real one."""
         state, findings = self.functions.state, self.findings
         with plain_autograd():
-            time, flat = with_history(t), with_history(y)
+            time, flat = t.clone() if self.functions.bare else with_history(t), with_history(y)
             time, parts = time.to(self.time_dtype), [part.clone() for part in state.split(flat)]
             values = [
                 from_real(x.clone() if x.is_inference() else x, own.shape, own.dtype)

@@ -52,9 +52,8 @@ class Tape(Observer):
         self._duals = private.in_dual_level()
         with plain_autograd():
             # With history on them, work that bypasses this mode shows in its result.
-            t, *parts = (
-                self.tensors[self._place(with_history(x.detach() if x.requires_grad else x))] for x in (t, *parts)
-            )
+            copy = Tensor.clone if functions.bare else with_history
+            t, *parts = [self.tensors[self._place(copy(x.detach() if x.requires_grad else x))] for x in (t, *parts)]
             if functions.parameters is not None:
                 self._slot(functions.parameters)
             try:

@@ -71,6 +71,7 @@ class Run:
     # Step control.
     rtol: float
     pooling: float
+    averaged: int
     resolution: float
     safety: float
     most_growth: float

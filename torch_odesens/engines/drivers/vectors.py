@@ -81,8 +81,17 @@ def weigh(s: Run, a: int, b: int) -> None:
 
 
 def norm(s: Run, row: int) -> float:
-    """The largest entry in units of its tolerance; NaN if any entry is."""
-    return (s.rows[row] * s.rows[SCALE]).abs_().amax().item()
+    """The largest entry in units of its tolerance; NaN if any entry is.
+
+    With `s.averaged`, a lane's states and its parameters may each count by their root mean square instead,
+    taken as if over no more than that many entries.
+    """
+    x = (s.rows[row] * s.rows[SCALE]).abs_()
+    largest = x.amax().item()
+    if s.averaged < 2 or not largest < math.inf:
+        return largest
+    parts = [part for part in x.split([s.size, s.width - s.size], 1) if part.numel()]
+    return min(largest, max(x.norm(dim=1).amax().item() / math.sqrt(min(s.averaged, x.shape[1])) for x in parts))
 
 
 def finite(s: Run, row: int) -> bool:

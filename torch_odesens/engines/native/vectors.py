@@ -131,7 +131,19 @@ def norm(s: Run, row: int) -> float:
     bits = 0
     for k in range(s.lanes * s.width):
         bits = max(bits, magnitude_bits(x[k] * scale[k]))
-    return from_bits(bits)
+    if s.averaged < 2 or not from_bits(bits) < math.inf:
+        return from_bits(bits)
+    worst = 0.0
+    for at in range(0, s.lanes * s.width, s.width):
+        worst = max(worst, mean_square(s, x, at, s.size), mean_square(s, x, at + s.size, s.width - s.size))
+    return min(from_bits(bits), math.sqrt(worst))
+
+
+def mean_square(s: Run, x: Floats, first: int, count: int) -> float:
+    scale, total = row_at(s, SCALE), 0.0
+    for k in range(first, first + count):
+        total += (x[k] * scale[k]) ** 2
+    return total / max(min(s.averaged, count), 1)
 
 
 def finite(s: Run, row: int) -> bool:

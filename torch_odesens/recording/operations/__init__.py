@@ -4,11 +4,11 @@ A rule gets nodes or `Complex` pairs for tensors, and mirrors torch's signature.
 it (`TypeError`) or it raises `NotImplementedError`, the operation runs in torch instead.
 """
 
-from . import activations, arithmetic, products, reductions
+from . import activations, arithmetic, products, reductions, systems
 from .arithmetic import LOGICAL
 from .table import CASTS, CONSTANTS, MOVEMENTS, RULES, TAKES_NUMBERS
 
 __all__ = [
     "CASTS", "CONSTANTS", "LOGICAL", "MOVEMENTS", "RULES", "TAKES_NUMBERS",
-    "activations", "arithmetic", "products", "reductions",
+    "activations", "arithmetic", "products", "reductions", "systems",
 ]  # fmt: skip

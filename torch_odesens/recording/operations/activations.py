@@ -1,12 +1,13 @@
 """The activation functions of `torch.nn.functional`."""
 
 import math
+from typing import Any
 
 from ...graph import arrays
 from ...graph.elementwise import larger, less, smaller, where
 from ...graph.node import Node, apply, constant
 from ..complex import elementary
-from .table import RULES, rule
+from .table import RULES, rule, select
 
 
 def _relu(x: Node, inplace: bool = False) -> Node:
@@ -36,6 +37,11 @@ def _prelu(x: Node, weight: Node) -> Node:
     return _relu(x) + arrays.reshape(weight, shape) * smaller(x, 0, tie=1)
 
 
+def _glu(x: Node, dim: int = -1) -> Any:
+    half = x.shape[dim] // 2
+    return select(x, dim, slice(half)) * elementary("sigmoid", select(x, dim, slice(half, None)))
+
+
 def _dropout(x: Node, p: float = 0.5, training: bool = True, inplace: bool = False) -> Node:
     if training and p:
         raise NotImplementedError
@@ -61,4 +67,5 @@ rule("relu6", lambda x, inplace=False: _hardtanh(x, 0, 6))
 rule("hardsigmoid", lambda x, inplace=False: _hardtanh(x + 3, 0, 6) / 6)
 rule("hardswish", lambda x, inplace=False: x * _hardtanh(x + 3, 0, 6) / 6)
 rule("softshrink", lambda x, lambd=0.5: _relu(x - lambd) - _relu(-x - lambd))
+rule("glu", _glu)
 rule("dropout", _dropout)

@@ -101,9 +101,11 @@ def _convolution(
 
 rule("matmul mm mv bmm dot", _matmul)
 rule("rmatmul", lambda x, other: _matmul(other, x))
+rule("vecdot", lambda x, other, dim=-1: RULES["sum"](conjugate(x) * other, dim))
+rule("bilinear", lambda x, other, weight, bias=None: _einsum("...i,kij,...j->...k", x, weight, other) + (bias or 0))
 rule("vdot", lambda x, other: _matmul(conjugate(x), other))
 rule("linear", _linear)
-rule("addmm addmv", lambda x, a, b, *, beta=1, alpha=1: beta * x + alpha * _matmul(a, b))
+rule("addmm addmv baddbmm", lambda x, a, b, *, beta=1, alpha=1: beta * x + alpha * _matmul(a, b))
 rule("outer ger", lambda x, other: reshape(x, (x.size, 1)) * other)
 rule(
     "trace", lambda x: RULES["sum"](linear(lambda node: arrays.gather([node], arrays.positions(x.shape).diagonal()), x))

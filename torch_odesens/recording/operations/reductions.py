@@ -150,6 +150,18 @@ def _layer_norm(
     return centred * raised(_mean(centred * centred, axes) + eps, -0.5) * (weight or 1) + (bias or 0)
 
 
+def _group_norm(x: Node, num_groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
+    groups: Any = reshape(x, (x.shape[0], num_groups, -1))
+    normal: Any = reshape(_layer_norm(groups, groups.shape[-1:], eps=eps), x.shape)
+    by_channel = (-1, *[1] * (len(x.shape) - 2))
+    return normal * (reshape(weight, by_channel) if weight else 1) + (reshape(bias, by_channel) if bias else 0)
+
+
+def _normalize(x: Any, p: float = 2.0, dim: int = 1, eps: float = 1e-12, out: None = None) -> Any:
+    size: Any = _norm(x, p, dim, True)
+    return x / larger(size, eps, tie=1, kink=False)
+
+
 rule("sum", _reduction(total))
 rule("mean", _reduction(_mean))
 rule("prod", _reduction(functools.partial(_fold, lambda a, b: a * b)))
@@ -170,3 +182,7 @@ rule("cumsum", _scan(lambda a, b: a + b, 0))
 rule("cumprod", _scan(lambda a, b: a * b, 1))
 rule("diff", _diff)
 rule("layer_norm", _layer_norm)
+rule("group_norm", _group_norm)
+rule("normalize", _normalize)
+rule("dist", lambda x, other, p=2: _norm(x - other, p))
+rule("softmin", lambda x, dim, _stacklevel=3, dtype=None: _softmax(-x, dim))
