@@ -1,7 +1,8 @@
-"""Times a job at the loosest tolerance that reaches the wanted error."""
+"""Times jobs, and finds the loosest tolerance at which one reaches the wanted error."""
 
 import statistics
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 TOLERANCES = [10.0**-k for k in range(3, 14)]
@@ -12,6 +13,7 @@ class Point(NamedTuple):
     tolerance: float
     error: float
     seconds: float
+    job: Callable
 
 
 def seconds(job, budget=0.5):
@@ -24,17 +26,30 @@ def seconds(job, budget=0.5):
     return statistics.median(times)
 
 
-def sweep(workload, setting, way, every):
-    """The point that first reaches the error, if any does, and with `every` those before it too."""
+def in_turns(jobs, rounds=7):
+    """Each job's time. They take turns, so that a busy spell of the machine hits all alike."""
+    times = [[] for _ in jobs]
+    for _ in range(rounds):
+        for job, taken in zip(jobs, times, strict=True):
+            if sum(taken) < 10:
+                taken.append(seconds(job, 0.3))
+    return [statistics.median(taken) for taken in times]
+
+
+def sweep(workload, setting, way, least_error=None):
+    """The point that first reaches the workload's error, if any. With `least_error`, all points down to that."""
     points = []
     for tolerance in TOLERANCES:
-        job = way(tolerance)
+        job, start = way(tolerance), time.perf_counter()
         try:
             error = workload.error(job())
         except (RuntimeError, AssertionError):
             continue  # A solver may fail at a tolerance that is too loose or too tight.
-        if every or error <= workload.wanted_error:
-            points.append(Point(setting, tolerance, error, seconds(job, 0.2 if every else 0.5)))
-        if error <= workload.wanted_error:
+        taken = time.perf_counter() - start
+        if least_error or error <= workload.wanted_error:
+            points.append(
+                Point(setting, tolerance, error, taken if taken > 8 and not least_error else seconds(job), job)
+            )
+        if error <= (least_error or workload.wanted_error):
             break
     return points

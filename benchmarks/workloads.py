@@ -59,16 +59,16 @@ SMALL, WIDE = (("small", 1e-4, partial(network, "small")), ("wide", 1e-4, partia
 
 WORKLOADS = {
     "gradient": Workload("Lotka-Volterra gradient", "gradient", *GRADIENT),
-    "gradient, third order": Workload("the same, by Bogacki-Shampine", "gradient, third order", *GRADIENT),
+    "gradient-ode23": Workload("the same, by Bogacki-Shampine", "gradient-ode23", *GRADIENT),
     "hessian": Workload("Lotka-Volterra Hessian", "hessian", 1e-6, stored("lotka_volterra", "hessian"), XX),
-    "second order": Workload("`sensitivities(order=2)`, 101 times", "second order", 1e-6, second_order, XX),
+    "second-order": Workload("`sensitivities(order=2)`, 101 times", "second-order", 1e-6, second_order, XX),
     "ensemble": Workload("ensemble of 4,096", "ensemble", 1e-6, ensemble, problems.ENSEMBLE_X),
     "stat5": Workload(
         "STAT5 gradient", "stat5", 1e-6, stored("boehm", "gradient_wrt_log_p", problems.STAT5_P), problems.STAT5_P
     ),
     "small": Workload("small network, `solve`", *SMALL),
-    "small, odeint": Workload("small network, `odeint`", *SMALL),
+    "small-odeint": Workload("small network, `odeint`", *SMALL),
     "wide": Workload("wide network, `solve`", *WIDE),
-    "wide, odeint": Workload("wide network, `odeint`", *WIDE),
-    "wide, discrete": Workload('wide network, `sensitivity="discrete"`', *WIDE),
+    "wide-odeint": Workload("wide network, `odeint`", *WIDE),
+    "wide-discrete": Workload('wide network, `sensitivity="discrete"`', *WIDE),
 }

@@ -48,14 +48,14 @@ def each_method(way, *args):
 
 SETTINGS = {
     "gradient": each_method(paper, jacobian),
-    "gradient, third order": {"ode23": partial(paper, jacobian, "ode23")},
+    "gradient-ode23": {"ode23": partial(paper, jacobian, "ode23")},
     "hessian": each_method(paper, hessian),
-    "second order": each_method(second_order),
+    "second-order": each_method(second_order),
     "ensemble": each_method(ensemble),
     "stat5": {"ode15s": stat5},
     **{name: {"solve": partial(network, name, {})} for name in ("small", "wide")},
-    **{f"{name}, odeint": {"odeint": partial(drop_in, name)} for name in ("small", "wide")},
-    "wide, discrete": {
+    **{f"{name}-odeint": {"odeint": partial(drop_in, name)} for name in ("small", "wide")},
+    "wide-discrete": {
         method: partial(network, "wide", {"method": method, "sensitivity": "discrete"})
         for method in ("ode23", "ode45", "tsit5")
     },

@@ -1,4 +1,4 @@
-from functools import partial
+from functools import cache, partial
 
 import diffrax
 import jax
@@ -19,58 +19,67 @@ def solve(func, y0, t, p, method, mode, tolerance):
     saveat = diffrax.SaveAt(t1=True) if len(t) == 2 else diffrax.SaveAt(ts=t)
     controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
     options = {"saveat": saveat, "stepsize_controller": controller, "adjoint": MODES[mode][0](), "throw": False}
-    return diffrax.diffeqsolve(
-        diffrax.ODETerm(func), getattr(diffrax, method)(), t[0], t[-1], None, y0, p, **options
-    ).ys
-
-
-def compiled(function, *inputs):
-    function, inputs = jax.jit(function), jax.tree.map(jnp.asarray, inputs)
-    return lambda: function(*inputs).block_until_ready()
+    stepper = getattr(diffrax, method)()
+    return diffrax.diffeqsolve(diffrax.ODETerm(func), stepper, t[0], t[-1], None, y0, p, **options).ys
 
 
 def predators(x, t, *settings):
     return solve(lambda t, y, p: jnp.stack(problems.lotka_volterra(y, p)), x[:2], t, x[2:], *settings)
 
 
-def paper(order, method, mode, tolerance):
+def gradient(x, method, mode, tolerance):
     end = lambda x: predators(x, problems.PAPER_T[::100], method, mode, tolerance).sum()
-    gradient = MODES[mode][1](lambda x: end(x) + end(x.at[2:].divide(2)))
-    return compiled(gradient if order == 1 else jax.jacfwd(gradient), problems.PAPER_X)
+    return MODES[mode][1](lambda x: end(x) + end(x.at[2:].divide(2)))(x)
 
 
-def second_order(*settings):
-    return compiled(jax.jacfwd(jax.jacfwd(lambda x: predators(x, problems.PAPER_T, *settings))), problems.PAPER_X)
+def second_order(x, *settings):
+    return jax.jacfwd(jax.jacfwd(predators))(x, problems.PAPER_T, *settings)
 
 
-def ensemble(method, mode, tolerance):
-    loss = lambda x: (predators(x, problems.ENSEMBLE_T, method, mode, tolerance) ** 2).sum()
-    return compiled(jax.vmap(MODES[mode][1](loss)), problems.ENSEMBLE_X)
+def member(x, method, mode, tolerance):
+    return MODES[mode][1](lambda x: (predators(x, problems.ENSEMBLE_T, method, mode, tolerance) ** 2).sum())(x)
 
 
-def stat5(method, mode, tolerance):
-    func = lambda t, y, p: jnp.stack(problems.stat5(t, y, p, jnp.exp))
-    loss = lambda p: (
-        solve(func, jnp.asarray(problems.STAT5_Y0), problems.STAT5_T, p, method, mode, tolerance)[1:] ** 2
-    ).sum()
-    return compiled(MODES[mode][1](loss), problems.STAT5_P)
+def mapped_ensemble(x, *settings):
+    return jax.vmap(lambda x: member(x, *settings))(x)
 
 
-def network(name, *settings):
+def joined_ensemble(x, *settings):
+    return member(x.T, *settings).T
+
+
+def stat5(p, method, mode, tolerance):
+    func, y0 = lambda t, y, p: jnp.stack(problems.stat5(t, y, p, jnp.exp)), jnp.asarray(problems.STAT5_Y0)
+    return MODES[mode][1](lambda p: (solve(func, y0, problems.STAT5_T, p, method, mode, tolerance)[1:] ** 2).sum())(p)
+
+
+def network(inputs, *settings):
+    (y0, weights), t = inputs, jnp.asarray(problems.NETWORK_T)
     func = lambda t, y, w: jnp.tanh(y @ w[0].T + w[1]) @ w[2].T + w[3]
-    gradient = jax.grad(lambda w, y0: (solve(func, y0, jnp.asarray(problems.NETWORK_T), w, *settings) ** 2).mean())
-    return compiled(lambda y0, w: jnp.concatenate([g.ravel() for g in gradient(w, y0)]), *problems.network(name))
+    gradients = jax.grad(lambda w: (solve(func, y0, t, w, *settings) ** 2).mean())(weights)
+    return jnp.concatenate([g.ravel() for g in gradients])
 
 
-def each(way, *args, methods=("Tsit5", "Dopri8"), modes=("forward",)):
-    return {f"{method}, {mode}": partial(way, *args, method, mode) for method in methods for mode in modes}
+@cache
+def compiled(function, method, mode):
+    return jax.jit(lambda inputs, tolerance: function(inputs, method, mode, tolerance))
+
+
+def way(function, inputs, method, mode, tolerance):
+    run, inputs = compiled(function, method, mode), jax.tree.map(jnp.asarray, (inputs, tolerance))
+    return lambda: run(*inputs).block_until_ready()
+
+
+def each(function, inputs, methods=("Tsit5", "Dopri8"), modes=("forward",), note=""):
+    return {f"{name}, {mode}{note}": partial(way, function, inputs, name, mode) for name in methods for mode in modes}
 
 
 SETTINGS = {
-    "gradient": each(paper, 1, modes=MODES),
-    "hessian": each(paper, 2),
-    "second order": each(second_order),
-    "ensemble": each(ensemble),
-    "stat5": each(stat5, methods=["Kvaerno5"]),
-    **{name: each(network, name, methods=["Tsit5"], modes=["reverse"]) for name in ("small", "wide")},
+    "gradient": each(gradient, problems.PAPER_X, modes=MODES),
+    "hessian": each(jax.jacfwd(gradient), problems.PAPER_X),
+    "second-order": each(second_order, problems.PAPER_X),
+    "ensemble": each(mapped_ensemble, problems.ENSEMBLE_X, modes=MODES, note=", vmap")
+    | each(joined_ensemble, problems.ENSEMBLE_X, modes=["reverse"], note=", as one system"),
+    "stat5": each(stat5, problems.STAT5_P, ["Kvaerno5"]),
+    **{name: each(network, problems.network(name), ["Tsit5"], ["reverse"]) for name in ("small", "wide")},
 }

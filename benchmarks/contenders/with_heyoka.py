@@ -57,6 +57,6 @@ def ensemble(tolerance):
 SETTINGS = {
     "gradient": {"Taylor": partial(paper, 1)},
     "hessian": {"Taylor": partial(paper, 2)},
-    "second order": {"Taylor": second_order},
+    "second-order": {"Taylor": second_order},
     "ensemble": {"Taylor, batch mode": ensemble},
 }

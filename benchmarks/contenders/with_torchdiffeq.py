@@ -30,7 +30,7 @@ def each_method(way, *args, methods=("dopri5", "dopri8")):
 
 SETTINGS = {
     "gradient": each_method(paper, jacobian),
-    "gradient, third order": each_method(paper, jacobian, methods=["bosh3"]),
+    "gradient-ode23": each_method(paper, jacobian, methods=["bosh3"]),
     "hessian": each_method(paper, hessian),
     "ensemble": each_method(ensemble, methods=["dopri5"]),
     **{name: each_method(network, name, methods=["bosh3", "dopri5"]) for name in ("small", "wide")},

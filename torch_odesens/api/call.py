@@ -1,7 +1,6 @@
 """One call of a public function, from the user's arguments to a problem that autograd can work on."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,20 +19,23 @@ from ..recording.capture import NeedsComplexState, Recorded, record
 from ..recording.functions import Functions, Role
 from ..recording.observer import Observer, Untraceable, map_tensors
 from ..recording.opaque import Opaque
-from ..recording.state import as_real
+from ..recording.state import State, as_real
 from .choices import cheapest_rule, native_obstacle
 from .events import roles_of
 from .inputs import read_args, read_state, read_times
 from .options import Options
 
+Swap = Callable[[Tensor], Tensor]
 
-@contextlib.contextmanager
-def nested() -> Iterator[Callable[[Tensor], Tensor] | None]:
+
+def nested() -> contextlib.AbstractContextManager[Swap | None]:
     """For a solve within a func: steps out of the outer solve's sight, and gives its swap of tensors."""
     outer = private.innermost_mode()
-    if not isinstance(outer, Observer):
-        yield None
-        return
+    return _out_of_sight(outer) if isinstance(outer, Observer) else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _out_of_sight(outer: Observer) -> Iterator[Swap]:
     outer.enter_solve()
     with private.without_innermost_mode():
         yield outer.substitute
@@ -47,7 +49,7 @@ class Call:
         reason: why the native engine is not used.
     """
 
-    def __init__(self, func: Any, y0: Any, t: Any, options: Options, swap: Callable[[Tensor], Tensor] | None) -> None:
+    def __init__(self, func: Any, y0: Any, t: Any, options: Options, swap: Swap | None) -> None:
         self.options, self._swap = options, swap
         jump_t = options.jump_t
         if swap is not None:
@@ -55,7 +57,7 @@ class Call:
         args = read_args(options.args)
         roles = _roles(func, options, args)
         self.t = read_times(t)
-        if not len(self.t):
+        if not self.t.shape[0]:
             raise ValueError("t is empty. It needs at least the time of y0.")
         self.jumps = None if jump_t is None else _sorted_jumps(jump_t)
         self.state, parts, guessed = read_state(y0, func, args)
@@ -87,7 +89,7 @@ class Call:
             raise error
 
     def _change_dtype(self, dtype: torch.dtype, parts: list[Tensor]) -> None:
-        self.functions.state = self.state = dataclasses.replace(self.state, dtype=dtype)
+        self.functions.state = self.state = State(self.state.shapes, self.state.structure, dtype, self.state.device)
         self.settings = self.options.settings(self.state)
         self._examine([part.to(dtype) for part in parts])
 
@@ -98,9 +100,11 @@ class Call:
         if not state.size:
             return
         with private.outside_transforms():
-            times = private.stand_in(self.t) if private.is_wrapped(self.t) else self.t.detach()
+            times = private.stand_in(self.t) if private.is_wrapped(self.t) else self.t
             plain = [private.stand_in(x) if private.is_wrapped(x) or x.is_inference() else x for x in parts]
-            start = times[0].to(state.device, _time_dtype(times, state.real_dtype))
+            start = (times.detach() if times.requires_grad or private.in_dual_level() else times)[0]
+            if start.dtype != state.real_dtype or start.device != state.device:
+                start = start.to(state.device, _time_dtype(times.detach(), state.real_dtype))
         try:
             self.recorded = record(self.functions, start, plain)
             self.reason = self.recorded.reason or native_obstacle(
@@ -145,16 +149,16 @@ class Call:
                 private.is_differentiated(self.t) and not private.is_differentiated(self.y0)
             )
             members = max(map(private.batch_size, (self.y0, self.t, *inputs))) if private.transforms_active() else 1
-            rule = cheapest_rule(self.settings, columns, state.size, members * len(self.t))
+            rule = cheapest_rule(self.settings, columns, state.size, members * self.t.shape[0])
         native = self.reason is None and options.engine != "torch"
         keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
         problem = Problem(
-            model, self.settings, numbers, len(self.t), state.real_dtype, state.device, native, rule, keep_tape
+            model, self.settings, numbers, self.t.shape[0], state.real_dtype, state.device, native, rule, keep_tape
         )
         return problem, inputs
 
     def tensors(self, y0: Tensor, inputs: list[Tensor]) -> list[Tensor]:
-        times = self.t.detach()
+        times = self.t.detach() if private.is_wrapped(self.t) or private.is_differentiated(self.t) else self.t
         if self.jumps is not None:
             times = torch.cat([times.cpu().double(), self.jumps.detach()])
         return [y0, *inputs, times]

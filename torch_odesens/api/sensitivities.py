@@ -67,7 +67,7 @@ def sensitivities(
 
 
 def _by_one_solve(call: Call, order: int) -> Sensitivities:
-    state, count = call.state, len(call.t)
+    state, count = call.state, call.t.shape[0]
     # A func that is called, not recorded, is checked against its calls in the plain solve.
     problem, inputs = call.pose() if call.opaque is None else call.solve()[:2]
     tensors = call.tensors(call.y0, inputs)
@@ -75,11 +75,15 @@ def _by_one_solve(call: Call, order: int) -> Sensitivities:
     results = [
         compute(Derivative(problem, (False,) * len(tensors), (by,) * k, (order, by)), tensors) for k in range(order + 1)
     ]
-    values = [result[0][..., : count * state.size].unflatten(-1, (count, state.size)) for result in results]
+    values = [result[0] for result in results]
+    if problem.model.events:
+        values = [x[..., : count * state.size] for x in values]
     if problem.model.events or not problem.settings.raises:
         values = [x.masked_fill(values[0].detach().isnan(), torch.nan) for x in values]
     # The columns come first, and go last.
-    y, *derivatives = values[0], *(x.movedim((-2, -1), (0, 1)) for x in values[1:])
+    y, *derivatives = (
+        x.view(*x.shape[:k], count, state.size).permute(k, k + 1, *range(k)) for k, x in enumerate(values)
+    )
     return _assemble(call, y.clone(), derivatives, "native" if problem.native else "torch", results[0][1])
 
 
@@ -114,10 +118,6 @@ def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, rep
         ]
     if state.dtype.is_complex:
         derivatives, size = [torch.complex(x[:, 0::2], x[:, 1::2]) for x in derivatives], size // 2
-    own = [
-        x.clone(memory_format=torch.contiguous_format)
-        for x in (derivatives[0][..., size:], derivatives[0][..., :size], *derivatives[1:])
-    ]
-    return Sensitivities(
-        call.t, state.build(state.split(y)), engine, report, own[0], own[1], own[2] if own[2:] else None, call.reason
-    )
+    W, V = derivatives[0].split_with_sizes([size, derivatives[0].shape[2] - size], 2)
+    V, W, *H = (x.clone(memory_format=torch.contiguous_format) for x in (V, W, *derivatives[1:]))
+    return Sensitivities(call.t, state.build(state.split(y)), engine, report, V, W, H[0] if H else None, call.reason)

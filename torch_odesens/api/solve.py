@@ -118,7 +118,7 @@ def solution_of(call: Call) -> Solution:
         present = torch.where(missing, call.y0.detach().reshape(-1), outputs)
         outputs = shifted(problem, problem.model.output_shift, present, t, inputs).masked_fill(missing, math.nan)
     if state.structure is None and not state.dtype.is_complex:
-        y = outputs.view(len(t), *state.shapes[0])
+        y = outputs.view(t.shape[0], *state.shapes[0])
     else:
         y = state.build(state.split(outputs.view(len(t), state.size)))
     return Solution(t, y, "native" if problem.native else "torch", report, problem.rule, call.reason, event_t, event_y)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..engines.integrate import ROWS_IN_A_RUN, Start, integrate
 from ..engines.members import Array, Members
 from ..model.lanes import Lanes, count_lanes, lanes_for
-from .function import Gradients, Numbers, Quantity, compute, numbers_of
+from .function import Gradients, Numbers, Quantity, compute, needs_function, numbers_of
 from .value import report_of, solve_value
 
 
@@ -82,11 +82,20 @@ class Derivative(Quantity):
     def _next(self, tensors: Sequence[Tensor], numbers: Numbers) -> Tensor:
         return compute(Derivative(self.problem, self.batched, (numbers, *self.columns), self.together), tensors)[0]
 
+    def _matrix(self, tensors: Sequence[Tensor], numbers: Numbers) -> Tensor:
+        """The next derivative as [columns, entries]. Each row of a Hessian asks for the same one."""
+        kept = {} if needs_function(tensors) else self.problem.results
+        key = ("matrix", numbers, self.columns)
+        if key not in kept:
+            tensor = self._next(tensors, numbers)
+            kept[key] = tensor.flatten(any(self.batched) + 1) if self.columns else tensor
+        return kept[key]
+
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
         numbers, lead = numbers_of(wanted), any(self.batched)
-        matrix = self._next(tensors, numbers)
+        matrix = self._matrix(tensors, numbers)
         if self.columns:
-            matrix, cotangent = matrix.flatten(lead + 1), cotangent.reshape(*cotangent.shape[:lead], -1)
+            cotangent = cotangent.reshape(*cotangent.shape[:lead], -1)
         lost = None
         if not self.problem.settings.raises:
             lost = matrix.detach().isnan().any(-2)

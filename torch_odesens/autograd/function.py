@@ -6,7 +6,7 @@ import abc
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,9 +47,6 @@ class Quantity(abc.ABC):
         """How many of the tensors are the problem's."""
         return len(self.problem.model.inputs) + 1
 
-    def but(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
-
     def members(self, tensors: Sequence[Tensor]) -> Members:
         return Members(self.problem, tensors, self.batched)
 
@@ -68,7 +65,7 @@ class Quantity(abc.ABC):
     def spread(self, vector: Tensor, tensors: Sequence[Tensor], numbers: Numbers) -> Gradients:
         """A joined gradient as one for each tensor. What the members share gets the sum of theirs."""
         gradients: Gradients = [None] * len(tensors)
-        sizes = [tensors[k].shape[self.batched[k] :].numel() for k in numbers]
+        sizes = [self.problem.model.sizes[k] for k in numbers]
         parts = [vector] if len(numbers) == 1 else vector.split_with_sizes(sizes, -1)
         for k, part in zip(numbers, parts, strict=True):
             x = tensors[k]
@@ -82,7 +79,13 @@ class Quantity(abc.ABC):
 
 
 def numbers_of(flags: Sequence[Any]) -> Numbers:
-    return tuple(k for k, flag in enumerate(flags) if flag is not None and flag is not False)
+    return tuple([k for k, flag in enumerate(flags) if flag is not None and flag is not False])
+
+
+def needs_function(tensors: Sequence[Tensor]) -> bool:
+    """Whether torch has to know what is computed from `tensors`."""
+    tracked = torch.is_grad_enabled() and any([x.requires_grad for x in tensors])
+    return tracked or private.transforms_active() or private.in_dual_level() or any(map(private.is_wrapped, tensors))
 
 
 def compute(quantity: Quantity, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -96,8 +99,7 @@ def compute(quantity: Quantity, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]
         with private.outside_legacy_batch():
             results = _mapped(quantity, plain, dims, len(plain[dims.index(0)]))
         return tuple(private.add_legacy_batch(result, level) for result in results)
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    if tracked or private.transforms_active() or private.in_dual_level() or any(map(private.is_wrapped, tensors)):
+    if needs_function(tensors):
         return private.apply_function(Solve, quantity, *tensors)
     return Solve.forward(quantity, *tensors)
 
@@ -111,13 +113,16 @@ def _mapped(
     inner = next((x.shape[new] for x, new, old in zip(tensors, mapped, quantity.batched, strict=True) if old), None)
     batched = tuple(new or old for new, old in zip(mapped, quantity.batched, strict=True))
     if inner is None:
-        return compute(quantity.but(batched=batched), tensors)
+        return compute(dataclasses.replace(quantity, batched=batched), tensors)
     for k, (new, old) in enumerate(zip(mapped, quantity.batched, strict=True)):
         if new or old:
             x = tensors[k] if new else tensors[k][None]
             x = x if old else x[:, None]
             tensors[k] = x.expand(count, inner, *x.shape[2:]).flatten(0, 1)
-    return tuple(result.unflatten(0, (count, inner)) for result in compute(quantity.but(batched=batched), tensors))
+    return tuple(
+        result.unflatten(0, (count, inner))
+        for result in compute(dataclasses.replace(quantity, batched=batched), tensors)
+    )
 
 
 def _without_zeros(tangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:

@@ -60,10 +60,11 @@ class Start:
         initial[:, :1] = plain.initial
         if 0 in numbers:
             initial[:, 1 : 1 + lanes.columns], directions = directions[:, :, :size], directions[:, :, size:]
-        factors = members.zeros(len(units), lanes.columns + 1) + 1
-        factors[:, :-1] = units
-        atol = factors[:, lanes.members].prod(2)[..., None] * plain.atol + members.precision.tiny**0.75
-        return cls(variant, lanes, initial, atol, directions)
+        factors, atol = members.zeros(len(units), lanes.columns + 1, 1) + 1, plain.atol
+        factors[:, :-1, 0] = units
+        for columns in lanes.members.T:
+            atol = atol * factors[:, columns]
+        return cls(variant, lanes, initial, atol + members.precision.tiny**0.75, directions)
 
     def workspace(self, members: Members, chunk: range, order: int, cancel: threading.Event | None) -> Workspace:
         """`order` is that of the derivative in the end, which a reverse sweep raises by one."""

@@ -4,6 +4,7 @@ For the native engine they are NumPy's, whose operations on small arrays cost a 
 serves both engines keeps to what the two libraries share, and finds functions in `Members.xp`.
 """
 
+import math
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from .problem import Problem
 from .times import read_times
 
 Array = Any
+_DOUBLE = torch.finfo(torch.float64)
 
 
 def on_host(x: Tensor) -> np.ndarray:
@@ -37,7 +39,7 @@ class Members:
         self.native, settings, own = problem.native, problem.settings, len(problem.model.inputs)
         self.xp: Any = np if self.native else torch
         self.form: dict[str, Any] = {} if self.native else {"dtype": problem.dtype, "device": problem.device}
-        self.precision = torch.finfo(torch.float64 if self.native else problem.dtype)
+        self.precision = _DOUBLE if self.native else torch.finfo(problem.dtype)
         self.values = [
             _by_member(on_host(x) if self.native else x.detach(), flag)
             for x, flag in zip(tensors[:own], batched, strict=False)
@@ -61,17 +63,16 @@ class Members:
         return self.xp.concatenate(parts, 1)
 
     def sizes(self, numbers: Sequence[int]) -> list[int]:
-        return [self.values[k].shape[1] for k in numbers]
+        return [self.problem.model.sizes[k] for k in numbers]
 
     def units(self, numbers: Sequence[int]) -> Array:
         """The inverse of each entry's size, but no more than one: a derivative's tolerance scales with it."""
         parts = [self.values[k] if self.native else self.values[k].to(**self.form) for k in numbers]
-        size = abs(self.side_by_side(parts))
-        return 1 / self.xp.where((size > 1) & (size < np.inf), size, 1)
+        return 1 / self.xp.fmax(abs(self.side_by_side(parts)), self.zeros(1, 1) + 1)
 
 
 def _by_member(x: Array, batched: bool) -> Array:
-    return x.reshape(len(x), int(np.prod(x.shape[1:]))) if batched else x.reshape(1, -1)
+    return x.reshape(len(x), math.prod(x.shape[1:])) if batched else x.reshape(1, -1)
 
 
 def share_of(x: Array, chunk: range) -> Array:

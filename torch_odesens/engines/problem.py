@@ -23,7 +23,7 @@ MOST_KINKS_FIRST_ORDER = 64
 MOST_KINKS = 20_000
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Settings:
     """`solve` documents most of these. The rest serve the torchdiffeq front.
 

@@ -61,6 +61,11 @@ class Model:
         return state_leaf(self.rhs.size)
 
     @cached_property
+    def sizes(self) -> list[int]:
+        """Of the state, and of the inputs from number 1 on."""
+        return [self.rhs.size, *(node.size for node in self.inputs[1:])]
+
+    @cached_property
     def nodes(self) -> list[Node]:
         resets = [event.reset for event in self.events if event.reset]
         return ancestors([self.rhs, *self.jacobians.values(), *(event.guard for event in self.events), *resets])

@@ -1,10 +1,7 @@
 """The user's state, which is a tensor or a tuple or dict of them, and the flat real vector that is solved."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,33 +43,18 @@ def as_real(x: Tensor) -> Tensor:
 def from_real(x: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """The inverse of `as_real`, from any shape and precision."""
     if not dtype.is_complex:
-        return x.reshape(shape).to(dtype)
+        x = x if x.shape == shape else x.reshape(shape)
+        return x if x.dtype == dtype else x.to(dtype)
     return torch.complex(*x.reshape(*shape, 2).to(dtype.to_real()).unbind(-1))
 
 
-@dataclass(frozen=True)
 class State:
-    """`structure` is None for a single tensor."""
+    """`structure` is None for a single tensor. The sizes count real entries."""
 
-    shapes: tuple[Shape, ...]
-    structure: Any
-    dtype: torch.dtype
-    device: torch.device
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        return [math.prod(shape) * (2 if self.dtype.is_complex else 1) for shape in self.shapes]
-
-    @property
-    def size(self) -> int:
-        return sum(self.sizes)
-
-    @property
-    def real_dtype(self) -> torch.dtype:
-        return self.dtype.to_real()
-
-    def complex(self) -> "State":
-        return dataclasses.replace(self, dtype=self.dtype.to_complex())
+    def __init__(self, shapes: tuple[Shape, ...], structure: Any, dtype: torch.dtype, device: torch.device) -> None:
+        self.shapes, self.structure, self.dtype, self.device = shapes, structure, dtype, device
+        self.sizes = [math.prod(shape) * (2 if dtype.is_complex else 1) for shape in shapes]
+        self.size, self.real_dtype = sum(self.sizes), dtype.to_real()
 
     def build(self, parts: Sequence[Tensor]) -> Any:
         return parts[0] if self.structure is None else tree_unflatten(parts, self.structure)

@@ -132,7 +132,9 @@ class Tape(Observer):
         if arithmetic is None or kwargs or not torch.is_grad_enabled() or private.transforms_active():
             return self._with_care(function, args, kwargs or {})
         slots = self._slots
-        codes = [slots.get(id(x)) or self._encode(x, arithmetic) for x in args]
+        codes = []
+        for x in args:
+            codes.append(slots.get(id(x)) or self._encode(x, arithmetic))
         result = function(*(map_tensors(self.substitute, args) if self.has_stand_ins else args))
         return self._enter(function, codes, (), result, True)
 

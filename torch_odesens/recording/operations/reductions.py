@@ -151,6 +151,8 @@ def _layer_norm(
 
 
 def _group_norm(x: Node, num_groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
+    if x.size > 20_000:
+        raise NotImplementedError  # At this size torch's one kernel is faster than the many that this takes.
     groups: Any = reshape(x, (x.shape[0], num_groups, -1))
     normal: Any = reshape(_layer_norm(groups, groups.shape[-1:], eps=eps), x.shape)
     by_channel = (-1, *[1] * (len(x.shape) - 2))
