@@ -17,3 +17,10 @@ def engine(request):
 @pytest.fixture(params=["forward", "adjoint", "discrete"])
 def rule(request):
     return request.param
+
+
+@pytest.fixture
+def torchs_default_dtype():
+    torch.set_default_dtype(torch.float32)
+    yield
+    torch.set_default_dtype(torch.float64)

@@ -48,13 +48,10 @@ def test_forms_of_the_parameters(form):
     close(s.V[-1], -tensor(-1, -2).exp().diag())
 
 
-def test_python_numbers_keep_their_digits_under_the_float32_default():
-    torch.set_default_dtype(torch.float32)
-    try:
-        close(solve(lambda t, y: -0.1 * y, 0.3, [0, 0.7], **TIGHT).y[-1], 0.3 * scalar(-0.07).exp(), 1e-10)
-        assert solve(lambda t, y, m=torch.eye(2): -m @ y, [1, 2], [0, 1]).y.dtype == torch.float32  # noqa: B008
-    finally:
-        torch.set_default_dtype(torch.float64)
+def test_python_numbers_keep_their_digits_under_the_float32_default(torchs_default_dtype):
+    close(solve(lambda t, y: -0.1 * y, 0.3, [0, 0.7], **TIGHT).y[-1], 0.3 * scalar(-0.07).exp(), 1e-10)
+    matrix = torch.eye(2)
+    assert solve(lambda t, y: -matrix @ y, [1, 2], [0, 1]).y.dtype == torch.float32
 
 
 def test_scalars_expanded_tensors_and_columns(engine):
