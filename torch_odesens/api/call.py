@@ -15,7 +15,7 @@ from ..autograd.times import first_quantity
 from ..engines.problem import Problem
 from ..errors import NotCompilableError
 from ..model.system import building
-from ..recording.capture import NeedsComplexState, Recorded, record
+from ..recording.capture import NeedsComplexState, Recorded, record, record_again
 from ..recording.functions import Functions, Role
 from ..recording.observer import Observer, Untraceable, map_tensors
 from ..recording.opaque import Opaque
@@ -99,17 +99,22 @@ class Call:
         self.y0 = state.flatten(parts)
         if not state.size:
             return
+        usual_times = state.real_dtype in (self.t.dtype, torch.float64)
+        self.recorded = record_again(self.functions) if usual_times else None
+        if self.recorded is None:
+            self._record(parts)
+        if self.recorded is not None:
+            insist = self.options.engine == "native"
+            self.reason = self.recorded.reason or native_obstacle(self.recorded.model, self.state.device, insist)
+
+    def _record(self, parts: list[Tensor]) -> None:
+        state = self.state
         with private.outside_transforms():
-            times = private.stand_in(self.t) if private.is_wrapped(self.t) else self.t
+            times = private.stand_in(self.t) if private.is_wrapped(self.t) else self.t.detach()
             plain = [private.stand_in(x) if private.is_wrapped(x) or x.is_inference() else x for x in parts]
-            start = (times.detach() if times.requires_grad or private.in_dual_level() else times)[0]
-            if start.dtype != state.real_dtype or start.device != state.device:
-                start = start.to(state.device, _time_dtype(times.detach(), state.real_dtype))
+            start = times[0].to(state.device, _time_dtype(times, state.real_dtype))
         try:
             self.recorded = record(self.functions, start, plain)
-            self.reason = self.recorded.reason or native_obstacle(
-                self.recorded.model, state.device, self.options.engine == "native"
-            )
             return
         except NeedsComplexState:
             return self._change_dtype(state.dtype.to_complex(), parts)

@@ -12,17 +12,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.integrate import ROWS_IN_A_RUN, Start, integrate
+from ..engines.integrate import Flow, Start, integrate
 from ..engines.members import Array, Members
+from ..engines.rerun import Reruns
 from ..model.lanes import Lanes, count_lanes, lanes_for
 from .function import Gradients, Numbers, Quantity, compute, needs_function, numbers_of
-from .value import report_of, solve_value
+from .value import plain_start, report_of
+
+ROWS_IN_A_RUN = 30
+_NO_EVENTS = np.empty((1, 0), np.int64)
 
 
 class _Solved(NamedTuple):
     lanes: Lanes
     values: Array
     report: Array
+
+
+def _unit_start(members: Members, order: int, numbers: Numbers, columns: int) -> Start:
+    size = members.y0.shape[1]
+    outputs = members.count * members.problem.time_count * size
+    members.problem.check_memory(
+        (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order) + (outputs + columns) * columns**order,
+        f"The sensitivities of order {order} of {size} states by {columns} inputs",
+        'Use sensitivity="adjoint" with solve, ask for fewer output times',
+    )
+    return Start.along(members, lanes_for(columns, order), numbers, None, members.units(numbers))
 
 
 @dataclass(frozen=True)
@@ -38,35 +53,39 @@ class Derivative(Quantity):
 
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         results, order = self.problem.results, len(self.columns)
+        if not (order or self.together[0]):
+            solved = self._solve(tensors, 0, ())
+            return solved.values[:, 0], solved.report
+        numbers = tuple(sorted(set(self.together[1]).union(*self.columns)))
+        key = max(order, self.together[0]), numbers
+        if key not in results:
+            results[key] = self._solve(tensors, *key)
+        tensor = self._unpack(results[key], numbers)
+        return (tensor,) if order else (tensor, results[key].report)
+
+    def _solve(self, tensors: Sequence[Tensor], order: int, numbers: Numbers) -> _Solved:
+        problem, results = self.problem, self.problem.results
+        if "reruns" not in results:
+            results["reruns"] = (
+                Reruns(problem, tensors) if True not in self.batched and Reruns.suit(problem, tensors) else None
+            )
+        reruns = None if "value" in results and results["value"].eventful else results["reruns"]
+        columns = sum([problem.model.sizes[k] for k in numbers])
+        again = reruns and reruns.run(problem, (order, numbers))
+        if again:
+            results.setdefault("value", Flow(None, None, again[1], _NO_EVENTS))
+            return _Solved(lanes_for(columns, order), *again)
+
         if "members" not in results:
             results["members"] = self.members(tensors)
-        members: Members = results["members"]
-        if not (order or self.together[0]):
-            return solve_value(members)
-        if self.columns not in results:
-            numbers = tuple(sorted(set(self.together[1]).union(*self.columns)))
-            solved = self._solve(members, max(order, self.together[0]), numbers)
-            tensor = self._unpack(members, solved, numbers)
-            results[self.columns] = (tensor,) if order else (tensor, solved.report)
-        return results[self.columns]
+        members = results["members"]
+        start = _unit_start(members, order, numbers, columns) if order else plain_start(members)
+        values, flow = integrate(members, start)
+        if reruns:
+            reruns.keep(members, start, flow, (order, numbers))
+        return _Solved(start.lanes, values, report_of(flow))
 
-    def _solve(self, members: Members, order: int, numbers: Numbers) -> _Solved:
-        problem = self.problem
-        if (order, numbers) not in problem.results:
-            size, columns = members.y0.shape[1], sum(members.sizes(numbers))
-            outputs = members.count * problem.time_count * size
-            problem.check_memory(
-                (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order)
-                + (outputs + columns) * columns**order,
-                f"The sensitivities of order {order} of {size} states by {columns} inputs",
-                'Use sensitivity="adjoint" with solve, ask for fewer output times',
-            )
-            lanes = lanes_for(columns, order)
-            values, flow = integrate(members, Start.along(members, lanes, numbers, None, members.units(numbers)))
-            problem.results[order, numbers] = _Solved(lanes, values, report_of(flow))
-        return problem.results[order, numbers]
-
-    def _unpack(self, members: Members, solved: _Solved, numbers: Numbers) -> Array:
+    def _unpack(self, solved: _Solved, numbers: Numbers) -> Array:
         """The wanted block of the full symmetric tensor, of which the lanes hold one triangle."""
         order, lanes = len(self.columns), solved.lanes
         if not order:
@@ -76,7 +95,9 @@ class Derivative(Quantity):
         rows = lanes.spread(order)
         for axis, chosen in enumerate(self.columns):
             if chosen != numbers:
-                rows = rows.compress(np.repeat(np.isin(numbers, chosen), members.sizes(numbers)), axis)
+                rows = rows.compress(
+                    np.repeat(np.isin(numbers, chosen), [self.problem.model.sizes[k] for k in numbers]), axis
+                )
         return solved.values[:, rows]
 
     def _next(self, tensors: Sequence[Tensor], numbers: Numbers) -> Tensor:

@@ -20,7 +20,7 @@ from ..engines.members import Array, Members
 from ..engines.pull_back import pull_back
 from ..model.lanes import lanes_for
 from .function import Gradients, Numbers, Quantity, compute, numbers_of
-from .value import solve_value
+from .value import plain_start, report_of
 
 
 class _Vector(NamedTuple):
@@ -104,7 +104,9 @@ class _Directional(Quantity):
 class Push(_Directional):
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         if not self.directions:
-            return solve_value(self.members(tensors))
+            members = self.members(tensors)
+            values, flow = integrate(members, plain_start(members))
+            return values[:, 0], report_of(flow)
         members, start, size = self._start(tensors)
         return (integrate(members, start)[0][:, -1] * size,)
 

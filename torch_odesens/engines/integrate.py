@@ -19,7 +19,13 @@ from .threads import for_each_chunk
 from .workspace import Workspace
 
 FIRST_EVENT_CAPACITY = 64
-ROWS_IN_A_RUN = 30
+
+
+def lane_tolerances(atol: Array, lanes: Lanes, factors: Array, tiny: float) -> Array:
+    """`atol` times the `factors` [members or 1, columns + 1] of each lane's columns. The last factor is one."""
+    for columns in lanes.members:
+        atol = atol * factors[:, columns]
+    return atol + tiny**0.75
 
 
 @dataclass
@@ -60,11 +66,11 @@ class Start:
         initial[:, :1] = plain.initial
         if 0 in numbers:
             initial[:, 1 : 1 + lanes.columns], directions = directions[:, :, :size], directions[:, :, size:]
-        factors, atol = members.zeros(len(units), lanes.columns + 1, 1) + 1, plain.atol
-        factors[:, :-1, 0] = units
-        for columns in lanes.members.T:
-            atol = atol * factors[:, columns]
-        return cls(variant, lanes, initial, atol + members.precision.tiny**0.75, directions)
+        factors = members.zeros(len(units), lanes.columns + 1) + 1
+        factors[:, :-1] = units
+        return cls(
+            variant, lanes, initial, lane_tolerances(plain.atol, lanes, factors, members.precision.tiny), directions
+        )
 
     def workspace(self, members: Members, chunk: range, order: int, cancel: threading.Event | None) -> Workspace:
         """`order` is that of the derivative in the end, which a reverse sweep raises by one."""
@@ -77,12 +83,13 @@ class Start:
 
 @dataclass
 class Flow:
-    """The arrays that a forward solve fills, by member."""
+    """The arrays that a forward solve fills, by member, and the workspace of one member that was not taped."""
 
     out: Array
     reports: Array
     summary: np.ndarray
     fired: np.ndarray
+    space: Workspace | None = None
 
     @classmethod
     def empty(cls, members: Members, count: int, lanes: int, events: int) -> "Flow":
@@ -126,6 +133,7 @@ def _run(members: Members, start: Start, events: int) -> Flow:
             problem.results["tape"] = space
         else:
             space.drive(forward.solve_members)
+            flow.space = space if members.count == 1 else None
 
     for_each_chunk(members, work)
     return flow

@@ -37,10 +37,10 @@ class Lanes:
         return np.concatenate([counts, *(table.ravel() for table in self.tables)])
 
     @cached_property
-    def members(self) -> np.ndarray:
-        """The columns of each row, padded with the number of columns."""
+    def members(self) -> list[np.ndarray]:
+        """The first column of each row, then the second and so on, as [rows, 1]. The number of columns is none."""
         padded = [lane + (self.columns,) * (self.order - len(lane)) for lane in self._rows]
-        return np.array(padded, dtype=np.int64)
+        return list(np.array(padded, dtype=np.int64).T[..., None].copy())
 
     def spread(self, order: int) -> np.ndarray:
         """The row of each entry of the full symmetric tensor of that order."""

@@ -44,6 +44,7 @@ class Model:
         locate: whether the solver looks for switches.
         supervisor: for a func that is called again for derivatives, the context that checks it. It gets the
             order, the numbers of the inputs, and whether the derivative by time is needed.
+        reruns: small solves that are ready to be done again.
         systems: what has been derived and compiled from this model, which lives as long as it does.
     """
 
@@ -54,6 +55,7 @@ class Model:
     newton: Node | None = None
     locate: bool = True
     supervisor: Callable[[int, tuple[int, ...], bool], AbstractContextManager[None]] | None = None
+    reruns: dict[Any, Any] = field(default_factory=dict)
     systems: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property

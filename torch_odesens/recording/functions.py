@@ -57,6 +57,12 @@ class Functions:
             )
         return [value]
 
+    def call_apart(self, number: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+        """`call`, such that what one function writes in place cannot reach another."""
+        if len(self.roles) == 1:
+            return self.call(number, t, parts)
+        return [result.clone() for result in self.call(number, t.clone(), [part.clone() for part in parts])]
+
     def identity(self) -> Hashable:
         """The code behind the functions, which a fresh lambda shares with the last one."""
         return tuple([_code_of(role.function) for role in self.roles])

@@ -26,6 +26,7 @@ _POWERS = {"pow", "float_power"}
 class Tape(Observer):
     """
     Attributes:
+        kinds: the type of each entry's result.
         tensors: the tensor in each slot. The time and the state's parts come first.
         inputs: the user's own tensor for each slot that no call produced.
         fresh: those of the inputs that func made itself, from Python numbers.
@@ -37,6 +38,7 @@ class Tape(Observer):
     def __init__(self, functions: Functions, t: Tensor, parts: Sequence[Tensor], with_lines: bool = False) -> None:
         super().__init__()
         self.entries: list[tuple[Any, ...]] = []
+        self.kinds: list[type] = []
         self.tensors: list[Tensor] = []
         self.inputs: dict[int, Tensor] = {}
         self.fresh: set[int] = set()
@@ -65,11 +67,7 @@ class Tape(Observer):
 
     def _run(self, functions: Functions, number: int, t: Tensor, parts: Sequence[Tensor]) -> tuple[int, ...]:
         with self:
-            if len(functions.roles) > 1:
-                t, parts = t.clone(), [part.clone() for part in parts]
-            results = functions.call(number, t, parts)
-            if len(functions.roles) > 1:
-                results = [result.clone() for result in results]
+            results = functions.call_apart(number, t, parts)
         return tuple([self._slot(result) for result in results])
 
     def enter_solve(self) -> None:
@@ -182,6 +180,7 @@ class Tape(Observer):
         else:
             results = tuple([self._place(x) for x in tensors_in(result)])
         self.entries.append((function, tuple(codes), keywords, results, tracked))
+        self.kinds.append(type(result))
         if self.lines is not None:
             self.lines.append(user_line())
         return result

@@ -17,11 +17,6 @@ def begin(s: Run, limit: float) -> None:
         s.h = system.first_step(s, BASE + 1, s.order, limit)
 
 
-def stage_weights(s: Run, stage: int, h: float) -> None:
-    s.weights[0] = 1.0
-    vectors.scale_floats(s.weights, 1, s.matrix, stage * s.all_stages, stage, h)
-
-
 def stage_time(s: Run, stage: int, start: float, h: float, end: float) -> float:
     return end if s.nodes[stage] == 1 else start + s.nodes[stage] * h
 
@@ -29,8 +24,7 @@ def stage_time(s: Run, stage: int, start: float, h: float, end: float) -> float:
 def evaluate_stages(s: Run, first: int, last: int, start: float, h: float, end: float) -> None:
     for stage in range(first, last):
         state = NEW if stage == s.stages - 1 else ARG
-        stage_weights(s, stage, h)
-        vectors.combine(s, state, s.rows, BASE, stage + 1, s.lanes)
+        vectors.stage_state(s, state, s.rows, BASE, stage, h)
         system.slope(s, stage_time(s, stage, start, h, end), state, BASE + 1 + stage)
 
 

@@ -93,8 +93,7 @@ def pull_step(s: Run, f: Run, first_output: int) -> None:
                 used = True
         s.stage_used[stage] = 1.0 if used else 0.0
         if used:
-            explicit.stage_weights(f, stage, h)
-            vectors.combine(f, ARG, f.tape, s.entry * f.tape_rows, stage + 1, f.lanes)
+            vectors.stage_state(f, ARG, f.tape, s.entry * f.tape_rows, stage, h)
             t = explicit.stage_time(f, stage, start, h, end if whole else start + h)
             vectors.call(s.slope, system.model_time(f, t), f, ARG, s, EXTRA, BASE + stage)
             s.evaluations += 1

@@ -39,7 +39,7 @@ class Run:
     stride: int
     rows: Bank
     weights: Floats
-    pair: Floats
+    unit: Floats
 
     # The model.
     slope: Kernel

@@ -50,6 +50,13 @@ def combine(s: Run, row: int, source: Bank, first: int, count: int, lanes: int) 
     s.rows[row] = torch.zeros_like(source[first]) if total is None else total
 
 
+def stage_state(s: Run, row: int, source: Bank, first: int, stage: int, h: float) -> None:
+    """The state of a stage, from the step's start in row `first` and the slopes that follow it."""
+    s.weights[0] = 1.0
+    scale_floats(s.weights, 1, s.matrix, stage * s.all_stages, stage, h)
+    combine(s, row, source, first, stage + 1, s.lanes)
+
+
 def absorb(s: Run, row: int, output: int, weight: float) -> None:
     """Add a multiple of an output's cotangent to the state part of the first lane."""
     s.rows[row] = s.rows[row].clone()

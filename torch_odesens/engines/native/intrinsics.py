@@ -29,6 +29,7 @@ RUN = _RunType(
     8 * len(FIELDS),
     True,
 )
+MOST_TERMS = 16
 _FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
@@ -80,35 +81,47 @@ def call_address(_: Any, address: Any, arguments: Any) -> Any:
     return types.void(types.int64, arguments), emit
 
 
-@intrinsic(prefer_literal=True)
-def weighted_sum(_: Any, vectors: Any, out: Any, source: Any, stride: Any, weights: Any, count: Any) -> Any:
-    """Sum `count` rows of `source` into `out`: `vectors` times four entries, held in registers.
+@intrinsic
+def weighted_sum(
+    _: Any, out: Any, size: Any, base: Any, own: Any, rows: Any, stride: Any, weights: Any, factor: Any, count: Any
+) -> Any:
+    """out = own * base + factor * the weighted sum of `count` rows, four entries at a time.
 
-    The first row is the largest, and is added last. The last row is the newest, and is waited for least.
+    Each count up to MOST_TERMS has its own straight code, since loops this short cost more than their work.
+    The base is the largest term, so it is added last.
     """
-    if not isinstance(vectors, types.IntegerLiteral):
-        return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        _, out, source, stride, weights, count = args
+        out, size, base, own, rows, stride, weights, factor, count = args
+        number = count.type
 
-        def at(pointer: Any, k: int) -> Any:
-            return builder.bitcast(builder.gep(pointer, [count.type(4 * k)]), _FOUR.as_pointer())
+        def spread(x: Any) -> Any:
+            one = builder.insert_element(_FOUR(None), x, ir.IntType(32)(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 4)(None))
 
-        totals = [cgutils.alloca_once(builder, _FOUR) for _ in range(vectors.literal_value)]
-        for total in totals:
-            builder.store(_FOUR(None), total)
-        with cgutils.for_range(builder, count) as loop:
-            term = builder.add(loop.index, count.type(1))
-            term = builder.select(builder.icmp_signed("==", term, count), count.type(0), term)
-            weight = builder.insert_element(_FOUR(None), builder.load(builder.gep(weights, [term])), ir.IntType(32)(0))
-            weight = builder.shuffle_vector(weight, weight, ir.VectorType(ir.IntType(32), 4)(None))
-            row = builder.gep(source, [builder.mul(term, stride)])
-            for k, total in enumerate(totals):
-                product = builder.fmul(weight, builder.load(at(row, k), align=8), flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        for k, total in enumerate(totals):
-            builder.store(builder.load(total), at(out, k), align=8)
+        def at(pointer: Any, k: Any) -> Any:
+            return builder.bitcast(builder.gep(pointer, [k]), _FOUR.as_pointer())
+
+        def added(total: Any, weight: Any, term: Any) -> Any:
+            product = builder.fmul(weight, term, flags=["contract"])
+            return product if total is None else builder.fadd(total, product, flags=["contract"])
+
+        done = builder.append_basic_block()
+        switch = builder.switch(count, done)
+        for n in range(MOST_TERMS + 1):
+            switch.add_case(number(n), block := builder.append_basic_block())
+            builder.position_at_end(block)
+            scales = [spread(builder.load(builder.gep(weights, [number(k)]))) for k in range(n)]
+            with cgutils.for_range_slice(builder, number(0), size, number(4)) as (entry, _):
+                total, row = None, rows
+                for scale in scales:
+                    total = added(total, scale, builder.load(at(row, entry), align=8))
+                    row = builder.gep(row, [stride])
+                result = added(None, spread(own), builder.load(at(base, entry), align=8))
+                builder.store(added(result, spread(factor), total) if n else result, at(out, entry), align=8)
+            builder.branch(done)
+        builder.position_at_end(done)
         return context.get_dummy_value()
 
-    return types.void(vectors, FLOATS, FLOATS, types.int64, FLOATS, types.int64), emit
+    whole, real = types.int64, types.float64
+    return types.void(FLOATS, whole, FLOATS, real, FLOATS, whole, FLOATS, real, whole), emit

@@ -3,7 +3,7 @@
 import math
 
 from ..drivers.run import ATOL, SCALE, SUMMARY_SIZE, Bank, Floats, Kernel, Run
-from .intrinsics import call_address, from_bits, magnitude_bits, moved, run_at, weighted_sum
+from .intrinsics import MOST_TERMS, call_address, from_bits, magnitude_bits, moved, run_at, weighted_sum
 
 
 def row_at(s: Run, row: int) -> Floats:
@@ -62,24 +62,29 @@ def clear(s: Run, row: int) -> None:
 
 
 def mix(s: Run, row: int, a: float, x: int, b: float, y: int) -> None:
-    out, first = row_at(s, row), row_at(s, x)
-    weights = s.pair
-    weights[0], weights[1] = a, b
-    apart = (y - x) * s.stride
-    for k in range(0, s.stride, 4):
-        weighted_sum(1, moved(out, k), moved(first, k), apart, weights, 2)
+    s.unit[0] = 1.0
+    weighted_sum(row_at(s, row), s.stride, row_at(s, x), a, row_at(s, y), 0, s.unit, b, 1)
+
+
+def add_rows(s: Run, out: Floats, size: int, rows: Floats, own: float, weights: Floats, h: float, count: int) -> None:
+    """out = own times the first of `rows`, plus h times the weighted sum of the `count` that follow."""
+    base, stride = rows, s.stride
+    while True:
+        weighted_sum(out, size, base, own, moved(rows, stride), stride, weights, h, min(count, MOST_TERMS))
+        if count <= MOST_TERMS:
+            return
+        base, own, count = out, 1.0, count - MOST_TERMS
+        rows, weights = moved(rows, MOST_TERMS * stride), moved(weights, MOST_TERMS)
 
 
 def combine(s: Run, row: int, source: Bank, first: int, count: int, lanes: int) -> None:
-    stride, weights, size = s.stride, s.weights, lanes * s.width
-    out, rows = row_at(s, row), moved(source, first * stride)
-    k = 0
-    while k + 12 < size:
-        weighted_sum(4, moved(out, k), moved(rows, k), stride, weights, count)
-        k += 16
-    while k < size:
-        weighted_sum(1, moved(out, k), moved(rows, k), stride, weights, count)
-        k += 4
+    rows = moved(source, first * s.stride)
+    add_rows(s, row_at(s, row), lanes * s.width, rows, s.weights[0], moved(s.weights, 1), 1.0, count - 1)
+
+
+def stage_state(s: Run, row: int, source: Bank, first: int, stage: int, h: float) -> None:
+    weights = moved(s.matrix, stage * s.all_stages)
+    add_rows(s, row_at(s, row), s.stride, moved(source, first * s.stride), 1.0, weights, h, stage)
 
 
 def absorb(s: Run, row: int, output: int, weight: float) -> None:
@@ -103,9 +108,15 @@ def largest(x: Floats, count: int) -> float:
 
 def widen(scale: Floats, count: int, pooling: float) -> None:
     """Replace a part's sizes, in units of atol, by the factor on its atol."""
-    factor = max(1.0, pooling * largest(scale, count))
-    for k in range(count):
-        scale[k] = factor
+    if count > 4:
+        factor = max(1.0, pooling * largest(scale, count))
+        for k in range(count):
+            scale[k] = factor
+    elif count:
+        # A loop would cost more than its work. The two pairs overlap as needed.
+        a, b = (count - 1) // 2, count // 2
+        factor = max(1.0, pooling * max(scale[0], scale[a], scale[b], scale[count - 1]))
+        scale[0] = scale[a] = scale[b] = scale[count - 1] = factor
 
 
 def weigh(s: Run, a: int, b: int) -> None:
@@ -117,8 +128,7 @@ def weigh(s: Run, a: int, b: int) -> None:
         pooling = s.pooling if s.backward else 1.0 / max(largest(scale, size), 1.0 / rtol)
         for lane in range(s.lanes):
             widen(moved(scale, lane * width), size, pooling)
-            if width > size:
-                widen(moved(scale, lane * width + size), width - size, pooling)
+            widen(moved(scale, lane * width + size), width - size, pooling)
         for k in range(count):
             scale[k] = 1.0 / (scale[k] * atol[k] + rtol * max(abs(x[k]), abs(y[k])))
     else:

@@ -39,6 +39,7 @@ class NativeWorkspace(Workspace):
     def create(self, key: Hashable, lay_out: Callable[[], None]) -> None:
         self._image = self.system.kept(key, lambda: self._make_image(lay_out))
         self._attached: dict[str, Any] = {}
+        self._stiff = self.members.problem.settings.method.stiff
         self._block = self._image.block()
         self.s = Record.from_buffer(self._block.data)
 
@@ -79,7 +80,7 @@ class NativeWorkspace(Workspace):
         s = self.s
         s.stride = self.row_bytes // 8
         self.reserve("rows", count * s.stride)
-        self.reserve("pair", 2)
+        self.reserve("unit", 1)
         self._image.step_work += count * count * s.stride // 4
 
     def reserve_kernel(self, field: str, name: str, variant: Variant, lanes: Lanes) -> None:
@@ -124,7 +125,7 @@ class NativeWorkspace(Workspace):
 
     def drive(self, function: Callable[[Run], None]) -> None:
         s = self.s
-        compiled = driver(function, bool(s.stiff or self.members.problem.settings.method.stiff))
+        compiled = driver(function, self._stiff or bool(s.stiff))
         s.fuel = 0
         while s.fuel == 0:
             if self.cancel is not None and self.cancel.is_set():
