@@ -55,6 +55,7 @@ def stored(problem, name, divisor=1.0):
 
 X, XX = problems.PAPER_X, np.outer(problems.PAPER_X, problems.PAPER_X)
 GRADIENT = 1e-6, stored("lotka_volterra", "gradient"), X
+ENSEMBLE = 1e-6, ensemble, problems.ENSEMBLE_X
 SMALL, WIDE = (("small", 1e-4, partial(network, "small")), ("wide", 1e-4, partial(network, "wide")))
 
 WORKLOADS = {
@@ -62,7 +63,8 @@ WORKLOADS = {
     "gradient-ode23": Workload("the same, by Bogacki-Shampine", "gradient-ode23", *GRADIENT),
     "hessian": Workload("Lotka-Volterra Hessian", "hessian", 1e-6, stored("lotka_volterra", "hessian"), XX),
     "second-order": Workload("`sensitivities(order=2)`, 101 times", "second-order", 1e-6, second_order, XX),
-    "ensemble": Workload("ensemble of 4,096", "ensemble", 1e-6, ensemble, problems.ENSEMBLE_X),
+    "ensemble": Workload("ensemble of 4,096", "ensemble", *ENSEMBLE),
+    "ensemble-joined": Workload("the same, as one system for the peers", "ensemble-joined", *ENSEMBLE),
     "stat5": Workload(
         "STAT5 gradient", "stat5", 1e-6, stored("boehm", "gradient_wrt_log_p", problems.STAT5_P), problems.STAT5_P
     ),

@@ -2,6 +2,8 @@ import pytest
 import torch
 
 torch.set_default_dtype(torch.float64)
+# The tests run in several processes, whose idle threads would spin in each other's way.
+torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

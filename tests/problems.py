@@ -76,7 +76,7 @@ def close_to_second_order(function, exact, x, tolerance=1e-7):
 
 
 def run_python(*args, **environment):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", **environment}
     done = subprocess.run(
         [sys.executable, *map(str, args)], capture_output=True, text=True, timeout=300, cwd=ROOT, env=environment
     )

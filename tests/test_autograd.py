@@ -9,6 +9,7 @@ from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, jacrev, jvp, vmap
 
 from torch_odesens import sensitivities, solve
+from torch_odesens.autograd.forward_rule import Derivative
 
 T = tensor(0, 0.4, 1)
 X = tensor(0.5, 1.5, 1.2, 3)
@@ -104,14 +105,10 @@ def test_the_value_does_not_depend_on_the_gradient(rule, engine):
 
 
 def test_each_order_is_solved_once(monkeypatch):
-    from torch_odesens.autograd import forward_rule
-
-    orders, integrate = [], forward_rule.integrate
-    monkeypatch.setattr(
-        forward_rule, "integrate", lambda m, start: orders.append(start.lanes.order) or integrate(m, start)
-    )
+    orders, solved = [], Derivative._solve
+    monkeypatch.setattr(Derivative, "_solve", lambda self, x, k, by: orders.append(k) or solved(self, x, k, by))
     functional.hessian(losses()[0], X)
-    assert orders == [1, 2]
+    assert orders == [0, 1, 2]
 
 
 def test_only_the_wanted_columns_are_integrated():

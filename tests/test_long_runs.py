@@ -11,8 +11,9 @@ import torch
 from problems import ROOT, TIGHT, close, run_python, scalar, tensor
 
 from torch_odesens import MemoryLimitError, NotCompilableError, sensitivities, solve
+from torch_odesens.engines.native import library
 from torch_odesens.engines.native.kernel import Kernel
-from torch_odesens.recording import capture
+from torch_odesens.recording import capture, habits
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits and signals")
 
@@ -74,6 +75,7 @@ def run(end):
     one = lambda y0: solve(lambda t, y: torch.stack([y[1], -y[0]]), y0, [0, end], max_steps=10**15).y
     torch.func.vmap(one)(torch.ones(int(sys.argv[1]), 2))
 
+torch.set_num_threads(2)
 run(1)
 try:
     print("ready", flush=True)
@@ -126,6 +128,7 @@ def test_memory_is_flat_in_training_even_without_the_cycle_collector():
 
 def test_the_kernel_cache_is_bounded(monkeypatch):
     monkeypatch.setattr(capture, "MOST_MODELS", 4)
+    monkeypatch.setattr(habits, "MOST_HABITS", 4)
     for size in range(1, 20):
         close(solve(lambda t, y: -y, torch.ones(size), [0, 1], **TIGHT).y[-1], torch.full((size,), -1.0).exp())
     gc.collect()
@@ -156,12 +159,14 @@ class Simulated(torch.utils.data.Dataset):
 @linux_only
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_data_loader_workers():
+    torch.set_num_threads(2)
     Simulated()[0]
+    torch.set_num_threads(1)
     loader = torch.utils.data.DataLoader(Simulated(), 4, num_workers=2, timeout=120)
     close(next(iter(loader)), torch.ones(4, 3), 1e-6)
 
 
-def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
+def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path, monkeypatch):
     script = "import sys, torch_odesens as o;"
     script += "print(float(o.solve(lambda t, y: -y, 1.0, [0, 1]).y[1]), 'numba' in sys.modules)"
 
@@ -173,4 +178,8 @@ def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
     assert compiles(tmp_path) and not compiles(tmp_path)
     [file] = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-100] + bytes(100))
-    assert compiles(tmp_path) and compiles(file / "not a folder")
+    assert compiles(tmp_path)
+
+    monkeypatch.setenv("TORCH_ODESENS_CACHE", str(file / "not a folder"))
+    library._write(file.name, b"code")
+    assert library._read(file.name) is None

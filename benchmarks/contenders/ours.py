@@ -52,6 +52,7 @@ SETTINGS = {
     "hessian": each_method(paper, hessian),
     "second-order": each_method(second_order),
     "ensemble": each_method(ensemble),
+    "ensemble-joined": each_method(ensemble),
     "stat5": {"ode15s": stat5},
     **{name: {"solve": partial(network, name, {})} for name in ("small", "wide")},
     **{f"{name}-odeint": {"odeint": partial(drop_in, name)} for name in ("small", "wide")},

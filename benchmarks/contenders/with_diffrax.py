@@ -70,16 +70,16 @@ def way(function, inputs, method, mode, tolerance):
     return lambda: run(*inputs).block_until_ready()
 
 
-def each(function, inputs, methods=("Tsit5", "Dopri8"), modes=("forward",), note=""):
-    return {f"{name}, {mode}{note}": partial(way, function, inputs, name, mode) for name in methods for mode in modes}
+def each(function, inputs, methods=("Tsit5", "Dopri8"), modes=("forward",)):
+    return {f"{name}, {mode}": partial(way, function, inputs, name, mode) for name in methods for mode in modes}
 
 
 SETTINGS = {
     "gradient": each(gradient, problems.PAPER_X, modes=MODES),
     "hessian": each(jax.jacfwd(gradient), problems.PAPER_X),
     "second-order": each(second_order, problems.PAPER_X),
-    "ensemble": each(mapped_ensemble, problems.ENSEMBLE_X, modes=MODES, note=", vmap")
-    | each(joined_ensemble, problems.ENSEMBLE_X, modes=["reverse"], note=", as one system"),
+    "ensemble": each(mapped_ensemble, problems.ENSEMBLE_X, modes=MODES),
+    "ensemble-joined": each(joined_ensemble, problems.ENSEMBLE_X, modes=["reverse"]),
     "stat5": each(stat5, problems.STAT5_P, ["Kvaerno5"]),
     **{name: each(network, problems.network(name), ["Tsit5"], ["reverse"]) for name in ("small", "wide")},
 }

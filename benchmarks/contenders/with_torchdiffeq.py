@@ -32,6 +32,6 @@ SETTINGS = {
     "gradient": each_method(paper, jacobian),
     "gradient-ode23": each_method(paper, jacobian, methods=["bosh3"]),
     "hessian": each_method(paper, hessian),
-    "ensemble": each_method(ensemble, methods=["dopri5"]),
+    "ensemble-joined": each_method(ensemble, methods=["dopri5"]),
     **{name: each_method(network, name, methods=["bosh3", "dopri5"]) for name in ("small", "wide")},
 }

@@ -15,8 +15,9 @@ from ..autograd.times import first_quantity
 from ..engines.problem import Problem
 from ..errors import NotCompilableError
 from ..model.system import building
-from ..recording.capture import NeedsComplexState, Recorded, record, record_again
+from ..recording.capture import NeedsComplexState, Recorded, record
 from ..recording.functions import Functions, Role
+from ..recording.habits import record_again
 from ..recording.observer import Observer, Untraceable, map_tensors
 from ..recording.opaque import Opaque
 from ..recording.state import State, as_real
@@ -100,9 +101,11 @@ class Call:
         if not state.size:
             return
         usual_times = state.real_dtype in (self.t.dtype, torch.float64)
-        self.recorded = record_again(self.functions) if usual_times else None
-        if self.recorded is None:
+        again = record_again(self.functions) if usual_times else None
+        if again is None:
             self._record(parts)
+        else:
+            self.recorded = Recorded(*again)
         if self.recorded is not None:
             insist = self.options.engine == "native"
             self.reason = self.recorded.reason or native_obstacle(self.recorded.model, self.state.device, insist)

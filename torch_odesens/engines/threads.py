@@ -14,6 +14,10 @@ CHUNK_BYTES = 2**25
 CHUNKS_PER_THREAD = 4
 
 
+class Cancelled(Exception):
+    """Another thread has failed, or was interrupted."""
+
+
 def chunks_of(members: Members) -> list[range]:
     count = members.count
     if count == 1:
@@ -32,15 +36,25 @@ def for_each_chunk(members: Members, work: Callable[[range, threading.Event | No
         for chunk in chunks:
             work(chunk, None)
         return
-    cancel = threading.Event()
+    cancel, waiting = threading.Event(), iter(chunks)
 
-    def in_thread(chunk: range) -> None:
-        with np.errstate(all="ignore"):
-            work(chunk, cancel)
+    def take_chunks() -> None:
+        try:
+            with np.errstate(all="ignore"):
+                for chunk in waiting:
+                    work(chunk, cancel)
+        except Cancelled:
+            pass
+        except BaseException:
+            cancel.set()
+            raise
 
     # A pool that outlived the call would be dead in a forked DataLoader worker.
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads - 1) as pool:
         try:
-            list(pool.map(in_thread, chunks))
+            helpers = [pool.submit(take_chunks) for _ in range(threads - 1)]
+            take_chunks()
+            for helper in helpers:
+                helper.result()
         finally:
             cancel.set()

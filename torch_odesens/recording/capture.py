@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import torch_private as private
@@ -17,8 +16,8 @@ from ..model.system import building
 from .complex import interleaved
 from .entries import Entry, replay
 from .functions import Functions
+from .habits import note_habit
 from .observer import Untraceable, describe, tensors_in
-from .script import Departure, Reading, Script, can_be_scripted
 from .tape import Tape
 from .translate import Translator
 
@@ -33,7 +32,7 @@ class Recorded:
     model: Model
     numbers: np.ndarray
     inputs: list[Tensor]
-    reason: str | None
+    reason: str | None = None
 
 
 class NeedsComplexState(Exception):
@@ -61,16 +60,6 @@ class _Translation:
     verdicts: dict[Hashable, tuple[str | None, bool]] = field(default_factory=dict)
 
 
-@dataclass
-class _Habit:
-    """What some code did when it was last recorded."""
-
-    translation: _Translation
-    script: Script | None = None
-    tried: bool = False
-
-
-_habits: dict[Hashable, _Habit] = {}
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -170,44 +159,6 @@ def _vet(
     return reason, False
 
 
-def _habit_key(functions: Functions, time_dtype: torch.dtype) -> Hashable:
-    state = functions.state
-    return functions.identity(), functions.signature(), state.shapes, state.dtype, state.device, time_dtype
-
-
-def record_again(functions: Functions) -> Recorded | None:
-    """`record`, for times in the state's precision, if the functions do just what they did before."""
-    if private.transforms_active() or private.in_dual_level():
-        return None
-    habit = _habits.get(_habit_key(functions, functions.state.real_dtype))
-    script = habit and habit.script
-    if habit is None or script is None:
-        return None
-    try:
-        reading = Reading(script, functions)
-    except (Departure, Exception):
-        # Any real error comes again. A func that departs once will depart again.
-        habit.script = None
-        return None
-    found, numbers = habit.translation, np.array([*reading.numbers, 0.0], np.float64)
-    assert found.model is not None
-    return Recorded(found.model, numbers, [reading.tensors[slot] for slot in found.slots], None)
-
-
-def _note_habit(tape: Tape, found: _Translation, functions: Functions) -> None:
-    """Write a script when the same code gives the same tape for the second time running."""
-    key = _habit_key(functions, tape.tensors[0].dtype)
-    habit = _habits.get(key)
-    if habit is None or habit.translation is not found:
-        if len(_habits) >= MOST_MODELS:
-            _habits.clear()
-        _habits[key] = _Habit(found)
-    elif not habit.tried and not tape.has_stand_ins:
-        habit.tried = True
-        if found.fixed and can_be_scripted(tape):
-            habit.script = Script(tape, 1 + len(functions.state.shapes))
-
-
 def record(functions: Functions, t: Tensor, parts: Sequence[Tensor]) -> Recorded:
     """The model that one call at plain `t` and `parts` shows. Raises `Untraceable` if that is not all of it."""
     tape = Tape(functions, t, parts)
@@ -230,8 +181,8 @@ def record(functions: Functions, t: Tensor, parts: Sequence[Tensor]) -> Recorded
         raise Untraceable(reason or "")
     if any(private.is_differentiated(tape.inputs[slot]) for slot in found.escaped):
         raise Untraceable("the value of a tensor that requires grad leaves torch, through item or float")
-    if reason is None:
-        _note_habit(tape, found, functions)
+    if reason is None and found.fixed:
+        note_habit(tape, functions, found.model, found.slots)
     numbers = list(tape.numbers)
     values = _run_prelude(tape, found.prelude, numbers) if found.prelude else tape.inputs
     packed = np.array([*numbers, 0.0], np.float64)

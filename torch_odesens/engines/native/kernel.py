@@ -11,7 +11,7 @@ from .codegen import ENTRY, UNROLLED, Generator
 
 # LLVM's optimisers take more than linear time. Past these numbers of lines they are turned down.
 FULL_EFFORT_LINES = 12_000
-SOME_EFFORT_LINES = 40_000
+SOME_EFFORT_LINES = 20_000
 # Lanes that are written out lose their structural zeros, but take longer to compile than a loop.
 MOST_UNROLLED_LANE_INSTRUCTIONS = 2500
 

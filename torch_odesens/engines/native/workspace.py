@@ -12,6 +12,7 @@ from ...model.lanes import Lanes
 from ...model.system import Variant
 from ..drivers.run import Run
 from ..members import Array, share_of
+from ..threads import Cancelled
 from ..workspace import Workspace, grown
 from .image import Image, address_of
 from .kernel import Kernel
@@ -129,7 +130,7 @@ class NativeWorkspace(Workspace):
         s.fuel = 0
         while s.fuel == 0:
             if self.cancel is not None and self.cancel.is_set():
-                raise KeyboardInterrupt
+                raise Cancelled
             s.fuel = 2 + WORK_PER_CALL // self._image.step_work
             compiled(ctypes.addressof(s))
 
