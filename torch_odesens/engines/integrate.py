@@ -145,7 +145,7 @@ def value_flow(members: Members) -> Flow:
     if len(value.summary) == members.count:
         return value
     if len(value.summary) == 1:
-        return Flow(value.out, value.reports, *(x.repeat(members.count, 0) for x in (value.summary, value.fired)))
+        return Flow(None, None, value.summary.repeat(members.count, 0), value.fired.repeat(members.count, 0))
     return _run(members, Start.plain(members), value.fired.shape[1])
 
 

@@ -6,7 +6,6 @@ values are written in. The result has the same bits. A solve that fails is left 
 
 import sys
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -25,7 +24,8 @@ class Rerun:
     """`numbers` are those of the values that the lanes are derivatives by."""
 
     def __init__(self, members: Members, start: Start, flow: Flow, numbers: tuple[int, ...]) -> None:
-        self._space: Any = flow.space
+        assert flow.space is not None
+        self._space = flow.space
         self._lanes, self._numbers, self._atol = start.lanes, numbers, Start.plain(members).atol
         data = np.empty(len(members.problem.numbers) + sum(members.problem.model.sizes[1:]))
         self._arrays = {"data": data, "initial": start.initial.copy(), "atol": start.atol.copy()}

@@ -51,7 +51,7 @@ def note_habit(tape: Tape, functions: Functions, model: Model, slots: Sequence[i
 def record_again(functions: Functions) -> tuple[Model, np.ndarray, list[Tensor]] | None:
     """The model, its numbers and its inputs, if the functions keep to their script. Times have the state's dtype."""
     habit = _habits.get(_key(functions, functions.state.real_dtype))
-    script = habit and habit.script
+    script = None if habit is None else habit.script
     if habit is None or script is None or private.transforms_active() or private.in_dual_level():
         return None
     try:

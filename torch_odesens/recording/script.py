@@ -72,7 +72,7 @@ class Script:
     def _pattern(self, slot: int) -> Any:
         return self._stand_ins[slot] if slot in self._stand_ins else _Fixed(slot)
 
-    def _step(self, tape: Tape, entry: Entry, kind: type) -> _Step:
+    def _step(self, tape: Tape, entry: Entry, kind: Any) -> _Step:
         args = tuple(decode(code, self._pattern, _Operand) for code in entry.args)
         kwargs = {key: decode(code, self._pattern, _Operand) for key, code in entry.kwargs}
         result = None
@@ -80,7 +80,7 @@ class Script:
         # A cast may hand back a parameter as it is.
         if reads & self._stand_ins.keys() and (reads - self._stand_ins.keys()).isdisjoint(entry.results):
             parts = [self._stand_in(tape, slot) for slot in entry.results]
-            result = parts[0] if issubclass(kind, Tensor) else kind(parts)
+            result = parts[0] if Tensor in kind.__mro__ else kind(parts)
         return _Step(entry.function, args, kwargs, result, entry.results)
 
 
