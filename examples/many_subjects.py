@@ -6,6 +6,7 @@ With plain `python` it is one process. Either way it saves its first gradient, f
 """
 
 import os
+import sys
 
 import torch
 import torch.distributed as distributed
@@ -60,6 +61,8 @@ def main():
     rank, processes = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     model = parallel = Population([2.0, 0.1, 20.0, 1.0])
     if processes > 1:
+        if os.environ["MASTER_ADDR"] == "127.0.0.1" and sys.platform == "linux":
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
         distributed.init_process_group("gloo")
         parallel = nn.parallel.DistributedDataParallel(model)
     trial = simulated_trial()

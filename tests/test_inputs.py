@@ -161,3 +161,9 @@ def test_the_time_where_torch_wants_a_number(times):
     k = scalar(0.5, grad=True)
     y = solve(lambda t, y: -k * times(t, y), tensor(1), [0, 2], **TIGHT).y[-1, 0]
     close(torch.autograd.grad(y, k)[0], -2 * torch.exp(-2 * k))
+
+
+def test_no_parameters_at_all(engine):
+    s = sensitivities(lambda t, y, p: -y + p.sum(), [1.0], [0, 1], [], order=2, engine=engine, **TIGHT)
+    assert s.V.shape == (2, 1, 0) and s.H.shape == (2, 1, 1, 1)
+    close(s.W[-1, 0], tensor(-1).exp())

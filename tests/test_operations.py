@@ -167,6 +167,9 @@ def check(operation, rows, engine):
         first = torch.autograd.grad(value, inputs, create_graph=True)
         return value, *first, *torch.autograd.grad(first, inputs, direction)
 
+    # Repeats take a shorter path.
+    for share in (1.0, 0.99, 0.98, 0.97):
+        close(solved("forward")(share * x, p / share), (operation(share * x, p / share) * weights).sum(), 1e-11)
     wanted = derivatives(lambda x, p: (operation(x, p) * weights).sum())
     for got, want in zip(derivatives(solved("discrete")), wanted, strict=True):
         close(got, want, 1e-11)

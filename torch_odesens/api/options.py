@@ -130,7 +130,7 @@ def tolerances(rtol: Any, atol: Any, state: State) -> tuple[float, float | Tenso
         defaults[1]
         if atol is None
         else float(atol)
-        if isinstance(atol, numbers.Real)
+        if isinstance(atol, (float, numbers.Real))
         else per_component("atol", atol, state)
     )
     lowest, highest = (atol, atol) if isinstance(atol, float) else (float(atol.min()), float(atol.max()))

@@ -12,14 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.integrate import Flow, Start, integrate
-from ..engines.members import Array, Members
+from ..engines.integrate import Flow, integrate
+from ..engines.members import Array
 from ..engines.rerun import Reruns
-from ..model.lanes import Lanes, count_lanes, lanes_for
+from ..engines.start import unit_start, value_start
+from ..model.lanes import Lanes, lanes_for
 from .function import Gradients, Numbers, Quantity, compute, needs_function, numbers_of
-from .value import plain_start, report_of
 
-ROWS_IN_A_RUN = 30
 _NO_EVENTS = np.empty((1, 0), np.int64)
 
 
@@ -27,17 +26,6 @@ class _Solved(NamedTuple):
     lanes: Lanes
     values: Array
     report: Array
-
-
-def _unit_start(members: Members, order: int, numbers: Numbers, columns: int) -> Start:
-    size = members.y0.shape[1]
-    outputs = members.count * members.problem.time_count * size
-    members.problem.check_memory(
-        (outputs + ROWS_IN_A_RUN * size + 40) * count_lanes(columns, order) + (outputs + columns) * columns**order,
-        f"The sensitivities of order {order} of {size} states by {columns} inputs",
-        'Use sensitivity="adjoint" with solve, ask for fewer output times',
-    )
-    return Start.along(members, lanes_for(columns, order), numbers, None, members.units(numbers))
 
 
 @dataclass(frozen=True)
@@ -79,11 +67,11 @@ class Derivative(Quantity):
         if "members" not in results:
             results["members"] = self.members(tensors)
         members = results["members"]
-        start = _unit_start(members, order, numbers, columns) if order else plain_start(members)
+        start = unit_start(members, order, numbers, columns) if order else value_start(members)
         values, flow = integrate(members, start)
         if reruns:
             reruns.keep(members, start, flow, (order, numbers))
-        return _Solved(start.lanes, values, report_of(flow))
+        return _Solved(start.lanes, values, flow.report)
 
     def _unpack(self, solved: _Solved, numbers: Numbers) -> Array:
         """The wanted block of the full symmetric tensor, of which the lanes hold one triangle."""

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..engines.integrate import Start, integrate
+from ..engines.integrate import integrate
 from ..engines.members import Array, Members
 from ..engines.pull_back import pull_back
+from ..engines.start import Start, value_start
 from ..model.lanes import lanes_for
 from .function import Gradients, Numbers, Quantity, compute, numbers_of
-from .value import plain_start, report_of
 
 
 class _Vector(NamedTuple):
@@ -105,8 +105,8 @@ class Push(_Directional):
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         if not self.directions:
             members = self.members(tensors)
-            values, flow = integrate(members, plain_start(members))
-            return values[:, 0], report_of(flow)
+            values, flow = integrate(members, value_start(members))
+            return values[:, 0], flow.report
         members, start, size = self._start(tensors)
         return (integrate(members, start)[0][:, -1] * size,)
 

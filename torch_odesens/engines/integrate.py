@@ -6,79 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from ..model.lanes import Lanes, lanes_for
-from ..model.system import Variant
 from . import checkpoints, failures
 from .drivers import forward, run
-from .eager.workspace import EagerWorkspace
 from .members import Array, Members
-from .native.workspace import NativeWorkspace
+from .start import Start
 from .threads import for_each_chunk
 from .workspace import Workspace
 
 FIRST_EVENT_CAPACITY = 64
-
-
-def lane_tolerances(atol: Array, lanes: Lanes, factors: Array, tiny: float) -> Array:
-    """`atol` times the `factors` [members or 1, columns + 1] of each lane's columns. The last factor is one."""
-    for columns in lanes.members:
-        atol = atol * factors[:, columns]
-    return atol + tiny**0.75
-
-
-@dataclass
-class Start:
-    """The augmented system's initial state and absolute tolerance, [members or 1, lanes, size]."""
-
-    variant: Variant
-    lanes: Lanes
-    initial: Array
-    atol: Array
-    seeds: Array | None = None
-
-    @classmethod
-    def plain(cls, members: Members) -> "Start":
-        y0, atol, tiny = members.y0[:, None], members.problem.settings.atol, math.sqrt(members.precision.tiny)
-        if isinstance(atol, Tensor):
-            tolerance = members.working(atol.clamp(min=tiny))[None]
-        else:
-            tolerance = members.zeros(1, 1, y0.shape[2]) + max(atol, tiny)
-        return cls(Variant(), lanes_for(0, 0), y0, tolerance)
-
-    @classmethod
-    def along(
-        cls, members: Members, lanes: Lanes, numbers: tuple[int, ...], directions: Array | None, units: Array
-    ) -> "Start":
-        """Lanes along `directions` [members or 1, columns, entries of the values with those `numbers`].
-
-        Without directions, each entry is a column. A lane's tolerance is the state's times the `units`
-        [members or 1, columns] of its columns.
-        """
-        plain, xp = cls.plain(members), members.xp
-        size, variant = plain.initial.shape[2], Variant(lanes.order, tuple([k for k in numbers if k]))
-        if directions is None:
-            variant = Variant(lanes.order, variant.seeded, (), True, size * (0 in numbers))
-            directions = xp.eye(lanes.columns, **members.form)[None]
-        count = len(directions) if len(plain.initial) == 1 else len(plain.initial)
-        initial = members.zeros(count, lanes.count, size)
-        initial[:, :1] = plain.initial
-        if 0 in numbers:
-            initial[:, 1 : 1 + lanes.columns], directions = directions[:, :, :size], directions[:, :, size:]
-        factors = members.zeros(len(units), lanes.columns + 1) + 1
-        factors[:, :-1] = units
-        return cls(
-            variant, lanes, initial, lane_tolerances(plain.atol, lanes, factors, members.precision.tiny), directions
-        )
-
-    def workspace(self, members: Members, chunk: range, order: int, cancel: threading.Event | None) -> Workspace:
-        """`order` is that of the derivative in the end, which a reverse sweep raises by one."""
-        kind = NativeWorkspace if members.native else EagerWorkspace
-        system = members.problem.system(members.times.sign(chunk.start), order)
-        space = kind(members, chunk, system, self.variant, self.lanes, cancel)
-        space.set_up_forward(self.initial, self.atol, self.seeds)
-        return space
 
 
 @dataclass
@@ -112,7 +48,13 @@ class Flow:
             space.attach("fired", self.fired[chosen])
 
     @property
+    def report(self) -> np.ndarray:
+        """Each member's summary, then which events fired."""
+        return np.concatenate([self.summary, self.fired], axis=1) if self.fired.size else self.summary
+
+    @property
     def eventful(self) -> bool:
+        """Whether some member failed or was stopped."""
         return any(self.summary[:, run.STATUS].tolist())
 
     def agrees_with(self, value: "Flow", rows: Any) -> np.ndarray:

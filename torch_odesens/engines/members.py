@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .problem import Problem
-from .times import read_times
+from .times import times_for
 
 Array = Any
 _DOUBLE = torch.finfo(torch.float64)
@@ -46,7 +46,7 @@ class Members:
         ]
         self.y0: Array = self.values[0]
         given = _by_member(on_host(tensors[own]), batched[own])
-        self.times = read_times(given, problem.time_count, settings.raises, settings.step_outputs, problem.model.locate)
+        self.times = times_for(given, problem.time_count, settings.raises, settings.step_outputs, problem.model.locate)
 
     def working(self, x: Tensor, batched: bool = False) -> Array:
         """`x` as a working array [members or 1, entries]."""

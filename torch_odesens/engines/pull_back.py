@@ -9,8 +9,9 @@ from torch import Tensor
 
 from . import checkpoints, failures
 from .drivers import reverse, run
-from .integrate import Flow, Start, value_flow
+from .integrate import Flow, value_flow
 from .members import Array, Members, share_of
+from .start import Start
 from .threads import for_each_chunk
 from .workspace import Workspace
 

@@ -11,9 +11,10 @@ import numpy as np
 from torch import Tensor
 
 from .drivers import forward, run
-from .integrate import Flow, Start, lane_tolerances
+from .integrate import Flow
 from .members import Members
 from .problem import MOST_KINKS, Problem
+from .start import Start, lane_tolerances
 
 MOST_INPUTS = 500
 MOST_BYTES = 2**17

@@ -4,8 +4,9 @@ import numpy as np
 
 from . import checkpoints, failures
 from .drivers import tape
-from .integrate import Flow, Start
+from .integrate import Flow
 from .members import Members
+from .start import Start
 
 
 def step_times(members: Members) -> np.ndarray:

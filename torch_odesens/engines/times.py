@@ -42,7 +42,7 @@ def _kept(content: bytes, *options: int) -> Times:
     return Times(np.frombuffer(content)[None], *options)  # type: ignore[arg-type]
 
 
-def read_times(given: np.ndarray, count: int, finite: bool, stop_at_outputs: bool, edge: bool) -> Times:
+def times_for(given: np.ndarray, count: int, finite: bool, stop_at_outputs: bool, edge: bool) -> Times:
     """A fit passes the same few times again and again, and reading them takes as long as a small solve."""
     if len(given) == 1 and given.size <= MOST_TIMES_KEPT:
         return _kept(given.tobytes(), count, finite, stop_at_outputs, edge)

@@ -28,7 +28,7 @@ class Kernel:
         optimise = 2 if emitter.has_array_loops and lines < FULL_EFFORT_LINES else 0
         effort = 2 if lines < FULL_EFFORT_LINES else 1 if lines < SOME_EFFORT_LINES and emitter.has_array_loops else 0
         self._code = jit.Loaded(jit.compile_object(text, ENTRY, optimise, effort), ENTRY)
-        self._tables = emitter.tables
+        self._tables = emitter.tables  # The code holds their addresses.
         self.address, self.work_size = self._code.address, emitter.work_size
         self.work = arithmetic(program.stages)
 
