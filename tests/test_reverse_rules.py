@@ -142,3 +142,11 @@ print(gradient(1000) - before)
 @pytest.mark.parametrize(("script", "kilobytes"), [(MILLION, 2_000_000), (LONG, 30_000)], ids=["million", "long"])
 def test_peak_memory(script, kilobytes):
     assert int(run_python("-c", script)) < kilobytes
+
+
+@pytest.mark.parametrize("method", ["ode23", "dop853", "ode15s"])
+def test_the_adjoint_does_not_step_over_what_the_value_resolved(method):
+    # The first state climbs at speed 1, and the second gathers only while that passes a narrow ramp.
+    func = lambda t, y: [1 + 0 * t, (100 * (y[0] - 3)).relu() - (100 * (y[0] - 3.01)).relu()]
+    end = lambda y0: solve(func, y0, [0, 10], method=method, rtol=1e-9, atol=1e-11, sensitivity="adjoint").y[-1, 1]
+    close(jacobian(end, tensor(0, 0)), tensor(1, 1), 1e-6)

@@ -182,3 +182,13 @@ def test_sliding_is_an_error(engine, method):
     with pytest.raises(EventError, match="slides") as error:
         solve(lambda t, y: -torch.sign(y), 1.0, [0, 2], engine=engine, method=method)
     assert error.value.t == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("method", "others"), [("ode15s", 1), ("ode45", 100)])
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_a_steep_ramp_is_not_stepped_over(method, others, rule):
+    def end(start):
+        func = lambda t, y: (1e4 * (t - start)).clamp(0, 1) + (y - 100).relu()
+        return solve(func, torch.zeros(others), [0, 10], method=method, rtol=1e-4, atol=1e-4, sensitivity=rule).y[-1, 0]
+
+    close(torch.func.vmap(torch.func.grad(end))(torch.linspace(1, 8, 9)), -torch.ones(9), 1e-3)

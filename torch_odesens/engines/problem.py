@@ -15,12 +15,15 @@ from ..callers import warn
 from ..errors import MemoryLimitError
 from ..methods import Method
 from ..model.model import Model
+from ..model.switches import Kinks
 from ..model.system import System
 
 # Kinks leave first derivatives continuous. Up to this many, locating them still beats stepping over them.
 MOST_KINKS_FIRST_ORDER = 64
 # Second derivatives jump at kinks, and each crossing costs a restart.
 MOST_KINKS = 20_000
+# A steep ramp acts on first derivatives like a switch, and a step could pass over it whole.
+MOST_RAMPS = 256
 
 
 @dataclass(eq=False)
@@ -91,14 +94,14 @@ class Problem:
     def system(self, sign: int, order: int) -> System:
         return System.of(self.model, sign, self.locates_kinks(order))
 
-    def locates_kinks(self, order: int) -> bool:
+    def locates_kinks(self, order: int) -> Kinks:
         """The steps of a fixed-step method or the discrete rule must stay those of the value."""
-        kinks, method = self.model.kinks, self.settings.method
-        if not (kinks and order and method.adaptive) or self.rule == "discrete":
-            return False
-        if order == 1:
-            return kinks <= MOST_KINKS_FIRST_ORDER and not method.stiff
-        return kinks <= MOST_KINKS
+        model, method = self.model, self.settings.method
+        if not (model.kinks and order and method.adaptive) or self.rule == "discrete":
+            return Kinks.NONE
+        if model.kinks <= (MOST_KINKS if order > 1 else 0 if method.stiff else MOST_KINKS_FIRST_ORDER):
+            return Kinks.ALL
+        return Kinks.RAMPS if 0 < sum(node.size for node in model.ramps) <= MOST_RAMPS else Kinks.NONE
 
     def differentiating(self, order: int, numbers: tuple[int, ...]) -> AbstractContextManager[None]:
         """The context in which to solve for a derivative of that order, by y0 and those inputs."""

@@ -13,6 +13,11 @@ def is_kink(node: Node) -> bool:
     return node.moving and (node.op.name == "abs" or (node.op.name in ("larger", "smaller") and node.attr[1]))
 
 
+def is_ramp(node: Node) -> bool:
+    """Whether this is a clamp from both sides, whose other kink is its first argument."""
+    return is_kink(node) and is_kink(node.args[0]) and {node.op.name, node.args[0].op.name} == {"larger", "smaller"}
+
+
 def kink_as_switch(node: Node) -> Node:
     if node.op.name == "abs":
         return side(node.args[0], constant(0)) * node.args[0]

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from ..graph.calls import CALL
-from ..graph.kinks import is_kink, is_switch
+from ..graph.kinks import is_kink, is_ramp, is_switch
 from ..graph.node import Node, Shape, ancestors, apply, leaf, substitute
 
 TIME = leaf((), "time")
@@ -79,6 +79,10 @@ class Model:
     @cached_property
     def kinks(self) -> int:
         return sum(node.size for node in self.nodes if is_kink(node)) if self.locate else 0
+
+    @cached_property
+    def ramps(self) -> list[Node]:
+        return [node for node in self.nodes if is_ramp(node)] if self.locate else []
 
     @cached_property
     def has_switches(self) -> bool:

@@ -5,6 +5,7 @@ while its mode is right and crosses zero where the mode must change.
 """
 
 from collections.abc import Sequence
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -32,13 +33,19 @@ def _margin(switch: Node, mode: Node) -> Node:
     return smaller(above, below, tie=1, kink=False)
 
 
+class Kinks(IntEnum):
+    NONE = 0
+    RAMPS = 1
+    ALL = 2
+
+
 class Switches:
     """The model with its switches held. The events come last among them.
 
-    With `kinks`, abs, clamp and their kin count as switches; those that feed a switch always do.
+    `kinks` says which of abs, clamp and their kin count as switches. Those that feed a switch always do.
     """
 
-    def __init__(self, model: Model, kinks: bool) -> None:
+    def __init__(self, model: Model, kinks: Kinks) -> None:
         self.modes: list[Node] = []
         self._switches: list[Node] = []
         self.count = 0
@@ -46,10 +53,10 @@ class Switches:
         guards = [event.guard for event in model.events]
         graphs = slopes + guards
         if model.locate:
-            feeding = set(ancestors([*filter(is_switch, ancestors(slopes)), *guards]))
-            graphs = rewrite(
-                graphs, lambda old, new: kink_as_switch(new) if is_kink(new) and (kinks or old in feeding) else new
-            )
+            chosen = set(ancestors([*filter(is_switch, ancestors(slopes)), *guards]))
+            if kinks:
+                chosen.update(model.nodes if kinks is Kinks.ALL else [*model.ramps, *(x.args[0] for x in model.ramps)])
+            graphs = rewrite(graphs, lambda old, new: kink_as_switch(new) if is_kink(new) and old in chosen else new)
             graphs = rewrite(graphs, lambda _, new: self._hold(new) if is_switch(new) else new)
         self.first_event = self.count
         for guard in graphs[len(slopes) :]:

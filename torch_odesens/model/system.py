@@ -15,7 +15,7 @@ from . import controls
 from .jumps import crossing_maps
 from .model import TIME, Model
 from .program import Program, jet
-from .switches import Switches
+from .switches import Kinks, Switches
 
 T = TypeVar("T")
 
@@ -61,7 +61,7 @@ class Variant(NamedTuple):
 class System:
     """The drivers step forward in elapsed time, so `sign` turns the slope round for a backward solve."""
 
-    def __init__(self, model: Model, sign: int, kinks: bool) -> None:
+    def __init__(self, model: Model, sign: int, kinks: Kinks) -> None:
         self.inputs, self.size = model.inputs, model.rhs.size
         self.sign = sign
         # A copy without the cache, so that no cycle delays freeing the compiled code.
@@ -74,7 +74,7 @@ class System:
         self.releasable = self.switches.count > 0 and self.switches.rhs.risky
 
     @classmethod
-    def of(cls, model: Model, sign: int, kinks: bool) -> "System":
+    def of(cls, model: Model, sign: int, kinks: Kinks) -> "System":
         system = model.systems.get((sign, kinks))
         if system is None:
             with building():

@@ -61,8 +61,8 @@ def integrate(s: Run, f: Run) -> None:
     if s.t > 0.5 * s.origin and s.adaptive:
         s.origin, s.t = s.origin - s.t, 0.0
     far = min(s.cursor, s.entry) - MOST_STEPS_SPANNED
-    if far > s.bottom and s.h > 0 and not s.stiff and not s.failures:
-        s.h = min(s.h, s.origin - s.t - tape.read(f, far, tape.START))
+    if not s.failures:
+        s.reach = s.origin - s.t - tape.read(f, far, tape.START) if far > s.bottom else 0.0
     stepping.step(s, s.origin - target)
 
 

@@ -180,6 +180,7 @@ class Run:
     entry: int
     bottom: int
     cursor: int
+    reach: float
     stage_used: Floats
     cotangents: Bank
     event_cotangents: Floats

@@ -56,7 +56,8 @@ def first_step(s: Run, start_slope: int, order: int, limit: float) -> float:
 
 def step_end(s: Run, limit: float) -> float:
     """Where a step of about `s.h` ends: on `limit`, if it would come close."""
-    h = min(max(s.h, s.min_step, smallest_step(s)), s.max_step)
+    h = min(s.h, s.reach) if s.reach > 0 else s.h
+    h = min(max(h, s.min_step, smallest_step(s)), s.max_step)
     room = limit - s.t
     return limit if room <= min(1.01 * h, s.max_step * (1 + 1e-12)) else s.t + h
 
