@@ -192,3 +192,22 @@ def test_a_steep_ramp_is_not_stepped_over(method, others, rule):
         return solve(func, torch.zeros(others), [0, 10], method=method, rtol=1e-4, atol=1e-4, sensitivity=rule).y[-1, 0]
 
     close(torch.func.vmap(torch.func.grad(end))(torch.linspace(1, 8, 9)), -torch.ones(9), 1e-3)
+
+
+@pytest.mark.parametrize("method", ["ode23", "dop853", "ode15s"])
+def test_a_pulse_between_kinks_is_met_from_rest(method, rule):
+    rule = "adjoint" if (method, rule) == ("ode15s", "discrete") else rule
+    func = lambda t, y, x: (x[0] - (t - x[1]).abs()).relu()
+    end = lambda x: solve(func, 0.0, [0, 100], args=(x,), method=method, rtol=1e-9, sensitivity=rule).y[-1]
+    close_to_second_order(end, lambda x: x[0] ** 2, tensor(0.5, 61), 1e-6)
+
+
+@pytest.mark.parametrize(("method", "speed", "end"), [("ode15s", 1e4, 1e6), ("ode45", 10, 2e3)])
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_a_state_that_hovers_on_a_kink(method, speed, end, rule):
+    level = scalar(2.0, grad=True)
+    func = lambda t, y: [speed * (y[1] - y[0]), speed * (y[0] - y[1]) + 0.1 * (level - torch.minimum(y[0], y[1]))]
+    sol = solve(func, [1, 0], [0, end], method=method, sensitivity=rule, max_steps=100_000)
+    assert sol.stats["crossings"] < 1000
+    close(sol.y[-1], level.expand(2), 1e-5)
+    close(torch.autograd.grad(sol.y[-1, 0], level)[0], 1.0, 1e-5)

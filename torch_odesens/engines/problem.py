@@ -18,8 +18,8 @@ from ..model.model import Model
 from ..model.switches import Kinks
 from ..model.system import System
 
-# Kinks leave first derivatives continuous. Up to this many, locating them still beats stepping over them.
-MOST_KINKS_FIRST_ORDER = 64
+# Up to this many kinks are located at any order: a step from rest could pass over all that lies between two.
+FEW_KINKS = 64
 # Second derivatives jump at kinks, and each crossing costs a restart.
 MOST_KINKS = 20_000
 # A steep ramp acts on first derivatives like a switch, and a step could pass over it whole.
@@ -94,12 +94,24 @@ class Problem:
     def system(self, sign: int, order: int) -> System:
         return System.of(self.model, sign, self.locates_kinks(order))
 
+    def may_release(self, order: int) -> bool:
+        """Whether the solve may stop locating, as it must if the state hovers on a kink.
+
+        Only second derivatives jump at kinks, and the discrete rule must take the steps of the value.
+        """
+        return not self.model.has_switches and (order < 2 or self.rule == "discrete")
+
     def locates_kinks(self, order: int) -> Kinks:
-        """The steps of a fixed-step method or the discrete rule must stay those of the value."""
         model, method = self.model, self.settings.method
-        if not (model.kinks and order and method.adaptive) or self.rule == "discrete":
+        if not (model.kinks and method.adaptive):
             return Kinks.NONE
-        if model.kinks <= (MOST_KINKS if order > 1 else 0 if method.stiff else MOST_KINKS_FIRST_ORDER):
+        if self.may_release(order):
+            most = FEW_KINKS
+        elif order == 0 or self.rule == "discrete":
+            return Kinks.NONE
+        else:
+            most = MOST_KINKS if order > 1 else 0 if method.stiff else FEW_KINKS
+        if model.kinks <= most:
             return Kinks.ALL
         return Kinks.RAMPS if 0 < sum(node.size for node in model.ramps) <= MOST_RAMPS else Kinks.NONE
 

@@ -73,6 +73,7 @@ class Start:
         system = members.problem.system(members.times.sign(chunk.start), order)
         space = kind(members, chunk, system, self.variant, self.lanes, cancel)
         space.set_up_forward(self.initial, self.atol, self.seeds)
+        space.s.may_release = members.problem.may_release(order)
         return space
 
 

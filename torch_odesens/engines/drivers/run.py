@@ -146,6 +146,8 @@ class Run:
     # Switches and events. The three readings each hold the margins, then the modes asked for.
     switches: int
     releasable: int
+    may_release: int
+    released: int
     first_event: int
     low: Floats
     middle: Floats

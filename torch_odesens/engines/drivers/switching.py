@@ -127,8 +127,10 @@ def fires(s: Run, event: int, old: float, new: float) -> bool:
 def cross(s: Run) -> None:
     """Change the mode of one switch whose margin has run out, and apply the jump."""
     switch = vectors.first_spent(s, s.low)
-    s.controls[LIVE] = 0.0
-    if switch < 0:
+    # A state that hovers on a kink crosses it by rounding alone, again and again.
+    s.released = s.may_release if s.crossings > MOST_QUICK_CROSSINGS + 2 * s.switches + s.steps // 16 else 0
+    s.controls[LIVE] = s.released
+    if switch < 0 or s.released:
         s.crossing = 0
         s.fresh = 1
         return
@@ -136,7 +138,7 @@ def cross(s: Run) -> None:
     # Each switch may rightly be crossed at the same moment; more often than that is sliding.
     s.quick_crossings = s.quick_crossings + 1 if s.t - s.last_crossing <= moment(s) else 0
     s.last_crossing = s.t
-    if s.quick_crossings > MOST_QUICK_CROSSINGS + 2 * s.switches:
+    if s.quick_crossings > MOST_QUICK_CROSSINGS + 2 * s.switches and not s.may_release:
         s.status = CHATTERING
         return
 
