@@ -5,7 +5,7 @@ import torch
 from problems import TIGHT, close, close_to_second_order, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import AccuracyWarning, EventError, solve
+from torch_odesens import AccuracyWarning, Event, EventError, solve
 
 INFUSIONS = {
     "where": lambda t, a, s: torch.where(t < s, a, 0.0),
@@ -206,8 +206,20 @@ def test_a_pulse_between_kinks_is_met_from_rest(method, rule):
 @pytest.mark.parametrize("rule", ["forward", "adjoint"])
 def test_a_state_that_hovers_on_a_kink(method, speed, end, rule):
     level = scalar(2.0, grad=True)
+    late = Event(time=0.9 * end, terminal=False)
     func = lambda t, y: [speed * (y[1] - y[0]), speed * (y[0] - y[1]) + 0.1 * (level - torch.minimum(y[0], y[1]))]
-    sol = solve(func, [1, 0], [0, end], method=method, sensitivity=rule, max_steps=100_000)
-    assert sol.stats["crossings"] < 1000
+    sol = solve(func, [1, 0], [0, end], method=method, sensitivity=rule, max_steps=100_000, events=late)
+    assert sol.stats["crossings"] < 1000 and len(sol.event_t) == 1
     close(sol.y[-1], level.expand(2), 1e-5)
     close(torch.autograd.grad(sol.y[-1, 0], level)[0], 1.0, 1e-5)
+
+
+def test_an_event_after_kinks_were_let_go(rule):
+    # The first state gains 2 in each half turn, and meets its level in an odd or an even one.
+    def landing(level):
+        event = Event(lambda t, y: y - level)
+        options = {"method": "tsit5", "rtol": 1e-9, "events": event, "sensitivity": rule}
+        return solve(lambda t, y: t.sin().abs() + 0 * y, 0.0, [0, 1e5], **options).event_t[0]
+
+    for level in (2001.0, 2003.0):
+        close(jacobian(landing, scalar(level)), 1.0, 1e-3)

@@ -70,8 +70,7 @@ def _run(members: Members, start: Start, events: int) -> Flow:
     def work(chunk: range, cancel: threading.Event | None) -> None:
         space = start.workspace(members, chunk, lanes.order, cancel)
         flow.attach_to(space, chunk)
-        serves_gradient = problem.keep_tape and problem.locates_kinks(0) == problem.locates_kinks(1)
-        if serves_gradient and members.count == 1 and not lanes.order:
+        if problem.keep_tape and members.count == 1 and not lanes.order:
             checkpoints.record(space)
             problem.results["tape"] = space
         else:

@@ -95,23 +95,17 @@ class Problem:
         return System.of(self.model, sign, self.locates_kinks(order))
 
     def may_release(self, order: int) -> bool:
-        """Whether the solve may stop locating, as it must if the state hovers on a kink.
+        """Whether the solve may stop locating kinks, as it must if the state hovers on one.
 
         Only second derivatives jump at kinks, and the discrete rule must take the steps of the value.
         """
-        return not self.model.has_switches and (order < 2 or self.rule == "discrete")
+        return order < 2 or self.rule == "discrete"
 
     def locates_kinks(self, order: int) -> Kinks:
-        model, method = self.model, self.settings.method
-        if not (model.kinks and method.adaptive):
+        model = self.model
+        if not (model.kinks and self.settings.method.adaptive):
             return Kinks.NONE
-        if self.may_release(order):
-            most = FEW_KINKS
-        elif order == 0 or self.rule == "discrete":
-            return Kinks.NONE
-        else:
-            most = MOST_KINKS if order > 1 else 0 if method.stiff else FEW_KINKS
-        if model.kinks <= most:
+        if model.kinks <= (FEW_KINKS if self.may_release(order) else MOST_KINKS):
             return Kinks.ALL
         return Kinks.RAMPS if 0 < sum(node.size for node in model.ramps) <= MOST_RAMPS else Kinks.NONE
 

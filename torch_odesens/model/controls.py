@@ -7,7 +7,8 @@ cotangent of an event's time and state.
 from ..graph.elementwise import EDGE_SLOT
 
 STAMP = 0  # changes with the inputs, so that a kernel knows when to recompute what depends on them alone
-LIVE = 1  # nonzero: evaluate switches as written, because a held branch was not finite or the state hovers
+LIVE = 1  # nonzero: evaluate switches as written, because a held branch was not finite
 EDGE = EDGE_SLOT
 FIRED = 3  # the switch being crossed
-MODES = 4
+RELEASED = 4  # nonzero: kinks are no longer located, because the state hovers on one
+MODES = 5

@@ -17,6 +17,8 @@ from ..graph.node import Node, ancestors, apply, leaf, rewrite, substitute
 from . import controls
 from .model import Model
 
+_LIVE, _RELEASED = leaf((), "control", controls.LIVE), leaf((), "control", controls.RELEASED)
+
 
 def _margin(switch: Node, mode: Node) -> Node:
     # A comparison has no gradient to cut, so users may detach what they compare without meaning to.
@@ -31,6 +33,10 @@ def _margin(switch: Node, mode: Node) -> Node:
     else:
         above, below = args[0] - mode, mode + 1 - args[0]
     return smaller(above, below, tie=1, kink=False)
+
+
+def _as_switches(graphs: Sequence[Node], chosen: set[Node]) -> list[Node]:
+    return rewrite(graphs, lambda old, new: kink_as_switch(new) if is_kink(new) and old in chosen else new)
 
 
 class Kinks(IntEnum):
@@ -48,31 +54,39 @@ class Switches:
     def __init__(self, model: Model, kinks: Kinks) -> None:
         self.modes: list[Node] = []
         self._switches: list[Node] = []
+        self._optional: set[Node] = set()
         self.count = 0
         slopes = [model.rhs, *model.jacobians.values()]
         guards = [event.guard for event in model.events]
         graphs = slopes + guards
         if model.locate:
-            chosen = set(ancestors([*filter(is_switch, ancestors(slopes)), *guards]))
-            if kinks:
-                chosen.update(model.nodes if kinks is Kinks.ALL else [*model.ramps, *(x.args[0] for x in model.ramps)])
-            graphs = rewrite(graphs, lambda old, new: kink_as_switch(new) if is_kink(new) and old in chosen else new)
-            graphs = rewrite(graphs, lambda _, new: self._hold(new) if is_switch(new) else new)
+            feeding = set(ancestors([*filter(is_switch, ancestors(slopes)), *guards]))
+            needed = set(ancestors(_as_switches(graphs, feeding)))
+            ramps = [*model.ramps, *(ramp.args[0] for ramp in model.ramps)]
+            graphs = _as_switches(graphs, feeding.union([[], ramps, model.nodes][kinks]))
+            graphs = rewrite(graphs, lambda old, new: self._hold(new, old not in needed) if is_switch(new) else new)
         self.first_event = self.count
         for guard in graphs[len(slopes) :]:
             self._hold(apply("side", guard, 0))
         self.rhs = graphs[0]
         self.jacobians = dict(zip(model.jacobians, graphs[1:], strict=False))
 
-    def _hold(self, switch: Node) -> Node:
+    def _hold(self, switch: Node, optional: bool = False) -> Node:
         self._switches.append(switch)
         self.modes.append(leaf(switch.shape, "control", controls.MODES + self.count))
         self.count += switch.size
-        return self.modes[-1]
+        if not optional:
+            return self.modes[-1]
+        self._optional.add(self.modes[-1])
+        return where(_RELEASED, switch, self.modes[-1])
 
     @cached_property
     def margins(self) -> Node:
-        return concatenate([_margin(*pair) for pair in zip(self._switches, self.modes, strict=True)])
+        margins = []
+        for switch, mode in zip(self._switches, self.modes, strict=True):
+            margin = _margin(switch, mode)
+            margins.append(where(_RELEASED, np.inf, margin) if mode in self._optional else margin)
+        return concatenate(margins)
 
     @property
     def live(self) -> Node:
@@ -87,5 +101,5 @@ class Switches:
         """`graphs`, whose switches the driver can let go: a held branch may be NaN past its end."""
         released: dict[Node, Node] = {}
         for switch, mode in zip(self._switches, self.modes, strict=True):
-            released[mode] = where(leaf((), "control", controls.LIVE), substitute([switch], released)[0], mode)
+            released[mode] = where(_LIVE, substitute([switch], released)[0], mode)
         return substitute(graphs, released)

@@ -71,7 +71,7 @@ class System:
         rules = [(e.direction, e.reset is not None, e.terminal, e.timed) for e in model.events]
         sizes = [event.guard.size for event in model.events]
         self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 4), sizes, axis=0)
-        self.releasable = self.switches.count > 0 and (self.switches.rhs.risky or not model.has_switches)
+        self.releasable = self.switches.count > 0 and self.switches.rhs.risky
 
     @classmethod
     def of(cls, model: Model, sign: int, kinks: Kinks) -> "System":

@@ -104,10 +104,10 @@ def check_stiffness(s: Run) -> None:
     vectors.mix(s, ARG, 1.0, NEW, 1.0 / push, ERROR)
     system.slope(s, s.t, ARG, SPARE)
     vectors.mix(s, EXTRA, s.span, SPARE, -s.span, BASE + s.stages)
-    if vectors.norm(s, EXTRA) > 0.3 * (s.order + 1):
-        s.stiff_checks += 1
-    else:
+    if not vectors.norm(s, EXTRA) > 0.3 * (s.order + 1):
         s.stiff_checks = max(s.stiff_checks - 2, 0)
+        return
+    s.stiff_checks += 1
     remaining = (s.origin if s.backward else s.times[s.time_count - 1]) - s.t
     # The longer it has been stiff, the less benefit of the doubt it gets.
     if s.stiff_checks >= 8 and remaining * min(s.stiff_checks / 200, 0.5) > s.max_steps * s.span:

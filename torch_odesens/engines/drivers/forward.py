@@ -2,7 +2,7 @@
 
 import math
 
-from ...model.controls import LIVE, STAMP
+from ...model.controls import LIVE, RELEASED, STAMP
 from . import run, stepping, switching, tape, vectors
 from .run import ATOL, NEW, NON_FINITE, RUNNING, SPARE, SUCCESS, TOO_MANY_STEPS, Run
 
@@ -26,7 +26,7 @@ def solve_members(s: Run) -> None:
 def begin(s: Run) -> None:
     s.origin, s.edge_window = s.clock[0], s.clock[1]
     s.controls[STAMP] += 1
-    s.controls[LIVE] = 0.0
+    s.controls[LIVE] = s.controls[RELEASED] = 0.0
     vectors.load(s, NEW, s.initial)
     vectors.load(s, ATOL, s.atol)
     s.t = s.start = s.span = 0.0
@@ -36,7 +36,7 @@ def begin(s: Run) -> None:
     s.fresh = 1
     s.output = s.stop = s.crossing = s.events = s.entries = s.smooth_since = 0
     s.steps = s.rejected = s.evaluations = s.jacobians = s.factorisations = s.crossings = 0
-    s.released = s.failures = s.forced = s.stiff_checks = 0
+    s.failures = s.forced = s.stiff_checks = 0
     s.status = RUNNING if vectors.finite(s, NEW) and s.times[0] == 0 else NON_FINITE
     hopeless = s.times[s.time_count - 1] > 1.02 * s.max_steps * min(s.step_size, s.max_step)
     if hopeless and s.first_event == s.switches:
@@ -58,11 +58,11 @@ def advance(s: Run) -> None:
     elif stepping.step(s, next_stop(s)):
         if s.taping:
             stepping.complete(s)
-        if s.switches and not s.released:
+        if s.switches:
             switching.scan(s)
         emit(s)
         tape.write(s, tape.STEP, s.order, first_output)
-        s.controls[LIVE] = s.released
+        s.controls[LIVE] = 0.0
 
 
 def next_stop(s: Run) -> float:

@@ -147,7 +147,6 @@ class Run:
     switches: int
     releasable: int
     may_release: int
-    released: int
     first_event: int
     low: Floats
     middle: Floats

@@ -1,6 +1,6 @@
 """Finding where a switch or an event is crossed within a step, and crossing it."""
 
-from ...model.controls import FIRED, LIVE, MODES
+from ...model.controls import FIRED, LIVE, MODES, RELEASED
 from . import stepping, system, tape, vectors
 from .run import CHATTERING, EPSILON, NEW, SPARE, STOPPED, Floats, Run
 
@@ -127,10 +127,12 @@ def fires(s: Run, event: int, old: float, new: float) -> bool:
 def cross(s: Run) -> None:
     """Change the mode of one switch whose margin has run out, and apply the jump."""
     switch = vectors.first_spent(s, s.low)
-    # A state that hovers on a kink crosses it by rounding alone, again and again.
-    s.released = s.may_release if s.crossings > MOST_QUICK_CROSSINGS + 2 * s.switches + s.steps // 16 else 0
-    s.controls[LIVE] = s.released
-    if switch < 0 or s.released:
+    s.controls[LIVE] = 0.0
+    if switch < 0:
+        # A state that hovers on a kink crosses it by rounding alone, again and again.
+        most = MOST_QUICK_CROSSINGS // 2 + s.switches
+        if s.may_release and (s.crossings > 2 * most + s.steps // 16 or s.quick_crossings > most):
+            s.controls[RELEASED] = 1.0
         s.crossing = 0
         s.fresh = 1
         return
@@ -138,7 +140,7 @@ def cross(s: Run) -> None:
     # Each switch may rightly be crossed at the same moment; more often than that is sliding.
     s.quick_crossings = s.quick_crossings + 1 if s.t - s.last_crossing <= moment(s) else 0
     s.last_crossing = s.t
-    if s.quick_crossings > MOST_QUICK_CROSSINGS + 2 * s.switches and not s.may_release:
+    if s.quick_crossings > MOST_QUICK_CROSSINGS + 2 * s.switches:
         s.status = CHATTERING
         return
 
