@@ -183,3 +183,12 @@ def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_ODESENS_CACHE", str(file / "not a folder"))
     library._write(file.name, b"code")
     assert library._read(file.name) is None
+
+
+def test_the_memory_limit_holds_for_a_model_that_was_solved_before(engine):
+    run = lambda **limit: solve(
+        lambda t, y: -y - y.mean(), torch.ones(30), [0, 0.1], method="ode15s", engine=engine, **limit
+    )
+    run()
+    with pytest.raises(MemoryLimitError, match="Jacobian"):
+        run(max_memory=10_000)

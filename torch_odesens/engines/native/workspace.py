@@ -41,6 +41,9 @@ class NativeWorkspace(Workspace):
         self._image = self.system.kept(key, lambda: self._make_image(lay_out))
         self._attached: dict[str, Any] = {}
         self._stiff = self.members.problem.settings.method.stiff
+        if self._image.record.stiff:
+            # The image may have been laid out under another limit.
+            self.check_jacobian_memory(self._image.record.colours)
         self._block = self._image.block()
         self.s = Record.from_buffer(self._block.data)
 
