@@ -9,6 +9,8 @@ from pathlib import Path
 import torch
 from torch.autograd.functional import hessian, jacobian
 
+from benchmarks import problems as workloads
+
 ROOT = Path(__file__).parents[1]
 REFERENCE = {
     name: {key: torch.tensor(value, dtype=torch.float64) for key, value in values.items()}
@@ -39,19 +41,7 @@ def robertson(t, y, p):
 
 
 def stat5(t, y, p):
-    a, b, ab, aa, bb, naa, nab, nbb = y
-    deg, exp_het, exp_hom, imp_het, imp_hom, phos = p
-    k, r = 1.25e-7 * phos * torch.exp(-deg * t), 1.4 / 0.45
-    return torch.stack([
-        -2 * k * a**2 - k * a * b + (2 * exp_hom * naa + exp_het * nab) / r,
-        -2 * k * b**2 - k * a * b + (2 * exp_hom * nbb + exp_het * nab) / r,
-        k * a * b - imp_het * ab,
-        k * a**2 - imp_hom * aa,
-        k * b**2 - imp_hom * bb,
-        r * imp_hom * aa - exp_hom * naa,
-        r * imp_het * ab - exp_het * nab,
-        r * imp_hom * bb - exp_hom * nbb,
-    ])  # fmt: skip
+    return torch.stack(workloads.stat5(t, y, p, torch.exp))
 
 
 def logistic(t, y, p):

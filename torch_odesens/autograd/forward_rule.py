@@ -58,7 +58,7 @@ class Derivative(Quantity):
                 Reruns(problem, tensors) if True not in self.batched and Reruns.suit(problem, tensors) else None
             )
         reruns = None if "value" in results and results["value"].eventful else results["reruns"]
-        columns = sum([problem.model.sizes[k] for k in numbers])
+        columns = sum(problem.model.sizes_of(numbers))
         again = reruns and reruns.run(problem, (order, numbers))
         if again:
             results.setdefault("value", Flow(None, None, again[1], _NO_EVENTS))
@@ -83,9 +83,7 @@ class Derivative(Quantity):
         rows = lanes.spread(order)
         for axis, chosen in enumerate(self.columns):
             if chosen != numbers:
-                rows = rows.compress(
-                    np.repeat(np.isin(numbers, chosen), [self.problem.model.sizes[k] for k in numbers]), axis
-                )
+                rows = rows.compress(np.repeat(np.isin(numbers, chosen), self.problem.model.sizes_of(numbers)), axis)
         return solved.values[:, rows]
 
     def _next(self, tensors: Sequence[Tensor], numbers: Numbers) -> Tensor:

@@ -65,7 +65,7 @@ class Quantity(abc.ABC):
     def spread(self, vector: Tensor, tensors: Sequence[Tensor], numbers: Numbers) -> Gradients:
         """A joined gradient as one for each tensor. What the members share gets the sum of theirs."""
         gradients: Gradients = [None] * len(tensors)
-        sizes = [self.problem.model.sizes[k] for k in numbers]
+        sizes = self.problem.model.sizes_of(numbers)
         parts = [vector] if len(numbers) == 1 else vector.split_with_sizes(sizes, -1)
         for k, part in zip(numbers, parts, strict=True):
             x = tensors[k]

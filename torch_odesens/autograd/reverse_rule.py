@@ -90,7 +90,7 @@ class _Directional(Quantity):
         rows = []
         for vector in self._vectors(tensors)[: len(self.directions)]:
             values, at = members.working(vector.values, vector.batched), 0
-            for k, size in zip(numbers, members.sizes(numbers), strict=True):
+            for k, size in zip(numbers, self.problem.model.sizes_of(numbers), strict=True):
                 rows.append(values[:, at : at + size] if k in vector.numbers else members.zeros(1, size))
                 at += size * (k in vector.numbers)
         joined, count, units = members.side_by_side(rows), len(self.directions), members.units(numbers)

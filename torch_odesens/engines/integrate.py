@@ -34,7 +34,7 @@ class Flow:
             members.xp.empty((count, members.problem.time_count, lanes, size), **members.form),
             members.zeros(count, events, lanes, size + 1) if events else None,
             np.zeros((count, run.SUMMARY_SIZE)),
-            np.zeros((count, events), np.int64) - 1 if events else np.empty((count, 0), np.int64),
+            np.full((count, events), -1, np.int64),
         )
 
     def attach_to(self, space: Workspace, rows: range) -> None:

@@ -62,9 +62,6 @@ class Members:
             parts = [self.xp.broadcast_to(part, (self.count, part.shape[1])) for part in parts]
         return self.xp.concatenate(parts, 1)
 
-    def sizes(self, numbers: Sequence[int]) -> list[int]:
-        return [self.problem.model.sizes[k] for k in numbers]
-
     def units(self, numbers: Sequence[int]) -> Array:
         """The inverse of each entry's size, but no more than one: a derivative's tolerance scales with it."""
         parts = [self.values[k] if self.native else self.values[k].to(**self.form) for k in numbers]

@@ -67,6 +67,9 @@ class Model:
         """Of the state, and of the inputs from number 1 on."""
         return [self.rhs.size, *(node.size for node in self.inputs[1:])]
 
+    def sizes_of(self, numbers: Sequence[int]) -> list[int]:
+        return [self.sizes[k] for k in numbers]
+
     @cached_property
     def nodes(self) -> list[Node]:
         resets = [event.reset for event in self.events if event.reset]

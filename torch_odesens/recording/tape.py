@@ -217,5 +217,5 @@ class Tape(Observer):
 def _routine(function: Any) -> bool | None:
     """For the most common kind of call, whether its numbers are operands. None for any other."""
     name, kind = describe(function)
-    common = kind is Kind.PLAIN and name in _NEVER_RANDOM and name not in _FRESH | _POWERS
+    common = kind is Kind.PLAIN and name in _NEVER_RANDOM and name not in _POWERS
     return name in TAKES_NUMBERS if common else None
