@@ -1,10 +1,10 @@
 """ODE solvers for PyTorch whose derivatives of any order are right to the tolerance asked, at compiled speed."""
 
+from .api.compat.matlab import ode15s, ode23, ode45
+from .api.compat.odeint import odeint, odeint_adjoint, odeint_event
 from .api.events import Event
 from .api.flow import ODEFlow
 from .api.jacobians import check_jacobians
-from .api.matlab import ode15s, ode23, ode45
-from .api.odeint import odeint, odeint_adjoint, odeint_event
 from .api.sensitivities import sensitivities
 from .api.solution import Sensitivities, Solution
 from .api.solve import solve

@@ -12,15 +12,16 @@ from torch import Tensor
 from .. import torch_private as private
 from ..autograd.function import compute
 from ..autograd.times import first_quantity
-from ..engines.problem import Problem
 from ..errors import NotCompilableError
 from ..model.system import building
-from ..recording.capture import NeedsComplexState, Recorded, record
-from ..recording.functions import Functions, Role
-from ..recording.habits import record_again
-from ..recording.observer import Observer, Untraceable, map_tensors
-from ..recording.opaque import Opaque
-from ..recording.state import State, as_real
+from ..runtime.plan import Plan
+from ..runtime.problem import Problem
+from ..tracing.blackbox.opaque import Opaque
+from ..tracing.capture import NeedsComplexState, Recorded, record
+from ..tracing.functions import Functions, Role
+from ..tracing.habits import record_again
+from ..tracing.observer import Observer, Untraceable, map_tensors
+from ..tracing.state import State, as_real
 from .choices import cheapest_rule, native_obstacle
 from .events import roles_of
 from .inputs import read_args, read_state, read_times
@@ -56,8 +57,8 @@ class Call:
         if swap is not None:
             y0, t, jump_t = map_tensors(swap, (y0, t, jump_t))
         args = read_args(options.args)
-        roles = _roles(func, options, args)
         self.t = read_times(t)
+        roles = _roles(func, options, args, self.t)
         if not self.t.shape[0]:
             raise ValueError("t is empty. It needs at least the time of y0.")
         self.jumps = None if jump_t is None else _sorted_jumps(jump_t)
@@ -161,7 +162,15 @@ class Call:
         native = self.reason is None and options.engine != "torch"
         keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
         problem = Problem(
-            model, self.settings, numbers, self.t.shape[0], state.real_dtype, state.device, native, rule, keep_tape
+            Plan(model),
+            self.settings,
+            numbers,
+            self.t.shape[0],
+            state.real_dtype,
+            state.device,
+            native,
+            rule,
+            keep_tape,
         )
         return problem, inputs
 
@@ -191,7 +200,7 @@ class Call:
                 rehearse = False
 
 
-def _roles(func: Any, options: Options, args: list[Any]) -> list[Role]:
+def _roles(func: Any, options: Options, args: list[Any], t: Tensor) -> list[Role]:
     roles = [
         Role("func", func),
         *(Role(name, f) for name, f in (("f_Y", options.f_Y), ("f_P", options.f_P)) if f is not None),
@@ -206,7 +215,7 @@ def _roles(func: Any, options: Options, args: list[Any]) -> list[Role]:
             raise TypeError("f_P is the Jacobian by the first of args, so pass the parameters as a tensor: args=(p,).")
         # What func reads of the same tensor through a closure is another input.
         args[0] = args[0].view_as(args[0])
-    return roles + roles_of(options.events)
+    return roles + roles_of(options.events, t)
 
 
 def _sorted_jumps(jump_t: Any) -> Tensor | None:

@@ -2,10 +2,10 @@
 
 import torch
 
-from ..engines.native.kernel import code_size
-from ..engines.problem import Settings
+from ..backends.llvm.kernel import code_size
 from ..graph.arrays import MATMUL, arithmetic
 from ..model.model import Model
+from ..runtime.problem import Settings
 
 MOST_INSTRUCTIONS = 25_000
 MOST_MULTIPLICATIONS = 400_000

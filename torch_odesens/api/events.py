@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..recording.functions import Role
+from ..model.model import EventRule
+from ..tracing.functions import Role
 from .inputs import as_tensor
 
 
@@ -48,7 +49,7 @@ def _at_time(time: Any) -> Callable[..., Tensor]:
     return lambda t, *_: t - when
 
 
-def roles_of(events: Any) -> list[Role]:
+def roles_of(events: Any, t: Tensor) -> list[Role]:
     """A plain function is an event too, with SciPy's attributes `direction` and `terminal` if it has them."""
     roles = []
     for event in events if isinstance(events, list | tuple) else () if events is None else [events]:
@@ -61,7 +62,7 @@ def roles_of(events: Any) -> list[Role]:
                 event, direction=int(direction > 0) - int(direction < 0), terminal=getattr(event, "terminal", None)
             )
         terminal = event.reset is None if event.terminal is None else bool(event.terminal)
-        rule = int(event.direction), terminal, event.function is None
+        rule = EventRule(int(event.direction), terminal, fires_at_start=event.function is None)
         roles.append(Role("event", _at_time(event.time) if event.function is None else event.function, rule))
         if event.reset is not None:
             roles.append(Role("reset", event.reset))

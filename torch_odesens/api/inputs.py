@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..recording.state import State, holds_tensors, leaves_of, stacked
+from ..tracing.state import State, holds_tensors, leaves_of, stacked
 
 _SOLVABLE = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 

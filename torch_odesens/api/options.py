@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import warn
-from ..engines.problem import Settings
 from ..methods import find_method
-from ..recording.state import State
+from ..runtime.problem import Settings
+from ..tracing.state import State
 from .inputs import as_tensor
 
 DEFAULT_TOLERANCES = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-5, 1e-7)}

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import torch_private as private
 from ..autograd.forward_rule import Derivative
 from ..autograd.function import compute
-from ..recording.state import as_real, from_real
+from ..tracing.state import as_real, from_real
 from .call import Call, nested
 from .inputs import as_tensor
 from .options import Options

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import torch_private as private
-from ..engines.drivers import run
+from ..solver import run
 
 _COUNTS = {
     "steps": run.STEPS,

@@ -10,9 +10,9 @@ from torch import Tensor
 from .. import torch_private as private
 from ..autograd.times import shifted
 from ..autograd.unrolled import solve_unrolled
-from ..engines.drivers.run import SUMMARY_SIZE
-from ..engines.problem import Problem, Settings
 from ..errors import DerivativeError
+from ..runtime.problem import Problem, Settings
+from ..solver.run import SUMMARY_SIZE
 from .call import Call, nested
 from .events import Event
 from .options import Options

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.integrate import Flow, integrate
-from ..engines.members import Array
-from ..engines.rerun import Reruns
-from ..engines.start import unit_start, value_start
-from ..model.lanes import Lanes, lanes_for
+from ..model.tangents import Tangents, tangents_for
+from ..runtime.batch import Array
+from ..runtime.integrate import Flow, integrate
+from ..runtime.rerun import Reruns
+from ..runtime.start import unit_start, value_start
 from .function import Gradients, Numbers, Quantity, compute, needs_function, numbers_of
 
 _NO_EVENTS = np.empty((1, 0), np.int64)
 
 
 class _Solved(NamedTuple):
-    lanes: Lanes
+    tangents: Tangents
     values: Array
     report: Array
 
@@ -62,7 +62,7 @@ class Derivative(Quantity):
         again = reruns and reruns.run(problem, (order, numbers))
         if again:
             results.setdefault("value", Flow(None, None, again[1], _NO_EVENTS))
-            return _Solved(lanes_for(columns, order), *again)
+            return _Solved(tangents_for(columns, order), *again)
 
         if "members" not in results:
             results["members"] = self.members(tensors)
@@ -71,16 +71,16 @@ class Derivative(Quantity):
         values, flow = integrate(members, start)
         if reruns:
             reruns.keep(members, start, flow, (order, numbers))
-        return _Solved(start.lanes, values, flow.report)
+        return _Solved(start.tangents, values, flow.report)
 
     def _unpack(self, solved: _Solved, numbers: Numbers) -> Array:
-        """The wanted block of the full symmetric tensor, of which the lanes hold one triangle."""
-        order, lanes = len(self.columns), solved.lanes
+        """The wanted block of the full symmetric tensor, of which the tangents hold one triangle."""
+        order, tangents = len(self.columns), solved.tangents
         if not order:
             return solved.values[:, 0]
         if self.columns == (numbers,):
-            return solved.values[:, 1 : 1 + lanes.columns]
-        rows = lanes.spread(order)
+            return solved.values[:, 1 : 1 + tangents.columns]
+        rows = tangents.spread(order)
         for axis, chosen in enumerate(self.columns):
             if chosen != numbers:
                 rows = rows.compress(np.repeat(np.isin(numbers, chosen), self.problem.model.sizes_of(numbers)), axis)

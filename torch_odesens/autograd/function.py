@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .. import torch_private as private
-from ..engines.members import Array, Members
-from ..engines.problem import Problem
+from ..runtime.batch import Array, Batch
+from ..runtime.problem import Problem
 
 Numbers = tuple[int, ...]
 Gradients = list[Tensor | None]
@@ -47,8 +47,8 @@ class Quantity(abc.ABC):
         """How many of the tensors are the problem's."""
         return len(self.problem.model.inputs) + 1
 
-    def members(self, tensors: Sequence[Tensor]) -> Members:
-        return Members(self.problem, tensors, self.batched)
+    def members(self, tensors: Sequence[Tensor]) -> Batch:
+        return Batch(self.problem, tensors, self.batched)
 
     def join(self, parts: Sequence[Tensor | None], numbers: Numbers) -> tuple[Tensor, bool]:
         """Tangents of the tensors with those numbers as one vector, and whether it is one for each member."""

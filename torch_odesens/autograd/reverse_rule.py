@@ -2,8 +2,8 @@
 
 With S the results as a function of the inputs x, two quantities are closed under differentiation:
 
-    Push(v1..vk)    = D^k S(x)[v1..vk]                    a forward solve with 2^k lanes
-    Pull(c, v1..vk) = the gradient of <c, Push(v1..vk)>   that solve, and a reverse sweep over it
+    Jvp(v1..vk)    = D^k S(x)[v1..vk]                    a forward solve with 2^k tangents
+    Vjp(c, v1..vk) = the gradient of <c, Jvp(v1..vk)>   that solve, and a reverse sweep over it
 
 Both are linear and symmetric in the directions, which follow the problem's tensors; c comes last.
 """
@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..engines.integrate import integrate
-from ..engines.members import Array, Members
-from ..engines.pull_back import pull_back
-from ..engines.start import Start, value_start
-from ..model.lanes import lanes_for
+from ..model.tangents import tangents_for
+from ..runtime.batch import Array, Batch
+from ..runtime.integrate import integrate
+from ..runtime.pull_back import pull_back
+from ..runtime.start import Start, value_start
 from .function import Gradients, Numbers, Quantity, compute, numbers_of
 
 
@@ -31,7 +31,7 @@ class _Vector(NamedTuple):
     numbers: Numbers = ()
 
 
-def _normalised(members: Members, vectors: Array, units: Array) -> tuple[Array, Array]:
+def _normalised(members: Batch, vectors: Array, units: Array) -> tuple[Array, Array]:
     """Vectors of size one, so that the tolerances mean the same at any scale, and their sizes."""
     sizes = members.xp.amax(abs(vectors * units), -1)[..., None]
     return members.xp.where((sizes > 0) & (sizes < math.inf), vectors / sizes, 0), sizes
@@ -47,7 +47,7 @@ class _Directional(Quantity):
 
     def _push(self, tensors: Sequence[Tensor], directions: Sequence[_Vector]) -> Tensor:
         batched = self.batched[: self.own] + tuple(v.batched for v in directions)
-        quantity = Push(self.problem, batched, tuple(v.numbers for v in directions))
+        quantity = Jvp(self.problem, batched, tuple(v.numbers for v in directions))
         return compute(quantity, [*tensors[: self.own], *(v.values for v in directions)])[0]
 
     def _pull(
@@ -55,7 +55,7 @@ class _Directional(Quantity):
     ) -> Tensor:
         vectors = [*directions, cotangent]
         batched = self.batched[: self.own] + tuple(v.batched for v in vectors)
-        quantity = Pull(self.problem, batched, tuple(v.numbers for v in directions), by)
+        quantity = Vjp(self.problem, batched, tuple(v.numbers for v in directions), by)
         return compute(quantity, [*tensors[: self.own], *(v.values for v in vectors)])[0]
 
     def _varied(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> list[list[_Vector]]:
@@ -70,7 +70,7 @@ class _Directional(Quantity):
     def _gradients(
         self, tensors: Sequence[Tensor], directions: list[_Vector], cotangent: _Vector, wanted: Sequence[bool]
     ) -> Gradients:
-        """Of <cotangent, Push(directions)>, by the problem's tensors and by this quantity's own directions."""
+        """Of <cotangent, Jvp(directions)>, by the problem's tensors and by this quantity's own directions."""
         numbers = numbers_of(wanted[: self.own])
         gradients: Gradients = [None] * len(tensors)
         if numbers:
@@ -81,8 +81,8 @@ class _Directional(Quantity):
                 gradients[self.own + k] = self.gathered(self._pull(tensors, others, cotangent, by), self.own + k)
         return gradients
 
-    def _start(self, tensors: Sequence[Tensor]) -> tuple[Members, Start, Array]:
-        """The members, the lanes, and the product of the directions' sizes."""
+    def _start(self, tensors: Sequence[Tensor]) -> tuple[Batch, Start, Array]:
+        """The members, the tangents, and the product of the directions' sizes."""
         members = self.members(tensors)
         if not self.directions:
             return members, Start.plain(members), 1.0
@@ -97,11 +97,15 @@ class _Directional(Quantity):
         directions, sizes = _normalised(members, joined.reshape(len(joined), count, units.shape[1]), units[:, None])
         # The discrete rule must take the steps that the value took, so only the state is controlled.
         units = members.zeros(1, count) + (math.inf if self.problem.rule == "discrete" else 1)
-        return members, Start.along(members, lanes_for(count, count, True), numbers, directions, units), sizes.prod(1)
+        return (
+            members,
+            Start.along(members, tangents_for(count, count, True), numbers, directions, units),
+            sizes.prod(1),
+        )
 
 
 @dataclass(frozen=True)
-class Push(_Directional):
+class Jvp(_Directional):
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         if not self.directions:
             members = self.members(tensors)
@@ -119,7 +123,7 @@ class Push(_Directional):
 
 
 @dataclass(frozen=True)
-class Pull(_Directional):
+class Vjp(_Directional):
     by: Numbers = ()
 
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:

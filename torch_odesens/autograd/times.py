@@ -11,19 +11,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..engines.problem import Problem, Settings
 from ..methods import DOP853
 from ..model.model import Model
+from ..runtime.plan import Plan
+from ..runtime.problem import Problem, Settings
 from .forward_rule import Derivative
 from .function import Quantity, compute
-from .reverse_rule import Push
+from .reverse_rule import Jvp
 
 MOST_COLUMNS = 32
 
 
 def first_quantity(problem: Problem, batched: tuple[bool, ...]) -> Quantity:
     """The value of a solve, to be differentiated by the problem's rule."""
-    return Derivative(problem, batched) if problem.rule == "forward" else Push(problem, batched)
+    return Derivative(problem, batched) if problem.rule == "forward" else Jvp(problem, batched)
 
 
 def shifted(problem: Problem, model: Model, states: Tensor, times: Tensor, inputs: Sequence[Tensor]) -> Tensor:
@@ -34,7 +35,7 @@ def shifted(problem: Problem, model: Model, states: Tensor, times: Tensor, input
     few = states.shape[1] + sum(x.numel() for x in inputs if x.requires_grad) <= MOST_COLUMNS
     rule = "forward" if few and problem.rule == "forward" else "discrete"
     shift = dataclasses.replace(
-        problem, model=model, settings=settings, time_count=2, rule=rule, keep_tape=False, results={}
+        problem, plan=Plan(model), settings=settings, time_count=2, rule=rule, keep_tape=False, results={}
     )
     span = torch.arange(2, dtype=torch.float64, device="cpu")
     quantity = first_quantity(shift, (True, *[False] * len(inputs), True, False))

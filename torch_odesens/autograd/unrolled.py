@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from ..engines.drivers import run
-from ..engines.failures import describe_failure
-from ..engines.problem import Settings
-from ..engines.times import check_times
 from ..errors import Status
 from ..methods import Tableau
+from ..runtime.failures import describe_failure
+from ..runtime.problem import Settings
+from ..runtime.times import check_times
+from ..solver import run
 
 Slope = Callable[[Tensor, Tensor], Tensor]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..graph.calls import CALL
 from ..graph.kinks import is_kink, is_ramp, is_switch
@@ -24,15 +24,21 @@ def input_leaf(shape: Shape, number: int) -> Node:
     return leaf(shape, "data", number)
 
 
+class EventRule(NamedTuple):
+    """When an event fires, and whether that ends the solve."""
+
+    direction: int
+    terminal: bool
+    fires_at_start: bool
+
+
 @dataclass(frozen=True)
 class Crossing:
-    """Each entry of `guard` is an event. One that is `timed` also fires from a zero at the start."""
+    """Each entry of `guard` is an event."""
 
     guard: Node
     reset: Node | None
-    direction: int
-    terminal: bool
-    timed: bool
+    rule: EventRule
 
 
 @dataclass(eq=False)

@@ -1,4 +1,4 @@
-"""A function and its derivatives along lanes, ready for an engine to run.
+"""A function and its derivatives along tangents, ready for an engine to run.
 
 The leaves are named:
 
@@ -6,8 +6,8 @@ The leaves are named:
 - `("control", offset)`: part of the control array;
 - `("data", number)`: an input;
 - `("row", bank, subset)`: the state (bank 0) or its cotangent (bank 1), differentiated by the subset of
-  the lane's columns that the bits of `subset` give;
-- `("seed", offset, slot)`: part of the direction, among the inputs, of the lane's column in that slot.
+  the tangent's columns that the bits of `subset` give;
+- `("seed", offset, slot)`: part of the direction, among the inputs, of the tangent's column in that slot.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from functools import cached_property
 from ..graph.derive import jvp
 from ..graph.node import LEAF, Node, ancestors, leaf, settle
 
-# When a node must be computed: once per solve, once per call, or once per lane.
-FIXED, MOVING, LANE = range(3)
+# When a node must be computed: once per solve, once per call, or once per tangent.
+FIXED, MOVING, TANGENT = range(3)
 
 
 @dataclass(eq=False)
@@ -48,13 +48,13 @@ class Program:
             if node.op is not LEAF:
                 stages[node] = max((stages[arg] for arg in node.args), default=FIXED)
             elif node.attr[0] == "seed" or (node.attr[0] == "row" and node.attr[2]):
-                stages[node] = LANE
+                stages[node] = TANGENT
             else:
                 stages[node] = FIXED if node.attr[0] == "data" else MOVING
         return stages
 
-    def lane_nodes(self, order: int) -> list[Node]:
-        return [node for node in ancestors(self.levels[order]) if self.stages[node] == LANE]
+    def tangent_nodes(self, order: int) -> list[Node]:
+        return [node for node in ancestors(self.levels[order]) if self.stages[node] == TANGENT]
 
 
 def jet(

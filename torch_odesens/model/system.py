@@ -45,10 +45,10 @@ class Variant(NamedTuple):
     """Which derivatives a program carries.
 
     Attributes:
-        seeded: the inputs that the lanes' directions reach.
+        seeded: the inputs that the tangents' directions reach.
         pulled: for the adjoint, the inputs whose gradient it gathers.
-        many: there are many lanes.
-        first_seed: if the lanes' directions are the unit vectors, the column of the first that is an input's.
+        many: there are many tangents.
+        first_seed: if the tangents' directions are the unit vectors, the column of the first that is an input's.
     """
 
     order: int = 0
@@ -68,7 +68,7 @@ class System:
         self._model = Model(model.rhs, model.inputs, model.events, model.jacobians, model.newton, model.locate)
         self.switches = Switches(self._model, kinks)
         self._kept: dict[Hashable, Any] = {}
-        rules = [(e.direction, e.reset is not None, e.terminal, e.timed) for e in model.events]
+        rules = [(e.rule.direction, e.reset is not None, e.rule.terminal, e.rule.fires_at_start) for e in model.events]
         sizes = [event.guard.size for event in model.events]
         self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 4), sizes, axis=0)
         self.releasable = self.switches.count > 0 and self.switches.rhs.risky

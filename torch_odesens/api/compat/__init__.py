@@ -1,0 +1,1 @@
+"""The fronts that follow other libraries: MATLAB and torchdiffeq."""

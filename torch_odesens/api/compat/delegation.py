@@ -1,0 +1,92 @@
+"""Runs torchdiffeq's own steppers, for the methods, options and callbacks that we lack."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import torch_private as private
+from ...errors import DerivativeError
+from ..inputs import read_state, read_times
+from .odeint_options import Request
+
+_THEIR_NAMES = {
+    "ode23": "bosh3",
+    "rk23": "bosh3",
+    "ode45": "dopri5",
+    "rk45": "dopri5",
+    "dop853": "dopri8",
+    "heun": "heun2",
+}
+
+
+def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any:
+    import torchdiffeq
+
+    if request.method in ("tsit5", "ode15s", "bdf"):
+        raise ValueError(
+            f"torchdiffeq has no {request.method!r}, and only its steppers have callbacks, norms and the like. "
+            f"Choose one of its methods, or leave out what {request.method!r} lacks among {list(request.options)}."
+        )
+    state, parts, _ = read_state(request.y0, request.func, ())
+    method, times = _THEIR_NAMES.get(request.method, request.method), read_times(t)
+    more.update(rtol=request.rtol, atol=request.atol, method=method, options=request.their_options() or None)
+    interface = getattr(torchdiffeq, name)
+    if event_fn is None:
+        return interface(request.func, state.build(parts), times, **more)
+    backwards = bool(times[1] < times[0])
+    return torchdiffeq.odeint_event(
+        request.func,
+        state.build(parts),
+        times[0],
+        event_fn=event_fn,
+        reverse_time=backwards,
+        odeint_interface=interface,
+        **more,
+    )
+
+
+def _each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    leaves, structure = private.tree_flatten(first)
+    return private.tree_unflatten(map(function, leaves, *(private.tree_flatten(x)[0] for x in others)), structure)
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            raise DerivativeError(
+                "This call runs on torchdiffeq's adjoint or its event handling, whose second derivatives are wrong. "
+                "Leave out the adjoint callbacks, norm or method that need it; for an event, use an adaptive method."
+            )
+        return cotangent
+
+
+def odeint(request: Request, t: Any, event_fn: Any) -> Any:
+    """Backpropagation through fixed steps is their exact derivative."""
+    result = _run("odeint", request, t, event_fn)
+    return result if event_fn is None or request.adaptive else _each(_FirstOrderOnly.apply, result)
+
+
+def odeint_adjoint(request: Request, t: Any, event_fn: Any, parameters: Any, **adjoint: Any) -> Any:
+    return _each(
+        _FirstOrderOnly.apply, _run("odeint_adjoint", request, t, event_fn, adjoint_params=parameters, **adjoint)
+    )
+
+
+def with_our_derivatives(theirs: Callable[[], Any], ours: Callable[[], Any]) -> Any:
+    """Their values with our derivatives: backpropagation through adaptive steps has no error control."""
+    with torch.no_grad():
+        values = theirs()
+    if not (torch.is_grad_enabled() or private.transforms_active() or private.in_dual_level()):
+        return values
+    return _each(lambda value, own: value.detach() + (own - own.detach()), values, ours())

@@ -1,0 +1,103 @@
+"""Fronts with MATLAB's order of arguments and its defaults."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import torch_private as private
+from ...errors import Status
+from ...runtime.batch import Batch
+from ...runtime.step_times import step_times
+from ...solver.run import OUTPUTS
+from ..call import Call, nested
+from ..options import Options
+from ..solution import Solution
+from ..solve import solution_of
+
+
+def ode23(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
+    """Solve y' = func(t, y, *args) by the Bogacki-Shampine 3(2) pair.
+
+    Args:
+        ts: two times are a span, and the solver's own steps are returned; derivatives hold those times
+            fixed. More than two are the output times.
+        **options: those of `solve`. The defaults are rtol = 1e-3, atol = 1e-6, and a `max_step` of a tenth
+            of the span.
+
+    Returns:
+        `(t, y)`, with y of shape [len(t), *y0.shape]. With `events`, `(t, y, te, ye, ie)`: the events' times,
+        states and indices from zero. A terminal event is the last row of t and y.
+    """
+    return _front("ode23", func, ts, y0, args, options)
+
+
+def ode45(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
+    """Like `ode23`, by the Dormand-Prince 5(4) pair."""
+    return _front("ode45", func, ts, y0, args, options)
+
+
+def ode15s(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
+    """Like `ode23`, for stiff problems, by the numerical differentiation formulas of orders 1 to 5."""
+    return _front("ode15s", func, ts, y0, args, options)
+
+
+@private.never_compiled
+def _front(
+    method: str, func: Callable[..., Any], ts: Any, y0: Any, args: Any, given: dict[str, Any]
+) -> tuple[Any, ...]:
+    if "method" in given:
+        raise TypeError(f"{method} takes no method. To choose one, use solve.")
+    options = Options.named(method, args=args, method=method, **given)
+    options.rtol = 1e-3 if options.rtol is None else options.rtol
+    options.atol = 1e-6 if options.atol is None else options.atol
+    if options.max_step is None:
+        options.extra["max_step_share"] = 0.1
+    with nested() as swap:
+        call = Call(func, y0, ts, options, swap)
+        span = len(call.t) == 2 and call.state.size > 0
+        if span:
+            call.t = _own_steps(call)
+        solution = solution_of(call)
+        if solution.event_t is None:
+            return solution.t, solution.y
+        return *_with_events(solution, span), solution.event_t, solution.event_y, solution.event_index
+
+
+def _own_steps(call: Call) -> Tensor:
+    if call.opaque is not None and call.opaque.random:
+        raise ValueError("func is random, so its steps cannot be taken twice. Give the output times, not a span.")
+    problem, inputs = call.pose()
+    tensors = call.tensors(call.y0, inputs)
+    if any(map(private.is_batched, tensors)):
+        raise ValueError(
+            "Under vmap each member takes its own steps, so a span of two times cannot return them. Give three "
+            "or more output times, or use solve."
+        )
+    with private.outside_transforms(), np.errstate(all="ignore"):
+        problem = dataclasses.replace(problem, keep_tape=False)
+        inner = step_times(Batch(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))
+    ends = call.t.to(torch.promote_types(call.t.dtype, call.state.real_dtype))
+    inner = inner.astype("float32" if ends.dtype == torch.float32 else "float64")
+    first, last = ends.detach().tolist() if not private.is_wrapped(ends) else (ends[0].item(), ends[1].item())
+    # Rounding to float32 may merge times.
+    distinct = [time for time in dict.fromkeys(inner.tolist()) if time not in (first, last)]
+    return torch.cat([ends[:1], ends.new_tensor(distinct), ends[1:]])
+
+
+def _with_events(solution: Solution, span: bool) -> tuple[Tensor, Any]:
+    """The rows up to a terminal event, and that event; among the solver's own steps, every event."""
+    report, event_t = solution._report, solution.event_t
+    assert event_t is not None
+    if private.is_batched(report) or solution.status < 0:
+        return solution.t, solution.y
+    reached = int(report[OUTPUTS])
+    first = 0 if span else len(event_t) - int(solution.status == Status.STOPPED)
+    t = torch.cat([solution.t[:reached], event_t[first:].to(solution.t)])
+    order = t.detach().argsort(stable=True, descending=bool(solution.t[-1] < solution.t[0]))
+    (parts, structure), states = private.tree_flatten(solution.y), private.tree_flatten(solution.event_y)[0]
+    rows = [torch.cat([part[:reached], at[first:]])[order] for part, at in zip(parts, states, strict=True)]
+    return t[order], private.tree_unflatten(rows, structure)

@@ -1,0 +1,173 @@
+"""torchdiffeq's functions, with its signatures and defaults. `docs/migrating.md` lists the differences."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import torch_private as private
+from ...errors import EventError, SolveError, Status
+from ...model.model import EventRule
+from ...tracing.functions import Role
+from ..inputs import read_state, read_times
+from ..options import Options
+from ..solve import solve_with
+from . import delegation
+from .odeint_options import Request, adjoint_settings, options_for
+
+# How far and for how many steps to look for an event, as there is no end time.
+HORIZON = 1e30
+MOST_STEPS_TO_AN_EVENT = 100_000
+
+
+def odeint(
+    func: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    *,
+    rtol: Any = 1e-7,
+    atol: Any = 1e-9,
+    method: str | None = None,
+    options: dict[str, Any] | None = None,
+    event_fn: Callable[..., Any] | None = None,
+) -> Any:
+    """Solve y' = func(t, y) at the times `t`, as `torchdiffeq.odeint` does.
+
+    Args:
+        y0: a tensor, or a tuple of tensors.
+        method: one of torchdiffeq's, by default "dopri5", or one of `solve`'s.
+        options: torchdiffeq's for that method, and `solve`'s `sensitivity`, `engine` and `memory_budget`.
+        event_fn: solve from t[0] towards t[1] until an entry of `event_fn(t, y)` is zero.
+
+    Returns:
+        The states, [len(t), *y0.shape]. With `event_fn`, the event's time and the first and last state.
+    """
+    request = Request(func, y0, rtol, atol, method, options)
+    if not request.lacking:
+        return _solve(func, y0, t, options_for(request), event_fn)
+    theirs = functools.partial(delegation.odeint, request, t, event_fn)
+    if not request.adaptive:
+        return theirs()
+    return delegation.with_our_derivatives(
+        theirs, lambda: _solve(func, y0, t, options_for(request.nearest()), event_fn)
+    )
+
+
+def odeint_adjoint(
+    func: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    *,
+    rtol: Any = 1e-7,
+    atol: Any = 1e-9,
+    method: str | None = None,
+    options: dict[str, Any] | None = None,
+    event_fn: Callable[..., Any] | None = None,
+    adjoint_rtol: Any = None,
+    adjoint_atol: Any = None,
+    adjoint_method: str | None = None,
+    adjoint_options: dict[str, Any] | None = None,
+    adjoint_params: Any = None,
+) -> Any:
+    """`odeint` with the gradient by a reverse sweep in bounded memory, as `torchdiffeq.odeint_adjoint` has it.
+
+    The `adjoint_*` arguments default to the forward ones. If `adjoint_params` is given, other leaf tensors
+    that func reads get no gradient.
+    """
+    request = Request(func, y0, rtol, atol, method, options)
+    same_method = adjoint_method is None or adjoint_method == method
+    if not same_method and options is not None and adjoint_options is None:
+        raise ValueError("adjoint_method differs from method, so options cannot serve both: pass adjoint_options too.")
+    inherited = {name: x for name, x in (options or {}).items() if name not in ("norm", "jump_t", "step_t")}
+    backward = Request(
+        func,
+        y0,
+        rtol if adjoint_rtol is None else adjoint_rtol,
+        atol if adjoint_atol is None else adjoint_atol,
+        adjoint_method or method,
+        inherited if adjoint_options is None else adjoint_options,
+        adjoint=True,
+    )
+    parameters = None if adjoint_params is None else tuple(adjoint_params)
+    exact = not request.adaptive and same_method and adjoint_options is None
+    own_backward = adjoint_options is not None or not same_method or backward.callbacks
+    if backward.lacking and own_backward:
+        given = {"adjoint_rtol": adjoint_rtol, "adjoint_atol": adjoint_atol, "adjoint_method": adjoint_method}
+        return delegation.odeint_adjoint(request, t, event_fn, parameters, adjoint_options=adjoint_options, **given)
+    if request.lacking and not request.adaptive:
+        return delegation.odeint(request, t, event_fn)
+
+    def ours() -> Any:
+        chosen = options_for(request.nearest())
+        if chosen.sensitivity == "auto":
+            chosen.sensitivity = "discrete" if exact else "adjoint"
+        chosen.only = None if parameters is None else set(map(id, parameters))
+        chosen.extra["adjoint"] = adjoint_settings(backward.nearest(), read_state(y0, func, ())[0])
+        return _solve(func, y0, t, chosen, event_fn)
+
+    if not request.lacking:
+        return ours()
+    return delegation.with_our_derivatives(functools.partial(delegation.odeint, request, t, event_fn), ours)
+
+
+def odeint_event(
+    func: Callable[..., Any],
+    y0: Any,
+    t0: Any,
+    *,
+    event_fn: Callable[..., Any],
+    reverse_time: bool = False,
+    odeint_interface: Callable[..., Any] = odeint,
+    **kwargs: Any,
+) -> tuple[Tensor, Any]:
+    """Solve from `t0` until an entry of `event_fn(t, y)` is zero, as `torchdiffeq.odeint_event` does.
+
+    Returns:
+        The event's time, and the first and last state. Both are differentiable, also by what `event_fn` reads.
+
+    Raises:
+        EventError: the event never comes.
+    """
+    start = read_times(t0, "t0")
+    if len(start) != 1:
+        raise ValueError(f"t0 must be a single time, but it has {len(start)} entries.")
+    if getattr(odeint_interface, "__module__", "").startswith("torchdiffeq"):
+        # Theirs would leave the event's time without a derivative.
+        odeint_interface = odeint_adjoint if odeint_interface.__name__ == "odeint_adjoint" else odeint
+    ahead = start.detach() + (-1 if reverse_time else 1) * (1 + start.detach().abs())
+    return odeint_interface(func, y0, torch.cat([start, ahead]), event_fn=event_fn, **kwargs)
+
+
+def _solve(func: Callable[..., Any], y0: Any, t: Any, options: Options, event_fn: Callable[..., Any] | None) -> Any:
+    if event_fn is None:
+        return solve_with(func, y0, t, options).y
+    times = read_times(t)
+    if len(times) != 2:
+        raise ValueError(
+            f"With event_fn, t must be two times, the start and one that gives the direction; it has {len(times)}."
+        )
+    if options.step_size is None and options.extra.get("step_outputs"):
+        raise ValueError('A fixed-step method needs options={"step_size": ...} to look for an event.')
+    start, towards = times.double().unbind()
+    options.events = [Role("event", event_fn, EventRule(direction=0, terminal=True, fires_at_start=True))]
+    if options.max_steps == Options.max_steps:
+        options.max_steps = MOST_STEPS_TO_AN_EVENT
+    never = "The event never came: event_fn did not cross zero"
+    try:
+        solution = solve_with(func, y0, torch.stack([start, HORIZON * (towards - start).detach().sign()]), options)
+    except SolveError as error:
+        if isinstance(error, EventError) or error.t == start:
+            raise
+        raise EventError(f"{never}. {error}", error.t) from error
+    status = solution.status
+    with private.outside_transforms():
+        if (private.plain_values(status) != Status.STOPPED).any():
+            raise EventError(
+                f"{never} within a time of {HORIZON:g}. Check its sign and the direction of time.", HORIZON
+            )
+    (parts, structure), ends = private.tree_flatten(solution.y), private.tree_flatten(solution.event_y)[0]
+    states = [torch.cat([part[:1], end]) for part, end in zip(parts, ends, strict=True)]
+    assert solution.event_t is not None
+    return solution.event_t[0].to(times.dtype), private.tree_unflatten(states, structure)

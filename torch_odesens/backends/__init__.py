@@ -1,0 +1,1 @@
+"""Vectors, linear solvers and kernels for the drivers: in torch, and in machine code."""

@@ -1,0 +1,260 @@
+"""Runs a program with torch's kernels. A node that depends on the tangent has the tangents as its first axis."""
+
+import math
+import types
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...graph.arrays import MATMUL, Index
+from ...graph.elementwise import Elementwise
+from ...graph.node import LEAF, Node
+from ...model.program import FIXED, MOVING, TANGENT, Program
+
+# From this size on, a new array costs more in cache misses than in arithmetic.
+SMALLEST_REUSED = 4096
+
+
+class Step(NamedTuple):
+    node: Node
+    run: Callable[..., Tensor]
+    done_with: list[Node]
+
+
+class Interpreter:
+    """Scalars stay in float64 where the device has it, so that times far from zero keep their digits."""
+
+    def __init__(self, program: Program, dtype: torch.dtype, device: torch.device) -> None:
+        self.program, self.dtype, self.device = program, dtype, device
+        self.wide = torch.float32 if device.type == "mps" else torch.float64
+        stages = program.stages
+        self.fixed, self.moving = (self._plan([n for n in stages if stages[n] == stage]) for stage in (FIXED, MOVING))
+        self.tangents = [self._plan(program.tangent_nodes(order)) for order in range(1, len(program.levels))]
+        self.leaves = [node for node, stage in stages.items() if node.op is LEAF and stage == MOVING]
+        converting = ("gather", "take", "search", "call")
+        self._converted = {arg for node in stages if node.op.name not in converting for arg in node.args if arg.shape}
+
+    def prepare(self, node: Node, x: Tensor) -> Tensor:
+        """An input, left in its own precision if its readers convert it themselves."""
+        own = x.dtype if x.dtype in (self.dtype, self.wide) else self.dtype if x.is_floating_point() else self.wide
+        return x.to(self.device, self.dtype if node in self._converted else own).reshape(node.shape)
+
+    def _plan(self, nodes: Sequence[Node]) -> list[Step]:
+        stages = self.program.stages
+        lasting = {arg for node in stages for arg in node.args if stages[arg] != stages[node]}
+        lasting.update(piece for level in self.program.levels for piece in level)
+        last_reader = {arg: node for node in nodes for arg in node.args if arg not in lasting}
+        viewed = {arg for node in stages if not _makes_array(node) for arg in node.args}
+        steps = []
+        for node in nodes:
+            if node.op is not LEAF:
+                run, done_with = self._function(node), [arg for arg in set(node.args) if last_reader.get(arg) is node]
+                spent = [x for x in done_with if x.shape == node.shape and _makes_array(x) and x not in viewed]
+                if (
+                    spent
+                    and node.size >= SMALLEST_REUSED
+                    and run is getattr(node.op, "evaluate", None)
+                    and _makes_array(node)
+                ):
+                    run = _into_argument(run, node.args.index(spent[0]))
+                steps.append(Step(node, run, done_with))
+        return steps
+
+    def _function(self, node: Node) -> Callable[..., Tensor]:
+        name = "elementwise" if isinstance(node.op, Elementwise) else node.op.name
+        return getattr(self, f"_{name}")(node, [self.program.stages[arg] == TANGENT for arg in node.args])
+
+    def _constant(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        value = torch.tensor(node.attr, dtype=self.dtype if node.shape else self.wide, device=self.device)
+        return lambda: value.expand(node.shape)
+
+    def _table(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        value = torch.tensor(node.attr.array, dtype=self.dtype, device=self.device)
+        return lambda: value
+
+    def _elementwise(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        op: Any = node.op
+        pads = [
+            len(node.shape) - len(arg.shape) if tangent else 0 for arg, tangent in zip(node.args, tangents, strict=True)
+        ]
+        if op.name == "where" and node.shape and self.dtype != self.wide:
+            return lambda *args: op.evaluate(*map(_padded, args, pads)).to(self.dtype)
+        return (lambda *args: op.evaluate(*map(_padded, args, pads))) if any(pads) else op.evaluate
+
+    def _gather(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        index: Index = node.attr
+        lead, sizes = int(any(tangents)), [arg.size for arg in node.args]
+        dtype = self.dtype if node.shape or lead else None
+        strided = index.strides is not None and min(index.strides, default=0) >= 0
+        order = None if strided else torch.tensor(index.array.ravel() % (sum(sizes) + 1), device=self.device)
+        padded = not strided and index.array.min() < 0
+
+        def gather(*args: Tensor) -> Tensor:
+            outer = args[tangents.index(True)].shape[:1] if lead else ()
+            parts = [x.reshape(*outer, n) if tangent == lead else x.reshape(n).expand(*outer, n)
+                     for x, n, tangent in zip(args, sizes, tangents, strict=True)]  # fmt: skip
+            if padded:
+                parts.append(parts[0].new_zeros(*outer, 1))
+            flat = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+            if dtype is not None and flat.dtype != dtype:
+                flat = flat.to(dtype)
+            if order is not None:
+                return flat.index_select(-1, order).view(*outer, *node.shape) if node.shape else flat[..., order[0]]
+            *between, step = flat.stride()
+            strides = (*between, *(step * stride for stride in index.strides or ()))
+            return flat.as_strided((*outer, *node.shape), strides, int(flat.storage_offset()) + step * index.offset)
+
+        swapped = len(sizes) == 1 and len(node.shape) == 2 and node.shape == node.args[0].shape[::-1]
+        if swapped and index.offset == 0 and index.strides == (1, node.shape[0]):
+            # A transposed operand would otherwise be copied when it is flattened.
+            return lambda x: x.mT.to(self.dtype)
+        if len(sizes) == 1 and sizes[0] == node.size and index.in_order and node.shape:
+            return lambda x: x.reshape(*x.shape[:lead], *node.shape).to(self.dtype)
+        return gather
+
+    def _scatter(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        index = torch.tensor(node.attr.array.ravel(), device=self.device)
+        return lambda values: _added_at(values, index, node, tangents[0])
+
+    def _sum(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        axes = [axis - len(node.shape) for axis, n in enumerate(node.args[0].shape) if n != node.shape[axis]]
+        return lambda x: x.sum(axes, keepdim=True)
+
+    def _matmul(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        return torch.matmul
+
+    def _take(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        size = node.args[0].size
+
+        def take(x: Tensor, index: Tensor) -> Tensor:
+            position, inside = _position(index, size)
+            values = torch.where(inside, x.reshape(*x.shape[: tangents[0]], size)[..., position], math.nan)
+            return values.to(self.dtype) if values.dim() else values
+
+        return take
+
+    def _put(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        def put(values: Tensor, index: Tensor) -> Tensor:
+            position, inside = _position(index, node.size)
+            return _added_at(torch.where(inside, values, 0).to(self.dtype), position.ravel(), node, tangents[0])
+
+        return put
+
+    def _search(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        return lambda knots, x: torch.searchsorted(knots.to(x.dtype).contiguous(), x.contiguous(), right=node.attr).to(
+            x
+        )
+
+    def _call(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        def call(*args: Tensor) -> Tensor:
+            return node.attr(*args).detach().to(self.dtype).reshape(node.shape)
+
+        def call_by_tangent(*args: Tensor) -> Tensor:
+            count = len(args[tangents.index(True)])
+            return torch.stack(
+                [
+                    call(*(x[k] if tangent else x for x, tangent in zip(args, tangents, strict=True)))
+                    for k in range(count)
+                ]
+            )
+
+        return call_by_tangent if any(tangents) else call
+
+
+def _makes_array(node: Node) -> bool:
+    """Whether the node is one kernel of torch's, whose result shares no memory."""
+    return node.op is MATMUL or isinstance(getattr(node.op, "evaluate", None), types.BuiltinFunctionType)
+
+
+def _into_argument(kernel: Callable[..., Tensor], k: int) -> Callable[..., Tensor]:
+    return lambda *args: kernel(*args, out=args[k])
+
+
+def _padded(x: Tensor, count: int) -> Tensor:
+    return x[(slice(None), *[None] * count)] if count else x
+
+
+def _position(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    inside = (index >= 0) & (index < size)
+    return torch.where(inside, index, 0).long(), inside
+
+
+def _added_at(values: Tensor, index: Tensor, node: Node, tangents: bool) -> Tensor:
+    outer = values.shape[:tangents]
+    total = values.new_zeros(*outer, node.size).index_add_(-1, index, values.reshape(*outer, len(index)))
+    return total.view((*outer, *node.shape))
+
+
+def _run(steps: Sequence[Step], values: dict[Node, Tensor]) -> None:
+    for node, run, done_with in steps:
+        values[node] = run(*[values[arg] for arg in node.args])
+        for arg in done_with:
+            del values[arg]
+
+
+class Bound:
+    """A program with its inputs, which the drivers can call."""
+
+    def __init__(
+        self,
+        interpreter: Interpreter,
+        tables: Sequence[np.ndarray],
+        inputs: Sequence[Tensor],
+        seeds: Tensor | None,
+        controls: np.ndarray,
+    ) -> None:
+        self.interpreter, self.controls = interpreter, controls
+        program, device = interpreter.program, interpreter.device
+        pairs = zip(program.inputs, inputs, strict=True)
+        self.fixed = {node: interpreter.prepare(node, x) for node, x in pairs if node in program.stages}
+        _run(interpreter.fixed, self.fixed)
+        self.levels = []
+        for order, table in enumerate(tables, 1):
+            rows, directions = {}, {}
+            for node in program.tangent_nodes(order):
+                if node.op is LEAF and node.attr[0] == "row":
+                    rows[node] = _rows(table[:, node.attr[2]], device)
+                elif node.op is LEAF and seeds is not None:
+                    _, offset, slot = node.attr
+                    chosen = seeds[_rows(table[:, 1 << slot] - 1, device), offset : offset + node.size]
+                    directions[node] = chosen.reshape((len(table), *node.shape))
+            self.levels.append((len(table), rows, directions))
+
+    def __call__(self, t: float, *banks: Tensor) -> Tensor:
+        interpreter, values = self.interpreter, dict(self.fixed)
+        for node in interpreter.leaves:
+            values[node] = self._leaf(node, t, banks)
+        _run(interpreter.moving, values)
+        pieces = interpreter.program.levels
+        blocks = [self._joined(pieces[0], values, 1)]
+        for order, (count, rows, directions) in enumerate(self.levels, 1):
+            values.update(directions)
+            values.update({node: banks[node.attr[1]][chosen, : node.size] for node, chosen in rows.items()})
+            _run(interpreter.tangents[order - 1], values)
+            blocks.append(self._joined(pieces[order], values, count))
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def _leaf(self, node: Node, t: float, banks: Sequence[Tensor]) -> Tensor:
+        kind, *where = node.attr
+        if kind == "row":
+            return banks[where[0]][0, : node.size]
+        value = t if kind == "time" else self.controls[where[0] : where[0] + node.size].reshape(node.shape)
+        dtype = self.interpreter.dtype if node.shape else self.interpreter.wide
+        return torch.tensor(value, dtype=dtype, device=self.interpreter.device)
+
+    def _joined(self, pieces: Sequence[Node], values: dict[Node, Tensor], count: int) -> Tensor:
+        stages, dtype = self.interpreter.program.stages, self.interpreter.dtype
+        parts = [values[x].reshape(count if stages[x] == TANGENT else 1, x.size) for x in pieces]
+        if count > 1:
+            parts = [part.expand(count, -1) for part in parts]
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        return joined if joined.dtype == dtype else joined.to(dtype)
+
+
+def _rows(numbers: np.ndarray, device: torch.device) -> slice | Tensor:
+    if len(numbers) and (np.diff(numbers) == 1).all():
+        return slice(int(numbers[0]), int(numbers[-1]) + 1)
+    return torch.tensor(numbers, device=device)

@@ -1,0 +1,1 @@
+"""Functions that cannot be traced: what they read, and checks on their derivatives."""

@@ -1,0 +1,102 @@
+"""The user's functions of one solve, in a fixed order: func, any Jacobians, then each event's guard and reset."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graph.arrays import concatenate, gather, positions, split
+from ..graph.node import Node
+from ..model.model import Crossing, EventRule, Model, state_leaf
+from .state import State, stacked
+
+
+class Role(NamedTuple):
+    """One of the user's functions. An event's has a `rule`."""
+
+    name: str
+    function: Callable[..., Any]
+    rule: EventRule | None = None
+
+
+@dataclass
+class Functions:
+    """Each is called as `function(t, y, *args)`. With `bare`, on tensors that need not have autograd history."""
+
+    roles: Sequence[Role]
+    args: list[Any]
+    state: State
+    by_first_arg: bool
+    bare: bool = False
+
+    @property
+    def parameters(self) -> Tensor | None:
+        """The tensor that must be the model's first input, whether it is read or not."""
+        return self.args[0] if self.by_first_arg else None
+
+    def call(self, number: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+        name, function, _ = self.roles[number]
+        state = self.state
+        result = function(t, state.build(parts), *self.args)
+        if name in ("func", "reset"):
+            return state.parts_of(result, name)
+        value = stacked(result, state.real_dtype, state.device)
+        if name == "event":
+            if not value.is_floating_point():
+                raise TypeError(f"An event function must return real numbers that cross zero, not {value.dtype}.")
+            return [value]
+        size = sum(part.numel() for part in parts)
+        by = self.args[0].shape if name == "f_P" else parts[0].shape if len(parts) == 1 else (size,)
+        wanted = (size, torch.Size(by).numel())
+        if value.shape not in (wanted, (*parts[0].shape, *by)):
+            raise ValueError(
+                f"{name} returned shape {tuple(value.shape)}, but it must return the matrix of shape {wanted}."
+            )
+        return [value]
+
+    def call_apart(self, number: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+        """`call`, such that what one function writes in place cannot reach another."""
+        if len(self.roles) == 1:
+            return self.call(number, t, parts)
+        return [result.clone() for result in self.call(number, t.clone(), [part.clone() for part in parts])]
+
+    def identity(self) -> Hashable:
+        """The code behind the functions, which a fresh lambda shares with the last one."""
+        return tuple([_code_of(role.function) for role in self.roles])
+
+    def signature(self) -> Hashable:
+        return self.by_first_arg, self.bare, *[(role.name, role.rule) for role in self.roles]
+
+    def assemble(self, results: Sequence[Node], inputs: Sequence[Node], parameters: Node | None) -> Model:
+        """The model whose functions have these flat real results. Complex ones alternate real and imaginary."""
+        rhs, events, jacobians = results[0], [], {}
+        for k, (role, result) in enumerate(zip(self.roles, results, strict=True)):
+            if role.rule is not None:
+                resets = k + 1 < len(results) and self.roles[k + 1].name == "reset"
+                events.append(Crossing(result, results[k + 1] if resets else None, role.rule))
+            elif role.name in ("f_Y", "f_P"):
+                by = parameters if role.name == "f_P" else state_leaf(rhs.size)
+                assert by is not None
+                by_complex = self.args[0].is_complex() if role.name == "f_P" else True
+                jacobians[by] = _real_jacobian(result, rhs.size, by_complex) if self.state.dtype.is_complex else result
+        return Model(rhs, inputs, events, jacobians)
+
+
+def _real_jacobian(entries: Node, rows: int, by_complex: bool) -> Node:
+    """A holomorphic function's Jacobian, for real and imaginary parts in alternation."""
+    index = positions((rows // 2, entries.size // rows, 2)).transpose(0, 2, 1)[..., None]
+    if not by_complex:
+        return gather([entries], index)
+    turned = index[:, ::-1].copy()
+    turned[:, 0] += entries.size
+    both = concatenate([gather([entries], index), gather([entries, -entries], turned)])
+    return gather(split(both, [index.shape] * 2), positions((2, *index.shape[:-1])).transpose(1, 2, 3, 0))
+
+
+def _code_of(function: Any) -> Any:
+    while isinstance(function, functools.partial) or hasattr(function, "__wrapped__"):
+        function = function.func if isinstance(function, functools.partial) else function.__wrapped__
+    return getattr(function, "__code__", None) or type(function)

@@ -1,0 +1,1 @@
+"""From a trace to a graph: aliasing, and a rule for each operation."""
