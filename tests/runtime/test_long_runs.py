@@ -13,7 +13,7 @@ from problems import ROOT, TIGHT, close, run_python, scalar, tensor
 from torch_odesens import MemoryLimitError, NotCompilableError, sensitivities, solve
 from torch_odesens.backends.llvm import library
 from torch_odesens.backends.llvm.kernel import Kernel
-from torch_odesens.tracing import capture, habits
+from torch_odesens.runtime.plan import CACHE
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits and signals")
 
@@ -127,8 +127,7 @@ def test_memory_is_flat_in_training_even_without_the_cycle_collector():
 
 
 def test_the_kernel_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(capture, "MOST_MODELS", 4)
-    monkeypatch.setattr(habits, "MOST_HABITS", 4)
+    monkeypatch.setattr(CACHE, "capacity", 4)
     for size in range(1, 20):
         close(solve(lambda t, y: -y, torch.ones(size), [0, 1], **TIGHT).y[-1], torch.full((size,), -1.0).exp())
     gc.collect()

@@ -9,10 +9,9 @@ from scipy.sparse import diags, kron
 from torch.autograd.functional import hessian, jacobian
 
 from torch_odesens import StiffnessError, ode15s, sensitivities, solve
+from torch_odesens.api.call import Call
+from torch_odesens.api.options import Options
 from torch_odesens.graph.sparsity import find_band
-from torch_odesens.tracing.capture import record
-from torch_odesens.tracing.functions import Functions, Role
-from torch_odesens.tracing.state import State
 
 RATES = tensor(0.04, 1e4, 3e7)
 STIFF = {"method": "ode15s", "rtol": 1e-9, "atol": 1e-13}
@@ -103,13 +102,7 @@ def test_reaction_diffusion(rule):
 
 
 def test_the_band_is_found_behind_the_order_of_the_states():
-    functions = Functions(
-        [Role("func", brusselator)],
-        [tensor(0.02, 3)],
-        State(((400,),), None, torch.float64, torch.device("cpu")),
-        False,
-    )
-    model = record(functions, torch.zeros(()), [torch.ones(400)]).model
+    model = Call(brusselator, torch.ones(400), [0, 1], Options(args=(tensor(0.02, 3),))).plan.model
     band = find_band(model.rhs, model.state)
     assert max(band.lower, band.upper) <= 6
 

@@ -6,25 +6,26 @@ import torch
 from problems import PAPER_T, PAPER_X, TIGHT, close, lotka_volterra, scalar, tensor
 
 from torch_odesens import SolveError, sensitivities, solve
-from torch_odesens.tracing import capture, habits
+from torch_odesens.runtime.plan import CACHE
+from torch_odesens.tracing import capture
 
 scripted_double = torch.jit.trace(lambda x: 2 * x, torch.ones(1))
 
 
 @pytest.fixture
-def tapes(monkeypatch):
-    made, tape = [], capture.Tape
-    monkeypatch.setattr(capture, "Tape", lambda *args, **kwargs: made.append(1) or tape(*args, **kwargs))
+def traces(monkeypatch):
+    made, trace = [], capture.Trace
+    monkeypatch.setattr(capture, "Trace", lambda *args, **kwargs: made.append(1) or trace(*args, **kwargs))
     return made
 
 
 @pytest.mark.parametrize("method", ["tsit5", "ode15s"])
-def test_a_repeat_has_the_same_bits_and_its_own_memory(method, tapes):
+def test_a_repeat_has_the_same_bits_and_its_own_memory(method, traces):
     run = lambda x: sensitivities(lotka_volterra, x[:2], PAPER_T / 7, x[2:], order=2, method=method)
     first, *_ = run(PAPER_X), run(1.1 * PAPER_X), run(0.9 * PAPER_X)
-    tapes.clear()
+    traces.clear()
     again, _ = run(PAPER_X), run(2 * PAPER_X)
-    assert not tapes and first.stats == again.stats
+    assert not traces and first.stats == again.stats
     assert all(torch.equal(getattr(first, name), getattr(again, name)) for name in "yVWH")
 
 
@@ -54,7 +55,7 @@ USUAL = {"a": K, "b": OTHER, "c": 2.0, "d": 3.0, "power": 1, "f": torch.positive
     ],
     ids=lambda change: " ".join(change),
 )
-def test_a_change_after_many_equal_calls(change, tapes):
+def test_a_change_after_many_equal_calls(change, traces):
     def check(a, b, c, d, power, f, index, end):
         func = lambda t, y: -(a * f(y) * c + torch.cat([b, 2 * b])[index] ** power * y) / d
         got, want = solve(func, tensor(1), [0, end], **TIGHT).y[-1], torch.exp(end * func(0, tensor(1)))
@@ -64,11 +65,11 @@ def test_a_change_after_many_equal_calls(change, tapes):
         ):
             close(*pair)
 
-    habits._habits.clear()
+    CACHE.clear()
     for _ in range(3):
-        tapes.clear()
+        traces.clear()
         check(**USUAL)
-    assert not tapes
+    assert not traces
     for values in ({**USUAL, **change}, USUAL):
         for _ in range(3):
             check(**values)

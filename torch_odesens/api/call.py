@@ -16,7 +16,7 @@ from ..errors import NotCompilableError
 from ..model.system import building
 from ..runtime.plan import Plan
 from ..runtime.problem import Problem
-from ..tracing.blackbox.opaque import Opaque
+from ..tracing.blackbox.black_box import BlackBox
 from ..tracing.capture import NeedsComplexState, Recorded, record
 from ..tracing.functions import Functions, Role
 from ..tracing.habits import record_again
@@ -47,11 +47,11 @@ class Call:
     """
     Attributes:
         y0: the state's real entries.
-        opaque: the functions, if they could not be recorded.
+        black_box: the functions, if they could not be recorded.
         reason: why the native engine is not used.
     """
 
-    def __init__(self, func: Any, y0: Any, t: Any, options: Options, swap: Swap | None) -> None:
+    def __init__(self, func: Any, y0: Any, t: Any, options: Options, swap: Swap | None = None) -> None:
         self.options, self._swap = options, swap
         jump_t = options.jump_t
         if swap is not None:
@@ -64,7 +64,7 @@ class Call:
         self.jumps = None if jump_t is None else _sorted_jumps(jump_t)
         self.state, parts, guessed = read_state(y0, func, args)
         self.settings = options.settings(self.state)
-        self.opaque: Opaque | None = None
+        self.black_box: BlackBox | None = None
         self.recorded: Recorded | None = None
         self.reason: str | None = None
         self.functions = Functions(roles, args, self.state, options.by_first_arg or options.f_P is not None)
@@ -109,7 +109,7 @@ class Call:
             self.recorded = Recorded(*again)
         if self.recorded is not None:
             insist = self.options.engine == "native"
-            self.reason = self.recorded.reason or native_obstacle(self.recorded.model, self.state.device, insist)
+            self.reason = self.recorded.reason or native_obstacle(self.recorded.plan.model, self.state.device, insist)
 
     def _record(self, parts: list[Tensor]) -> None:
         state = self.state
@@ -126,20 +126,24 @@ class Call:
             self.reason, hidden = error.what, error.hidden
         if self.options.engine != "native":
             with private.outside_transforms():
-                self.opaque = Opaque(self.functions, start, state.flatten(plain).detach(), hidden)
-            if self.opaque.complex_result and not state.dtype.is_complex:
+                self.black_box = BlackBox(self.functions, start, state.flatten(plain).detach(), hidden)
+            if self.black_box.complex_result and not state.dtype.is_complex:
                 self._change_dtype(state.dtype.to_complex(), parts)
+
+    @property
+    def plan(self) -> Plan:
+        return self.pose()[0].plan
 
     def pose(self) -> tuple[Problem, list[Tensor]]:
         """The problem, and the model's inputs from number 1 on."""
         state, options = self.state, self.options
         if self.recorded is not None:
-            model, numbers, inputs = self.recorded.model, self.recorded.numbers, self.recorded.inputs
+            plan, numbers, inputs = self.recorded.plan, self.recorded.numbers, self.recorded.inputs
         else:
-            assert self.opaque is not None
+            assert self.black_box is not None
             with building(), private.outside_transforms():
-                model = self.opaque.model(None if self.jumps is None else len(self.jumps))
-                numbers, inputs = np.zeros(1), self.opaque.captured
+                plan = Plan(self.black_box.model(None if self.jumps is None else len(self.jumps)))
+                numbers, inputs = np.zeros(1), self.black_box.captured
         if self._swap is not None:
             inputs = [self._swap(x) for x in inputs]
         if options.only is not None:
@@ -147,8 +151,8 @@ class Call:
                 x if id(x) in options.only or not x.is_leaf or private.is_wrapped(x) else x.detach() for x in inputs
             ]
         inputs = [as_real(x) for x in inputs]
-        if self.opaque is not None and self.jumps is not None:
-            self.opaque.supervisor.located_jumps = private.is_differentiated(self.jumps)
+        if self.black_box is not None and self.jumps is not None:
+            self.black_box.supervisor.located_jumps = private.is_differentiated(self.jumps)
             inputs.append(self.jumps)
 
         wanted = [x for x in (self.y0, *inputs) if private.is_differentiated(x)]
@@ -162,7 +166,7 @@ class Call:
         native = self.reason is None and options.engine != "torch"
         keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
         problem = Problem(
-            Plan(model),
+            plan,
             self.settings,
             numbers,
             self.t.shape[0],
@@ -185,7 +189,7 @@ class Call:
     ) -> tuple[Problem, list[Tensor], Tensor, Tensor]:
         """The problem, its inputs, its results and its report. `start` gives another initial state."""
         # Forward mode differentiates at once, before it is known what else a called func reads.
-        rehearse = self.opaque is not None and private.in_dual_level()
+        rehearse = self.black_box is not None and private.in_dual_level()
         while True:
             problem, inputs = self.pose()
             if rehearse:
@@ -194,7 +198,7 @@ class Call:
                 tensors = self.tensors(self.y0 if start is None else start(problem, inputs), inputs)
             results, report = compute(first_quantity(problem, (False,) * len(tensors)), tensors)
             # A tensor first read late in the solve must be an input too, so solve again with it.
-            if self.opaque is None or self.opaque.settle():
+            if self.black_box is None or self.black_box.settle():
                 if not rehearse:
                     return problem, inputs, results, report
                 rehearse = False

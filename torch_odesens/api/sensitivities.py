@@ -55,7 +55,7 @@ def sensitivities(
         chosen.args = (parameters, *(chosen.args if isinstance(chosen.args, tuple | list) else [chosen.args]))
         chosen.sensitivity, chosen.by_first_arg = "forward", True
         call = Call(func, y0, t, chosen, swap)
-        if call.opaque is not None and call.opaque.random:
+        if call.black_box is not None and call.black_box.random:
             raise ValueError(
                 'func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".'
             )
@@ -69,7 +69,7 @@ def sensitivities(
 def _by_one_solve(call: Call, order: int) -> Sensitivities:
     state, count = call.state, call.t.shape[0]
     # A func that is called, not recorded, is checked against its calls in the plain solve.
-    problem, inputs = call.pose() if call.opaque is None else call.solve()[:2]
+    problem, inputs = call.pose() if call.black_box is None else call.solve()[:2]
     tensors = call.tensors(call.y0, inputs)
     by = (0, 1)
     results = [

@@ -96,7 +96,7 @@ def solution_of(call: Call) -> Solution:
         y = state.build(state.split(call.y0.reshape(1, 0).expand(len(t), 0)))
         return Solution(t, y, "torch", torch.zeros(SUMMARY_SIZE), "forward", "the state is empty")
     timed = private.is_differentiated(t)
-    if (call.opaque is not None and call.opaque.random) or (timed and _steps_move_with_times(call)):
+    if (call.black_box is not None and call.black_box.random) or (timed and _steps_move_with_times(call)):
         return _unrolled(call)
 
     def start(problem: Problem, inputs: list[Tensor]) -> Tensor:
@@ -129,12 +129,12 @@ def _steps_move_with_times(call: Call) -> bool:
     if settings.method.adaptive or options.engine == "native" or options.sensitivity == "adjoint":
         return False
     plain = len(call.functions.roles) == 1 and call.jumps is None and options.only is None
-    return plain and not private.is_batched(call.t) and not (call.recorded and call.recorded.model.has_switches)
+    return plain and not private.is_batched(call.t) and not (call.recorded and call.recorded.plan.model.has_switches)
 
 
 def _unrolled(call: Call) -> Solution:
     state, options = call.state, call.options
-    random = call.opaque is not None and call.opaque.random
+    random = call.black_box is not None and call.black_box.random
     if (
         call.settings.method.stiff
         or len(call.functions.roles) > 1

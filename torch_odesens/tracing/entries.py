@@ -1,4 +1,4 @@
-"""The entries of a tape, and how to run one again.
+"""The entries of a trace, and how to run one again.
 
 Entries are hashable, and are the key of the compiled model. In them a tensor is its slot, a Python number
 that only enters arithmetic is the complement of its place among the numbers, and anything else is a tuple

@@ -1,6 +1,6 @@
 """A cheaper way to record a small func that does what it did last time.
 
-Each call is compared with the tape's. Calls on the time or the state are not carried out, since only their
+Each call is compared with the trace's. Calls on the time or the state are not carried out, since only their
 shapes can matter; those on parameters alone are. At the first difference the caller records in full.
 """
 
@@ -13,7 +13,7 @@ from .. import torch_private as private
 from .entries import Entry, decode, slots_read
 from .functions import Functions
 from .observer import Kind, Observer, describe, plain_autograd, tensors_in, with_history
-from .tape import Tape
+from .trace import Trace
 
 # The stand-ins are kept for as long as the script.
 MOST_ENTRIES = 2**15
@@ -43,43 +43,43 @@ class _Step(NamedTuple):
     slots: tuple[int, ...]
 
 
-def can_be_scripted(tape: Tape) -> bool:
-    plain = all(describe(entry[0])[1] is Kind.PLAIN and entry[4] for entry in tape.entries)
-    small = sum(x.numel() for x in tape.tensors) <= MOST_ENTRIES
-    return plain and small and not (tape.fresh or tape.has_stand_ins or tape.draws)
+def can_be_scripted(trace: Trace) -> bool:
+    plain = all(describe(entry[0])[1] is Kind.PLAIN and entry[4] for entry in trace.entries)
+    small = sum(x.numel() for x in trace.tensors) <= MOST_ENTRIES
+    return plain and small and not (trace.fresh or trace.has_stand_ins or trace.draws)
 
 
 class Script:
-    """The calls of a tape, with stand-ins for the tensors that depend on the time or the state."""
+    """The calls of a trace, with stand-ins for the tensors that depend on the time or the state."""
 
-    def __init__(self, tape: Tape, roots: int) -> None:
+    def __init__(self, trace: Trace, roots: int) -> None:
         self._stand_ins: dict[int, Tensor] = {}
         with plain_autograd():
-            self.roots = [self._stand_in(tape, slot) for slot in range(roots)]
+            self.roots = [self._stand_in(trace, slot) for slot in range(roots)]
             self.steps = [
-                self._step(tape, Entry(*entry), kind) for entry, kind in zip(tape.entries, tape.kinds, strict=True)
+                self._step(trace, Entry(*entry), kind) for entry, kind in zip(trace.entries, trace.kinds, strict=True)
             ]
-        self.outputs = [[self._pattern(slot) for slot in slots] for slots in tape.outputs]
-        self.forms = {slot: (x.shape, x.dtype) for slot, x in tape.inputs.items()}
+        self.outputs = [[self._pattern(slot) for slot in slots] for slots in trace.outputs]
+        self.forms = {slot: (x.shape, x.dtype) for slot, x in trace.inputs.items()}
         self.stand_in_ids = set(map(id, self._stand_ins.values()))
 
-    def _stand_in(self, tape: Tape, slot: int) -> Tensor:
+    def _stand_in(self, trace: Trace, slot: int) -> Tensor:
         if slot not in self._stand_ins:
-            x = tape.tensors[slot].detach().clone()
+            x = trace.tensors[slot].detach().clone()
             self._stand_ins[slot] = with_history(x) if x.is_floating_point() or x.is_complex() else x
         return self._stand_ins[slot]
 
     def _pattern(self, slot: int) -> Any:
         return self._stand_ins[slot] if slot in self._stand_ins else _Fixed(slot)
 
-    def _step(self, tape: Tape, entry: Entry, kind: Any) -> _Step:
+    def _step(self, trace: Trace, entry: Entry, kind: Any) -> _Step:
         args = tuple(decode(code, self._pattern, _Operand) for code in entry.args)
         kwargs = {key: decode(code, self._pattern, _Operand) for key, code in entry.kwargs}
         result = None
         reads = set(slots_read(entry))
         # A cast may hand back a parameter as it is.
         if reads & self._stand_ins.keys() and (reads - self._stand_ins.keys()).isdisjoint(entry.results):
-            parts = [self._stand_in(tape, slot) for slot in entry.results]
+            parts = [self._stand_in(trace, slot) for slot in entry.results]
             result = parts[0] if Tensor in kind.__mro__ else kind(parts)
         return _Step(entry.function, args, kwargs, result, entry.results)
 
@@ -141,7 +141,7 @@ class Reading(Observer):
         if kind is _Operand:
             if not isinstance(x, (float, int)) or type(x) is bool:
                 return False
-            # The tape gave equal numbers one place, and others each their own.
+            # The trace gave equal numbers one place, and others each their own.
             if x not in self.numbers:
                 self.numbers.append(x)
             return self.numbers.index(x) == wanted.place

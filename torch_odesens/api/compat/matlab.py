@@ -68,7 +68,7 @@ def _front(
 
 
 def _own_steps(call: Call) -> Tensor:
-    if call.opaque is not None and call.opaque.random:
+    if call.black_box is not None and call.black_box.random:
         raise ValueError("func is random, so its steps cannot be taken twice. Give the output times, not a span.")
     problem, inputs = call.pose()
     tensors = call.tensors(call.y0, inputs)

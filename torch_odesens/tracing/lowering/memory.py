@@ -1,4 +1,4 @@
-"""The value of each slot of a tape, with views and in-place changes turned into pure expressions."""
+"""The value of each slot of a trace, with views and in-place changes turned into pure expressions."""
 
 from dataclasses import dataclass
 

@@ -23,7 +23,7 @@ def assigned(slots: Slots, entry: Entry) -> Value:
     target, key, source = entry.args
     old, new = slots.memory.read(target), slots.decoded(entry._replace(args=(source,)), slots.memory.read)[0][0]
     new = new if isinstance(new, Node | Complex) else constant(new)
-    if type(key) is int and slots.tape.tensors[key].dtype == torch.bool and new.size == 1:
+    if type(key) is int and slots.trace.tensors[key].dtype == torch.bool and new.size == 1:
         mask: Any = slots.memory.read(key)
         mask = reshape(mask, mask.shape + (1,) * (len(old.shape) - len(mask.shape)))
         return choose(mask, linear(lambda node: reshape(node, ()), new), old)
@@ -46,7 +46,7 @@ def added_at(slots: Slots, entry: Entry, name: str) -> Value:
 
 
 def move(slots: Slots, entry: Entry, name: str, reads: list[int]) -> None:
-    tensors = slots.tape.tensors
+    tensors = slots.trace.tensors
     data = reads[:1] + reads[2:3] * (name == "index_copy") if name in _INDEXED else reads
     data = reads[1:] if name == "embedding" else data
     indices = [slot for k, slot in enumerate(reads) if slot not in data]
@@ -90,7 +90,7 @@ def _look_up(slots: Slots, entry: Entry, name: str, bake: bool = True) -> Value:
     def item(slot: int) -> Any:
         if bake and slots.bakeable(slot):
             return slots.bake(slot)
-        if slots.tape.tensors[slot].dtype == torch.bool:
+        if slots.trace.tensors[slot].dtype == torch.bool:
             raise NotImplementedError
         return slots.memory.read(slot)
 
@@ -110,5 +110,5 @@ def _does_more_than_move(slots: Slots, entry: Entry, name: str) -> bool:
     if name == "pad":
         return any([*args[3:], kwargs.get("value")])
     if name == "view":
-        return slots.tape.tensors[entry.results[0]].dtype != slots.tape.tensors[entry.args[0]].dtype
+        return slots.trace.tensors[entry.results[0]].dtype != slots.trace.tensors[entry.args[0]].dtype
     return name == "embedding" and (kwargs.get("max_norm"), kwargs.get("padding_idx")) != (None, None)

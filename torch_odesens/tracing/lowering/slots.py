@@ -1,4 +1,4 @@
-"""What is known of each slot of a tape while it is translated: its graph, and where it came from."""
+"""What is known of each slot of a trace while it is translated: its graph, and where it came from."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from ...model.model import input_leaf
 from ..entries import Entry, decode, slots_in, slots_read
 from ..functions import Functions
 from ..observer import Kind, describe
-from ..tape import Tape
+from ..trace import Trace
 from .complex import Complex, Value, lift, linear, paired, parts
 from .memory import Memory
 
@@ -34,10 +34,10 @@ class Slots:
         at: the entry being translated.
     """
 
-    def __init__(self, tape: Tape, functions: Functions) -> None:
-        self.tape, self.functions, self.memory = tape, functions, Memory()
-        self.entries = [Entry(*entry) for entry in tape.entries]
-        self.numbers = input_leaf((len(tape.numbers) + 1,), 0)
+    def __init__(self, trace: Trace, functions: Functions) -> None:
+        self.trace, self.functions, self.memory = trace, functions, Memory()
+        self.entries = [Entry(*entry) for entry in trace.entries]
+        self.numbers = input_leaf((len(trace.numbers) + 1,), 0)
         self.recipes: dict[int, set[int]] = {}
         self.baked: list[int] = []
         self.escaped: set[int] = set()
@@ -51,7 +51,7 @@ class Slots:
         }
 
     def leaf(self, slot: int) -> Value:
-        x = self.tape.tensors[slot]
+        x = self.trace.tensors[slot]
         return paired(input_leaf((*x.shape, 2), slot + 1)) if x.is_complex() else input_leaf(tuple(x.shape), slot + 1)
 
     @staticmethod
@@ -62,7 +62,7 @@ class Slots:
         """The user's tensors that a slot is computed from."""
         direct = self.inputs_of(parts(self.memory.read(slot)))
         used = {read for k in direct for at in self.recipes.get(k, ()) for read in slots_read(self.entries[at])}
-        return (direct | used) & self.tape.inputs.keys()
+        return (direct | used) & self.trace.inputs.keys()
 
     def varies(self, slot: int) -> bool:
         return any(node.varying for node in parts(self.memory.read(slot)))
@@ -80,7 +80,7 @@ class Slots:
         return [decoded(code) for code in entry.args], {key: decoded(code) for key, code in entry.kwargs}
 
     def results(self, entry: Entry, values: Any, reads: list[int]) -> None:
-        tensors = self.tape.tensors
+        tensors = self.trace.tensors
         values = values if isinstance(values, list) else [values]
         pairs = [(slot, value) for slot, value in zip(entry.results, values, strict=True) if value is not None]
         if any(
@@ -96,7 +96,7 @@ class Slots:
                     self.memory.entangle(read, slot)
 
     def bakeable(self, slot: int) -> bool:
-        return not self.varies(slot) and not self.origins(slot) & self.tape.batched
+        return not self.varies(slot) and not self.origins(slot) & self.trace.batched
 
     def bake(self, slot: int) -> Tensor:
         if not self.bakeable(slot):
@@ -109,7 +109,7 @@ class Slots:
         ):
             raise NotImplementedError
         self.baked.append(slot)
-        return self.tape.tensors[slot].cpu()
+        return self.trace.tensors[slot].cpu()
 
     def recipe(self, slots: list[int]) -> set[int] | None:
         """The entries that compute these fixed slots from the inputs, unless one was changed in place."""

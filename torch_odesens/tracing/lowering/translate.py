@@ -1,4 +1,4 @@
-"""Turns a tape into graphs. This runs once for each new tape."""
+"""Turns a trace into graphs. This runs once for each new trace."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ...graph.derive import vjp
 from ...graph.kinks import is_kink, kink_as_switch
 from ...graph.node import Node, constant, rewrite
 from ...model.model import TIME, state_leaf
-from ..blackbox.watcher import KINKS, SWITCHES
+from ..blackbox.branches import KINKS, SWITCHES
 from ..entries import Entry, TorchCall, slots_read
 from ..observer import Kind, Untraceable, describe
 from ..state import as_real
@@ -28,14 +28,14 @@ _NOT_A_FUNCTION = {"batch_norm", "instance_norm", "nonzero", "unique", "masked_s
 class Translator(Slots):
     def translate(self) -> list[Node]:
         """The flat real result of each function."""
-        tape, state = self.tape, self.functions.state
+        trace, state = self.trace, self.functions.state
         roots = split(
             state_leaf(state.size), [(*shape, 2) if state.dtype.is_complex else shape for shape in state.shapes]
         )
         for slot, value in enumerate([TIME, *(map(paired, roots) if state.dtype.is_complex else roots)]):
             self.define(slot, value)
-        storages = [storage(tape.tensors[slot]) for slot in tape.inputs]
-        for slot, address in zip(tape.inputs, storages, strict=True):
+        storages = [storage(trace.tensors[slot]) for slot in trace.inputs]
+        for slot, address in zip(trace.inputs, storages, strict=True):
             self.define(slot, self.leaf(slot))
             if storages.count(address) > 1:
                 self.memory.entangle(slot)
@@ -45,11 +45,11 @@ class Translator(Slots):
         self.at = None
 
         results = []
-        for role, slots in zip(self.functions.roles, tape.outputs, strict=True):
+        for role, slots in zip(self.functions.roles, trace.outputs, strict=True):
             values = [self.memory.read(slot) for slot in slots]
             as_complex = state.dtype.is_complex and role.name != "event"
             results.append(concatenate([interleaved(lift(x) if as_complex else x) for x in values]))
-        overwritten = {slot for slot in tape.inputs if slot not in tape.fresh and self.memory.cells[slot].written}
+        overwritten = {slot for slot in trace.inputs if slot not in trace.fresh and self.memory.cells[slot].written}
         if overwritten & self.inputs_of(results) or any(self.memory.cells[slot].written for slot in self.relied_on):
             raise Untraceable("it reads a tensor that it also changes in place")
         return results
@@ -82,18 +82,18 @@ class Translator(Slots):
     def _escape(self, name: str, reads: list[int]) -> None:
         for slot in reads:
             origins = self.origins(slot)
-            if self.varies(slot) or origins & self.tape.batched:
+            if self.varies(slot) or origins & self.trace.batched:
                 what = "a Python `if` on a tensor (bool)" if name == "__bool__" else name
                 raise Untraceable(f"a value leaves torch through {what}")
-            if self.tape.tensors[slot].is_floating_point() or self.tape.tensors[slot].is_complex():
+            if self.trace.tensors[slot].is_floating_point() or self.trace.tensors[slot].is_complex():
                 self.escaped |= set() if slot in self.attached else origins
 
     def _compute(self, entry: Entry, name: str, result: int) -> Any:
-        real = self.tape.tensors[result]
+        real = self.trace.tensors[result]
         if name in CONSTANTS:
             return constant(CONSTANTS[name], tuple(real.shape))
         if name in CASTS:
-            return self._cast(self.memory.read(entry.args[0]), self.tape.tensors[entry.args[0]].dtype, real.dtype)
+            return self._cast(self.memory.read(entry.args[0]), self.trace.tensors[entry.args[0]].dtype, real.dtype)
         if name in ("index_add", "scatter_add"):
             return added_at(self, entry, name)
         args, kwargs = self.decoded(entry, self.memory.read)
@@ -121,7 +121,7 @@ class Translator(Slots):
         return truncate(value) if old.is_floating_point and not new.is_floating_point else value
 
     def _write(self, entry: Entry, name: str, target: int) -> None:
-        dtype = self.tape.tensors[target].dtype
+        dtype = self.trace.tensors[target].dtype
         if not entry.tracked and any(map(self.varies, slots_read(entry))):
             raise NotImplementedError
         if name in MOVEMENTS:
@@ -132,7 +132,7 @@ class Translator(Slots):
         self.memory.write(target, lift(value) if dtype.is_complex else lift(value).real)
 
     def _without_rule(self, entry: Entry, name: str, reads: list[int]) -> None:
-        tensors = self.tape.tensors
+        tensors = self.trace.tensors
         recipe = (
             None if any(map(self.varies, reads)) or ("norm" in name and name in _NOT_A_FUNCTION) else self.recipe(reads)
         )

@@ -13,16 +13,16 @@ from ...graph.calls import Derivative, call
 from ...graph.elementwise import larger, less, smaller, where
 from ...graph.node import Node, apply
 from ...model.model import TIME, Model, input_leaf, state_leaf
-from ..draws import Draws
 from ..functions import Functions
 from ..observer import plain_autograd, with_history
+from ..random_state import RandomState
 from ..state import as_real, from_real
 from .bindings import find_bindings, rebound
 from .supervision import Probe, Supervisor, same
 from .watcher import FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Watcher, matters
 
 
-class Opaque:
+class BlackBox:
     """
     Attributes:
         captured: the user's tensors that are the model's inputs.
@@ -39,7 +39,7 @@ class Opaque:
         evaluate = lambda *args: weak.evaluate(*args)
         self.supervisor = Supervisor(evaluate, names, self.findings, self.bindings, self.captured)
         self.capture_more()
-        draws = Draws(y.device)
+        draws = RandomState(y.device)
         with plain_autograd():
             first = self._evaluate_all(t, y)
             while self.capture_more():
@@ -143,11 +143,11 @@ class Opaque:
 
 @dataclass(frozen=True)
 class _Bound:
-    opaque: Opaque
+    black_box: BlackBox
     role: int
 
     def __call__(self, *args: Tensor) -> Tensor:
-        return self.opaque.evaluate(self.role, *args)
+        return self.black_box.evaluate(self.role, *args)
 
 
 def _kept_between(knots: Node, eps: float) -> Node:

@@ -11,19 +11,19 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import user_line
-from .draws import Draws
 from .functions import Functions
 from .lowering.operations import CASTS, CONSTANTS, MOVEMENTS, RULES, TAKES_NUMBERS
 from .observer import Kind, Observer, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
+from .random_state import RandomState
 from .state import State
 
-MOST_CALLS = 10_000
+MOST_CALLS = 100_000
 _FRESH = {"full_like", "new_full", "new_tensor"}
 _NEVER_RANDOM = {*RULES, *MOVEMENTS, *CASTS, *CONSTANTS, *_FRESH, "setitem", "tensor", "as_tensor"} - {"dropout"}
 _POWERS = {"pow", "float_power"}
 
 
-class Tape(Observer):
+class Trace(Observer):
     """
     Attributes:
         kinds: the type of each entry's result.
@@ -43,7 +43,7 @@ class Tape(Observer):
         self.inputs: dict[int, Tensor] = {}
         self.fresh: set[int] = set()
         self.batched: set[int] = set()
-        self.draws: Draws | None = None
+        self.draws: RandomState | None = None
         self.drawn_at = ""
         self.numbers: dict[float, int] = {}
         self.lines: list[str] | None = [] if with_lines else None
@@ -150,7 +150,7 @@ class Tape(Observer):
             if replaced:
                 return result
         if self.draws is None and name not in _NEVER_RANDOM:
-            self.draws = Draws(self._state.device)
+            self.draws = RandomState(self._state.device)
         if self.lines is not None and self.draws is not None and not self.draws.happened():
             self.drawn_at = f"{name} at {user_line()}"
         if name not in CONSTANTS and (

@@ -3,7 +3,7 @@
 import torch
 
 
-class Draws:
+class RandomState:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._before = self._states()
