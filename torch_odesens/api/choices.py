@@ -4,6 +4,8 @@ import torch
 
 from ..backends.llvm.kernel import code_size
 from ..graph.arrays import MATMUL, arithmetic
+from ..graph.node import ancestors
+from ..graph.vectorise import vectorise
 from ..model.model import Model
 from ..runtime.problem import Settings
 
@@ -24,7 +26,7 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
         return f"the state is on {device}, and the native engine runs on the CPU"
     if "costs" not in model.systems:
         products = arithmetic(node for node in model.nodes if node.op is MATMUL and node.varying)
-        model.systems["costs"] = code_size(model.nodes), products, max(node.size for node in model.nodes)
+        model.systems["costs"] = _instructions(model), products, max(node.size for node in model.nodes)
     instructions, products, largest = model.systems["costs"]
     if instructions > MOST_INSTRUCTIONS:
         return (
@@ -34,6 +36,13 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
     if not insist and (products > MOST_MULTIPLICATIONS or largest > LARGEST_ARRAY):
         return "its arrays are large enough for torch's own kernels to be faster"
     return None
+
+
+def _instructions(model: Model) -> int:
+    """The size of the model's code, once its small operations are packed into loops."""
+    read = {arg for node in model.nodes for arg in node.args}
+    outputs = [model.rhs, *(node for node in model.nodes if node not in read)]
+    return code_size(ancestors(vectorise(outputs)))
 
 
 def cheapest_rule(settings: Settings, columns: int, states: int, outputs: int) -> str:

@@ -16,9 +16,13 @@ from functools import cached_property
 
 from ..graph.derive import jvp
 from ..graph.node import LEAF, Node, ancestors, leaf, settle
+from ..graph.vectorise import MOST_UNPACKED, vectorise
 
 # When a node must be computed: once per solve, once per call, or once per tangent.
 FIXED, MOVING, TANGENT = range(3)
+# Programs other than the slope, such as the guards of many switches, are packed here. The VJP of a slope that was
+# left unpacked is a few times its size, and is to stay straight-line code too.
+MOST_UNPACKED_IN_PROGRAM = 4 * MOST_UNPACKED
 
 
 @dataclass(eq=False)
@@ -66,7 +70,7 @@ def jet(
     many: bool,
 ) -> Program:
     """`pieces` and their derivatives up to `order`, along the rows and the inputs numbered in `seeded`."""
-    levels = [list(pieces)]
+    levels = [vectorise(pieces, MOST_UNPACKED_IN_PROGRAM)]
     for slot in range(order):
         rows = [node for node in ancestors(levels[-1]) if node.op is LEAF and node.attr[0] == "row"]
         seeds = {row: leaf(row.shape, "row", row.attr[1], row.attr[2] | 1 << slot) for row in rows}
