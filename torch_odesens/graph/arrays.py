@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import bisect
 import hashlib
+import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .node import CONSTANT, Node, Op, Shape, constant, make
+
+Places = TypeVar("Places", int, np.ndarray)
 
 
 def row_major(shape: Sequence[int]) -> Shape:
@@ -28,14 +32,19 @@ class Index:
         self.shape: Shape = array.shape
         self.offset = int(array.flat[0]) if array.size else 0
         self.strides: Shape | None = None
-        if array.size and array.min() >= 0:
+        if array.size == 1 and self.offset >= 0:
+            self.strides = (0,) * array.ndim
+        elif array.size and array.min() >= 0:
             steps = zip(row_major(self.shape), self.shape, strict=True)
             self.strides = tuple(int(array.flat[step]) - self.offset if n > 1 else 0 for step, n in steps)
             if not np.array_equal(self.array, array):
                 self.strides = None
         if self.strides is None:
             self._array = array.copy()
-        self._key = (self.shape, self.offset, self.strides or hashlib.blake2b(array.tobytes()).digest())
+        self._key: tuple[object, ...] = (self.shape, self.offset, self.strides)
+        if self.strides is None:
+            self._key += (hashlib.blake2b(array.tobytes()).digest(),)
+        self._hash = hash(self._key)
 
     @property
     def array(self) -> np.ndarray:
@@ -46,6 +55,16 @@ class Index:
             array = array[..., None] + stride * np.arange(n)
         return array
 
+    def at(self, places: Places) -> Places:
+        """The entries at flat `places`, in a time that does not grow with the array."""
+        if self.strides is None:
+            return self._array.reshape(-1)[places]
+        entries = self.offset + 0 * places
+        for n, stride in zip(reversed(self.shape), reversed(self.strides), strict=True):
+            entries = entries + places % n * stride
+            places = places // n
+        return entries
+
     @property
     def in_order(self) -> bool:
         """Whether the entries count up by one."""
@@ -53,7 +72,7 @@ class Index:
         return self.strides is not None and all(got == want or n == 1 for got, want, n in steps)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Index) and self._key == other._key
@@ -75,21 +94,24 @@ def starts_of(sources: Sequence[Node]) -> np.ndarray:
 
 
 class Gather(Op):
+    """Entries of the arguments, laid end to end, at the `Index` in `attr`."""
+
     def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
+        if node.size == 1 and len(args) == 1:
+            return entry(args[0], node.attr.offset, node.shape)
         return gather(args, node.attr.array)
 
     def jvp(self, node: Node, tangents: Sequence[Node | None], many: bool) -> Node:
         return self.rebuild(node, zero_filled(node, tangents))
 
     def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Scattered | None]:
-        index, starts = node.attr.array, starts_of(node.args)
+        index = node.attr.array
         parts: list[Scattered | None] = [None] * len(node.args)
-        for k in np.flatnonzero(wanted):
-            mine = (index >= starts[k]) & (index < starts[k + 1])
-            if mine.all():
-                parts[k] = Scattered(cotangent, index - starts[k])
-            else:
-                parts[k] = Scattered(gather([cotangent], np.flatnonzero(mine)), index[mine] - starts[k])
+        for k, places, local in _by_source(index.ravel(), node.starts):
+            if wanted[k] and len(places) == node.size:
+                parts[k] = Scattered(cotangent, index - node.starts[k])
+            elif wanted[k]:
+                parts[k] = Scattered(gather([cotangent], places), local)
         return parts
 
 
@@ -109,11 +131,13 @@ class Linear(Op):
         if self is SUM:
             return [broadcast(cotangent, x.shape)]
         if self is TAKE:
-            return [make(PUT, [cotangent, node.args[1]], x.shape), None]
+            return [put(cotangent, node.args[1], x.shape), None]
         return [take(cotangent, node.args[1]), None]
 
 
 class Matmul(Op):
+    """The product of two matrices, or of two stacks of them."""
+
     def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
         return matmul(*args)
 
@@ -134,6 +158,8 @@ class Matmul(Op):
 
 
 class Search(Op):
+    """The place of each entry among sorted knots."""
+
     discrete = True
 
 
@@ -150,14 +176,13 @@ TABLE = Op("table")
 def gather(sources: Sequence[Node], index: np.ndarray) -> Node:
     """Entries of the sources, flattened and laid end to end, at `index`; -1 gives zero."""
     shape, flat = np.shape(index), np.ravel(index)
-    starts = starts_of(sources)
-    owner = np.searchsorted(starts, flat, side="right") - 1
+    if len(flat) == 1 and len(sources) == 1:
+        return entry(sources[0], int(flat[0]), shape)
     kept: dict[Node, int] = {}
     result = np.full(flat.shape, -1)
     size = 0
-    for k in _owners(owner):
-        slots = np.flatnonzero(owner == k)
-        for source, mine, local in _look_through(sources[k], slots, flat[slots] - starts[k]):
+    for k, places, within in _by_source(flat, starts_of(sources).tolist()):
+        for source, mine, local in _look_through(sources[k], places, within):
             if source.equals(0):
                 continue
             if source not in kept:
@@ -175,17 +200,47 @@ def gather(sources: Sequence[Node], index: np.ndarray) -> Node:
     return make(GATHER, args, shape, where)
 
 
-def _owners(owner: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.bincount(owner + 1)[1:])
+def entry(source: Node, position: int, shape: Shape = ()) -> Node:
+    """`gather` of one entry. Models that are typed term by term read thousands, so this avoids NumPy."""
+    if source.op is GATHER and position >= 0:
+        position = int(source.attr.at(position))
+        if position >= 0:
+            k = bisect.bisect_right(source.starts, position) - 1
+            source, position = source.args[k], position - source.starts[k]
+    if position < 0:
+        return constant(0, shape)
+    if source.op is CONSTANT:
+        return constant(source.attr, shape)
+    if source.shape == shape:
+        return source
+    return make(GATHER, (source,), shape, Index(np.array(position).reshape(shape)))
 
 
-def _look_through(source: Node, slots: np.ndarray, local: np.ndarray) -> list[tuple[Node, np.ndarray, np.ndarray]]:
+def _by_source(index: np.ndarray, starts: Sequence[int]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each source that the flat `index` reads: its number, the places that read it, and its entries there."""
+    if len(starts) == 2:
+        places = np.flatnonzero(index >= 0)
+        if len(places):
+            yield 0, places, index[places]
+        return
+    if len(index) < len(starts) // 16:  # Making an array of the starts would cost more than the search.
+        owner = np.array([bisect.bisect_right(starts, position) - 1 for position in index.tolist()], np.int64)
+    else:
+        owner = np.searchsorted(starts, index, side="right") - 1
+    order = np.argsort(owner, kind="stable")
+    firsts = np.flatnonzero(np.diff(owner[order], prepend=-1)).tolist()
+    for first, end in itertools.pairwise([*firsts, len(order)]):
+        places = order[first:end]
+        k = int(owner[places[0]])
+        yield k, places, index[places] - starts[k]
+
+
+def _look_through(source: Node, places: np.ndarray, local: np.ndarray) -> list[tuple[Node, np.ndarray, np.ndarray]]:
     """Where entries of `source` come from: a gather of a gather is one gather."""
     if source.op is not GATHER:
-        return [(source, slots, local)]
-    inner, starts = source.attr.array.ravel()[local], starts_of(source.args)
-    owner = np.searchsorted(starts, inner, side="right") - 1
-    return [(source.args[k], slots[owner == k], inner[owner == k] - starts[k]) for k in _owners(owner)]
+        return [(source, places, local)]
+    groups = _by_source(source.attr.at(local), source.starts)
+    return [(source.args[k], places[mine], inner) for k, mine, inner in groups]
 
 
 def scatter(values: Node, index: np.ndarray, shape: Shape) -> Node:
@@ -216,6 +271,8 @@ def broadcast(x: Node, shape: Sequence[int]) -> Node:
 
 def select(x: Node, key: Any) -> Node:
     """`x[key]`, by NumPy's rules."""
+    if type(key) is int and len(x.shape) == 1:
+        return entry(x, range(x.size)[key])
     return gather([x], positions(x.shape)[key])
 
 
@@ -263,7 +320,16 @@ def matvec(matrix: Node, x: Node) -> Node:
 
 def take(x: Node, index: Node) -> Node:
     """Entries of the flattened `x` at positions known only at run time; NaN out of range."""
+    if not index.size:
+        return constant(0, index.shape)
     return make(TAKE, [x, index], index.shape)
+
+
+def put(values: Node, index: Node, shape: Shape) -> Node:
+    """Zeros of `shape`, with `values` added at flat positions known only at run time; none out of range."""
+    if values.equals(0) or not values.size:
+        return constant(0, shape)
+    return make(PUT, [values, index], shape)
 
 
 def search(knots: Node, x: Node, right: bool) -> Node:

@@ -7,6 +7,9 @@ import numpy as np
 from .arrays import Scattered, concatenate, matvec, reshape, scatter, transpose
 from .node import Node, Op, ancestors, constant, make
 
+# A cotangent that covers more than this share of an array is scattered on its own.
+LARGE_SHARE = 0.25
+
 
 def jvp(outputs: Sequence[Node], seeds: Mapping[Node, Node], many: bool = False) -> list[Node]:
     """The tangents of `outputs`, given those of some nodes."""
@@ -48,7 +51,7 @@ def _added(node: Node, parts: Sequence[Node | Scattered]) -> Node:
     for part in parts:
         if isinstance(part, Node):
             result += part
-        elif 4 * part.values.size > node.size:
+        elif part.values.size > LARGE_SHARE * node.size:
             result += scatter(part.values, np.asarray(part.where), node.shape)
         else:
             # One array for each entry read would cost the square of the size.

@@ -21,6 +21,10 @@ Partials = Callable[..., Sequence[Operand | None]]
 EDGE_SLOT = 2
 EDGE = leaf((), "control", EDGE_SLOT)
 
+# Whole and half powers up to this one become products, which are exact at zero and quicker than `pow`.
+LARGEST_UNROLLED_POWER = 64
+
+_COMMUTATIVE = {"add", "mul", "scale"}
 _FOLDS: dict[str, Callable[..., float]] = {
     "add": operator.add, "sub": operator.sub, "mul": operator.mul, "scale": operator.mul, "neg": operator.neg,
     "lt": operator.lt, "le": operator.le, "eq": operator.eq,
@@ -75,15 +79,19 @@ class Elementwise(Op):
 
     def build(self, args: list[Node], attr: Hashable) -> Node:
         shape = args[0].shape
-        if any(arg.shape != shape for arg in args):
-            shape = np.broadcast_shapes(*(arg.shape for arg in args))
+        has_constant = False
+        for arg in args:
+            has_constant |= arg.op is CONSTANT
+            if arg.shape != shape:
+                shape = np.broadcast_shapes(shape, arg.shape)
         if 0 in shape:
             return constant(0, shape)
-        known = shortcut(self.name, args, [arg.attr if arg.op is CONSTANT else None for arg in args])
-        if known is not None:
-            return broadcast(known, shape) if isinstance(known, Node) else constant(known, shape)
-        if self.name in ("add", "mul", "scale"):
-            args.sort(key=lambda arg: arg.serial)
+        if has_constant or self.name == "where":
+            known = shortcut(self.name, args, [arg.attr if arg.op is CONSTANT else None for arg in args])
+            if known is not None:
+                return broadcast(as_node(known), shape)
+        if self.name in _COMMUTATIVE and args[0].serial > args[1].serial:
+            args.reverse()
         node = make(self, args, shape, attr)
         if self.name == "where":
             node.moving = args[1].moving or args[2].moving
@@ -151,7 +159,7 @@ def smaller(a: Operand, b: Operand, tie: float = 0.5, kink: bool = True) -> Node
 
 def power(x: Node, exponent: Operand) -> Node:
     exponent = as_node(exponent)
-    if exponent.op is CONSTANT and exponent.attr.is_integer() and abs(exponent.attr) <= 64:
+    if exponent.op is CONSTANT and exponent.attr.is_integer() and abs(exponent.attr) <= LARGEST_UNROLLED_POWER:
         n = int(exponent.attr)
         if x.op.name == "power" and x.args[1].equals(0.5) and n % 2 == 0:
             # The square of a norm is smooth at zero, although the norm is not.
@@ -174,7 +182,7 @@ class Power(Elementwise):
 
     def settle(self, node: Node) -> Node:
         (x, e), (k, derived) = node.args, node.attr
-        if e.op is CONSTANT and (2 * e.attr).is_integer() and abs(e.attr) <= 64:
+        if e.op is CONSTANT and (2 * e.attr).is_integer() and abs(e.attr) <= LARGEST_UNROLLED_POWER:
             value = integer_power(x, int(e.attr)) * (1 if e.attr.is_integer() else _half_power(x, e.attr))
         else:
             value = apply("pow", x, e)

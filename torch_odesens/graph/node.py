@@ -22,6 +22,10 @@ class Op:
         self.name = name
         OPS[name] = self
 
+    def build(self, args: list[Node], attr: Hashable) -> Node:
+        """A new node, simplified. Only an elementwise operation can tell its shape from its arguments."""
+        raise NotImplementedError
+
     def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
         """`node` with other arguments, simplified."""
         return make(self, args, node.shape, node.attr)
@@ -47,21 +51,44 @@ LEAF = Op("leaf")
 class Node:
     """An array expression.
 
-    `varying` says that it depends on time or state, and `moving` that it does so continuously. `risky` says
-    that it may be NaN or infinite at some states, so that multiplying it by a zero tangent needs care.
+    Attributes:
+        varying: it depends on time or state.
+        moving: it does so continuously.
+        from_state: it depends on the state.
+        risky: it may be NaN or infinite at some states, so that multiplying it by a zero tangent needs care.
+        serial: counts nodes as they are made, so a node's is above those of its arguments.
     """
 
-    __slots__ = ("__weakref__", "args", "attr", "moving", "op", "risky", "serial", "shape", "size", "varying")
+    __slots__ = (
+        "__weakref__", "_starts", "args", "attr", "from_state", "moving", "op", "risky", "serial", "shape", "size",
+        "varying",
+    )  # fmt: skip
     __array_ufunc__ = None
 
     def __init__(self, op: Op, args: tuple[Node, ...], shape: Shape, attr: Any) -> None:
         self.op, self.args, self.shape, self.attr = op, args, shape, attr
         self.size: int = math.prod(shape)
         self.serial: int = next(_serials)
-        moves = attr[0] in ("time", "row") if op is LEAF else any(arg.moving for arg in args)
-        self.varying: bool = moves or any(arg.varying for arg in args)
-        self.moving: bool = moves and not op.discrete
-        self.risky: bool = not op.discrete and ((op.singular and moves) or any(arg.risky for arg in args))
+        self._starts: list[int] | None = None
+        from_state = op is LEAF and attr[0] == "row"
+        moving = varying = from_state or (op is LEAF and attr[0] == "time")
+        risky = False
+        for arg in args:
+            from_state |= arg.from_state
+            moving |= arg.moving
+            varying |= arg.varying
+            risky |= arg.risky
+        self.from_state: bool = from_state
+        self.varying: bool = varying
+        self.moving: bool = moving and not op.discrete
+        self.risky: bool = not op.discrete and (risky or (op.singular and moving))
+
+    @property
+    def starts(self) -> list[int]:
+        """Where each argument begins when they are flattened and laid end to end, and where the last ends."""
+        if self._starts is None:
+            self._starts = [0, *itertools.accumulate(arg.size for arg in self.args)]
+        return self._starts
 
     def equals(self, value: float) -> bool:
         return self.op is CONSTANT and self.attr == value
@@ -115,18 +142,23 @@ def leaf(shape: Sequence[int], *name: Hashable) -> Node:
 
 
 def as_node(x: Operand) -> Node:
-    return x if isinstance(x, Node) else constant(x)
+    if isinstance(x, Node):
+        return x
+    return constant(x)
 
 
 def apply(name: str, *args: Operand, attr: Hashable = None) -> Node:
     """The elementwise operation `name`, with broadcasting."""
-    op: Any = OPS[name]
-    return op.build([as_node(arg) for arg in args], attr)
+    return OPS[name].build([as_node(arg) for arg in args], attr)
 
 
-def _arithmetic(name: str, a: Node, b: Any) -> Any:
+def _arithmetic(name: str, a: Node, b: object) -> Any:
     """Leaves a complex operand to its own methods."""
-    return apply(name, a, b) if isinstance(b, Node | float | int) else NotImplemented
+    if isinstance(b, Node):
+        return OPS[name].build([a, b], None)
+    if isinstance(b, float | int):
+        return apply(name, a, b)
+    return NotImplemented
 
 
 def ancestors(outputs: Iterable[Node]) -> list[Node]:
@@ -141,7 +173,7 @@ def ancestors(outputs: Iterable[Node]) -> list[Node]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            stack += [(arg, False) for arg in reversed(node.args) if arg not in seen]
     return order
 
 
@@ -149,8 +181,11 @@ def rewrite(outputs: Sequence[Node], rule: Callable[[Node, Node], Node]) -> list
     """Replace each node by `rule(node, node with its arguments replaced)`."""
     new: dict[Node, Node] = {}
     for node in ancestors(outputs):
-        args = tuple(new[arg] for arg in node.args)
-        new[node] = rule(node, node if args == node.args else node.op.rebuild(node, args))
+        args = tuple([new[arg] for arg in node.args])
+        if args == node.args:
+            new[node] = rule(node, node)
+        else:
+            new[node] = rule(node, node.op.rebuild(node, args))
     return [new[node] for node in outputs]
 
 
