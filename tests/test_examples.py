@@ -3,9 +3,13 @@
 import re
 import socket
 
+import numpy as np
 import pytest
 import torch
-from problems import REFERENCE, close, run_python, tensor
+from problems import PAPER_X, REFERENCE, close, run_python, tensor
+from scipy.integrate import odeint
+
+from benchmarks import problems as workloads
 
 
 def run(name, out, *more, launcher=()):
@@ -27,6 +31,23 @@ def test_the_study_prints_its_tables(tmp_path):
     assert printed.count("Differences in V") == printed.count("Run time of") == 3
     assert len(list(tmp_path.iterdir())) == 5
 
+    def table(title):
+        """Under the title and a header, each row has a name in 22 columns and then its numbers."""
+        rows = printed.split(f"\n{title}\n")[1].split("\n\n")[0].splitlines()[1:]
+        return {row[:22].strip(): tensor(*map(float, row[22:].split())) for row in rows}
+
+    # At MATLAB's tolerances the error is some per cents, and the study must report the error that it has.
+    wanted, x = REFERENCE["lotka_volterra"], PAPER_X
+    distance = lambda got, wanted, scale: ((got - wanted) * scale).norm() / (wanted * scale).norm()
+    for solver, bound in [("Euler", 0.1), ("ode23", 0.05)]:
+        gradients = table(f"Gradient of the objective with {solver}").values()
+        errors = torch.stack([distance(gradient, wanted["gradient"], x) for gradient in gradients])
+        assert len(errors) == 4 and errors.max() < bound
+        reported = table("Error of the gradient against a tight solve")[solver]
+        torch.testing.assert_close(reported, errors, rtol=0, atol=5e-4)
+    hessian = torch.stack(list(table("Hessian of the objective with ode23").values()))
+    assert distance(hessian, wanted["hessian"], x.outer(x)) < 0.02
+
 
 @pytest.mark.parametrize("name", ["neural_ode", "learned_term", "fit_dosing"])
 def test_training_lowers_the_loss(name, tmp_path):
@@ -35,7 +56,21 @@ def test_training_lowers_the_loss(name, tmp_path):
 
 
 def test_stat5(tmp_path):
-    assert "native engine" in run("stat5_sensitivities", tmp_path)
+    printed = run("stat5_sensitivities", tmp_path)
+    assert "native engine" in printed
+
+    def largest_sensitivity(change):
+        """By central differences in log p of SciPy's LSODA."""
+        func = lambda y, t, p: workloads.stat5(t, y, p, np.exp)
+        up, down = (
+            odeint(func, workloads.STAT5_Y0, np.arange(241), (workloads.STAT5_P * np.exp(step * change),), **tight)
+            for step in (0.01, -0.01)
+        )
+        return abs(up - down).max() / 0.02
+
+    tight = {"rtol": 1e-11, "atol": 1e-14, "mxstep": 10_000}
+    sizes = [float(size) for size in re.findall(r"^  \w+ +(\S+)$", printed, re.M)]
+    assert sizes == pytest.approx([largest_sensitivity(change) for change in np.eye(6)], rel=5e-3)
 
 
 def test_two_processes_get_the_gradient_of_one(tmp_path):

@@ -116,10 +116,22 @@ for _ in range(2):
     losses[-1].backward()
     optimiser.step()
 assert losses[1] < losses[0]
-loss = solve(lambda t, y: net(y), y0, [0, 1], method="ode45", rtol=1e-4).y[-1].square().mean()
-first = torch.autograd.grad(loss, list(net.parameters()), create_graph=True)
-assert torch.autograd.grad(sum(g.square().sum() for g in first), net[0].weight)[0].isfinite().all()
+
+def second_derivative(y):
+    first = torch.autograd.grad(y.square().mean(), list(net.parameters()), create_graph=True)
+    return torch.autograd.grad(sum(g.square().sum() for g in first), net[0].weight)[0]
+
+got = second_derivative(solve(lambda t, y: net(y), y0, [0, 1], method="ode45", rtol=1e-4).y[-1])
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+y, h = y0, 1 / 4
+for _ in range(4):
+    k1 = net(y)
+    k2 = net(y + h / 2 * k1)
+    k3 = net(y + h / 2 * k2)
+    y = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + net(y + h * k3))
+wanted = second_derivative(y)
+assert (got - wanted).abs().max() < 1e-3 * wanted.abs().max()
 """
 
 LONG = """
