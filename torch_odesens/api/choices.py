@@ -1,5 +1,7 @@
 """What `engine="auto"` and `sensitivity="auto"` choose. `docs/performance.md` has the measurements behind them."""
 
+from typing import NamedTuple
+
 import torch
 
 from ..backends.llvm.kernel import code_size
@@ -9,15 +11,26 @@ from ..graph.vectorise import vectorise
 from ..model.model import Model
 from ..runtime.problem import Settings
 
+# Straight-line code of this size, with its derivatives, takes LLVM some ten seconds.
 MOST_INSTRUCTIONS = 25_000
+# Past either of these in one call of func, torch's blocked and threaded kernels beat the generated loops.
 MOST_MULTIPLICATIONS = 400_000
 LARGEST_ARRAY = 2_000_000
 
+# The forward rule costs in proportion to its columns and to the size of V, and keeps V at every output time.
 MOST_COLUMNS = 32
 LARGEST_V = 2048
-MOST_KEPT = 2**26
+MOST_KEPT = 2**26  # entries: 512 MiB
 # Up to this many columns the forward rule costs about as much as the adjoint at any size.
 FEW_COLUMNS = 4
+
+
+class Costs(NamedTuple):
+    """The size of a model: of its code, of its matrix products in one call, and of its largest array."""
+
+    instructions: int
+    multiplications: int
+    largest_array: int
 
 
 def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | None:
@@ -25,24 +38,27 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
     if device.type != "cpu":
         return f"the state is on {device}, and the native engine runs on the CPU"
     if "costs" not in model.systems:
-        products = arithmetic(node for node in model.nodes if node.op is MATMUL and node.varying)
-        model.systems["costs"] = _instructions(model), products, max(node.size for node in model.nodes)
-    instructions, products, largest = model.systems["costs"]
-    if instructions > MOST_INSTRUCTIONS:
+        model.systems["costs"] = _costs(model)
+    costs: Costs = model.systems["costs"]
+    if costs.instructions > MOST_INSTRUCTIONS:
         return (
-            f"its graph is too large to compile quickly: about {instructions} instructions, where the limit is "
+            f"its graph is too large to compile quickly: about {costs.instructions} instructions, where the limit is "
             f"{MOST_INSTRUCTIONS}. Operations on whole arrays compile to far fewer than Python loops do"
         )
-    if not insist and (products > MOST_MULTIPLICATIONS or largest > LARGEST_ARRAY):
+    if not insist and (costs.multiplications > MOST_MULTIPLICATIONS or costs.largest_array > LARGEST_ARRAY):
         return "its arrays are large enough for torch's own kernels to be faster"
     return None
 
 
-def _instructions(model: Model) -> int:
-    """The size of the model's code, once its small operations are packed into loops."""
+def _costs(model: Model) -> Costs:
+    """The code is measured after its small operations are packed into loops."""
     read = {arg for node in model.nodes for arg in node.args}
     outputs = [model.rhs, *(node for node in model.nodes if node not in read)]
-    return code_size(ancestors(vectorise(outputs)))
+    return Costs(
+        instructions=code_size(ancestors(vectorise(outputs))),
+        multiplications=arithmetic(node for node in model.nodes if node.op is MATMUL and node.varying),
+        largest_array=max(node.size for node in model.nodes),
+    )
 
 
 def cheapest_rule(settings: Settings, columns: int, states: int, outputs: int) -> str:
@@ -50,4 +66,6 @@ def cheapest_rule(settings: Settings, columns: int, states: int, outputs: int) -
     small = columns <= MOST_COLUMNS and columns * states <= LARGEST_V and columns * states * outputs <= MOST_KEPT
     if small or columns <= FEW_COLUMNS:
         return "forward"
-    return "adjoint" if settings.method.adaptive else "discrete"
+    if settings.method.adaptive:
+        return "adjoint"
+    return "discrete"

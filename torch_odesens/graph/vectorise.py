@@ -1,8 +1,8 @@
 """Packs the many small operations of a model that was typed entry by entry into a few operations on arrays.
 
 The small nodes are taken apart into entries. Entries of the same operation and depth cannot depend on each other, so
-they become one array node, whose arguments are gathers. Chains of sums and differences become one scatter. No
-arithmetic is reordered, so the result is rounded as before.
+they become one array node, whose arguments are gathers. Chains of sums and differences become one scatter. Brackets
+are kept: the net rate of a fast reversible reaction is still formed before it is added to anything.
 """
 
 from __future__ import annotations

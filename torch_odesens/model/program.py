@@ -27,7 +27,8 @@ MOST_UNPACKED_IN_PROGRAM = 4 * MOST_UNPACKED
 
 @dataclass(eq=False)
 class Program:
-    """
+    """The graphs of a function's value and of its derivatives of each order along one tangent.
+
     Attributes:
         levels: for each order, the pieces of one output row.
         inputs: all the model's inputs, read or not.
@@ -42,6 +43,7 @@ class Program:
 
     @property
     def width(self) -> int:
+        """The length of an output row."""
         return sum(piece.size for piece in self.levels[0])
 
     @cached_property
@@ -53,11 +55,14 @@ class Program:
                 stages[node] = max((stages[arg] for arg in node.args), default=FIXED)
             elif node.attr[0] == "seed" or (node.attr[0] == "row" and node.attr[2]):
                 stages[node] = TANGENT
+            elif node.attr[0] == "data":
+                stages[node] = FIXED
             else:
-                stages[node] = FIXED if node.attr[0] == "data" else MOVING
+                stages[node] = MOVING
         return stages
 
     def tangent_nodes(self, order: int) -> list[Node]:
+        """What is computed again for each tangent of that order, arguments first."""
         return [node for node in ancestors(self.levels[order]) if self.stages[node] == TANGENT]
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import re
-import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,27 +11,88 @@ import numpy as np
 from ...graph.arrays import row_major
 from ...graph.elementwise import Elementwise, shortcut
 from ...graph.node import Shape
-from .vector_math import DEFINITIONS, INLINED
+from .vector_math import DEFINITIONS, INLINED, literal
+
+WORK = "%work"
+
+# Doubles in one SIMD register of AVX2. LLVM splits the vectors on a processor whose registers are narrower.
+LANES = 4
+VECTOR = f"<{LANES} x double>"
+# For loops that read through a table or already work on vectors: LLVM would spend long on them and gain nothing.
+_AS_WRITTEN = """!0 = !{!"llvm.loop.unroll.disable"}
+!1 = !{!"llvm.loop.vectorize.enable", i1 false}"""
+
+
+class Wide(str):
+    """A register that holds a vector: one entry of an array, for `LANES` tangents at once."""
+
+
+class Place(NamedTuple):
+    """An entry in memory, `offset` doubles after `base`, to be loaded when it is first needed."""
+
+    base: str
+    offset: int
+    wide: bool = False
 
 
 class View(NamedTuple):
-    """An array in memory. Its shape is that of the node it belongs to."""
+    """An array in memory. Its shape is that of the node it belongs to.
+
+    The offset and the strides count doubles. If it is `wide`, each entry is a vector of `LANES` of them.
+    """
 
     base: str
     offset: int
     strides: Shape
+    wide: bool = False
 
     def expanded(self, shape: Shape, to: Shape) -> "View":
-        strides = tuple(stride if n > 1 else 0 for stride, n in zip(self.strides, shape, strict=True))
-        return self._replace(strides=(0,) * (len(to) - len(shape)) + strides)
+        """The view of an array of `shape`, broadcast to the shape `to`."""
+        strides = [0] * len(to)
+        for axis in range(-len(shape), 0):
+            if shape[axis] > 1:
+                strides[axis] = self.strides[axis]
+        return self._replace(strides=tuple(strides))
+
+    def offsets(self, shape: Shape) -> np.ndarray:
+        """Of all the entries, flattened."""
+        offsets = np.array(self.offset)
+        for n, stride in zip(shape, self.strides, strict=True):
+            offsets = offsets[..., None] + stride * np.arange(n)
+        return offsets.ravel()
 
 
-# A scalar is a known number, a register, or a place from which to load it when it is first needed.
-Scalar = float | str | tuple[str, int]
+class Indexed(NamedTuple):
+    """An array whose entries lie scattered in memory, at the flat `offsets` from `base`."""
+
+    base: str
+    offsets: np.ndarray
+    wide: bool
+
+
+# One entry of an array: a known number, a register, or a place in memory.
+Scalar = float | str | Place
+# Within a loop over arrays, the address of a view's current entry.
 Address = Callable[[View], str]
 
 
+def entry_size(wide: bool) -> int:
+    """In doubles."""
+    if wide:
+        return LANES
+    return 1
+
+
 class Emitter:
+    """The text of one function as it is written, with the memory and the constant tables that it needs.
+
+    Attributes:
+        work_size: how many doubles of work space the function uses.
+        tables: constant arrays. The code holds their addresses, so they must live as long as it does.
+        has_array_loops: whether there is a loop that LLVM's optimisers could improve.
+        known: the registers that hold results and loaded places, so that nothing is computed twice.
+    """
+
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.work_size = 1  # the first entry is the stamp of the inputs that the work space was filled for
@@ -40,6 +100,7 @@ class Emitter:
         self.has_array_loops = False
         self.known: dict[object, str] = {}
         self._variables: list[str] = []
+        self._metadata: list[str] = []
         self._count = 0
 
     def fresh(self) -> str:
@@ -61,51 +122,104 @@ class Emitter:
         return name
 
     def at(self, base: str, offset: int | str) -> str:
-        return self.let(f"getelementptr inbounds double, ptr {base}, i64 {offset}") if offset else base
+        """The address `offset` doubles after `base`."""
+        if not offset:
+            return base
+        return self.let(f"getelementptr inbounds double, ptr {base}, i64 {offset}")
+
+    def start(self, view: View) -> str:
+        """The address of the view's first entry."""
+        return self.at(view.base, view.offset)
 
     def load(self, address: str, kind: str = "double") -> str:
         return self.let(f"load {kind}, ptr {address}")
 
-    def store(self, value: str, address: str) -> None:
-        self.do(f"store double {value}, ptr {address}")
+    def read(self, address: str, wide: bool) -> str:
+        """Load one entry of an array."""
+        if wide:
+            return Wide(self.let(f"load {VECTOR}, ptr {address}, align 8"))
+        return self.load(address)
+
+    def store(self, value: Scalar, address: str, wide: bool = False) -> None:
+        if wide:
+            self.do(f"store {VECTOR} {self.widened(value)}, ptr {address}, align 8")
+        else:
+            self.do(f"store double {self.use(value)}, ptr {address}")
 
     def use(self, scalar: Scalar) -> str:
+        """The scalar as an operand of an instruction."""
         if isinstance(scalar, str):
             return scalar
         if isinstance(scalar, float):
-            return "0x" + struct.pack(">d", scalar).hex()
+            return literal(scalar)
         if scalar not in self.known:
-            self.known[scalar] = self.load(self.at(*scalar))
+            self.known[scalar] = self.read(self.at(scalar.base, scalar.offset), scalar.wide)
         return self.known[scalar]
 
+    def widened(self, scalar: Scalar) -> str:
+        """The scalar as a vector operand: the same in every lane, unless it is a vector already."""
+        operand = self.use(scalar)
+        if isinstance(operand, Wide):
+            return operand
+        if isinstance(scalar, float):
+            return f"splat (double {operand})"
+        key = ("widened", operand)
+        if key not in self.known:
+            first = self.let(f"insertelement {VECTOR} poison, double {operand}, i64 0")
+            self.known[key] = self.shuffle(first, "poison", [0] * LANES)
+        return self.known[key]
+
+    def shuffle(self, a: str, b: str, lanes: Sequence[int]) -> Wide:
+        """The chosen lanes of two vectors laid end to end."""
+        mask = ", ".join(f"i32 {lane}" for lane in lanes)
+        return Wide(self.let(f"shufflevector {VECTOR} {a}, {VECTOR} {b}, <{LANES} x i32> <{mask}>"))
+
     def compute(self, op: Elementwise, args: Sequence[Scalar], in_loop: bool = False) -> Scalar:
-        simple = shortcut(op.name, args, [arg if isinstance(arg, float) else None for arg in args])
+        """`op` of `args`. Within a loop over an array, functions that can be inlined are, so that it vectorises."""
+        simple = shortcut(op.name, args, [_number(arg) for arg in args])
         if simple is not None:
             return simple
         key = (op.name, *args)
         if key not in self.known:
-            code = op.code
-            if " " not in code:
-                code = f"call double @{code}({', '.join(f'double {{{k}}}' for k in range(len(args)))})"
-            if "%" in code:
-                code = code.replace("%", f"%{self.fresh()}.")
-            if in_loop:
-                code = INLINED.sub(r"@inline.\1(", code)
-            *steps, result = code.format(*[self.use(arg) for arg in args]).split(";")
-            self.lines.extend(steps)
-            self.known[key] = self.let(result)
+            self.known[key] = self._instructions(op.code, args, in_loop)
         return self.known[key]
 
-    def buffer(self, shape: Shape) -> View:
-        size = math.prod(shape)
-        offset = self.work_size if size < 4 else -(-self.work_size // 4) * 4
+    def _instructions(self, code: str, args: Sequence[Scalar], in_loop: bool) -> str:
+        if " " not in code:
+            code = f"call double @{code}({', '.join(f'double {{{k}}}' for k in range(len(args)))})"
+        if "%" in code:
+            code = code.replace("%", f"%{self.fresh()}.")
+        if in_loop:
+            code = INLINED.sub(r"@inline.\1(", code)
+        operands = [self.use(arg) for arg in args]
+        wide = any(isinstance(operand, Wide) for operand in operands)
+        if wide:
+            operands = [self.widened(arg) for arg in args]
+            code = code.replace("double", VECTOR).replace(" i1 ", f" <{LANES} x i1> ")
+            code = code.replace(" 0.0", " zeroinitializer")
+        *steps, result = code.format(*operands).split(";")
+        self.lines.extend(steps)
+        if wide:
+            return Wide(self.let(result))
+        return self.let(result)
+
+    def buffer(self, shape: Shape, wide: bool = False) -> View:
+        """Room for an array in the work space."""
+        step = entry_size(wide)
+        size, offset = step * math.prod(shape), self.work_size
+        if size >= LANES:
+            offset += -offset % LANES
         self.work_size = offset + size
-        return View("%work", offset, row_major(shape))
+        return View(WORK, offset, tuple(step * stride for stride in row_major(shape)), wide)
 
     def table(self, values: np.ndarray) -> str:
         """The address of a constant array of eight-byte entries."""
         self.tables.append(np.ascontiguousarray(values))
         return f"inttoptr (i64 {self.tables[-1].ctypes.data} to ptr)"
+
+    def offset_table(self, offsets: np.ndarray, shape: Shape) -> View:
+        """A constant array of integers."""
+        return View(self.table(offsets.astype(np.int64)), 0, row_major(shape))
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -124,8 +238,8 @@ class Emitter:
         self.do(f"br label %{name}.end\n{name}.end:")
 
     @contextlib.contextmanager
-    def loop(self, count: int | str) -> Iterator[str]:
-        """Count from zero. `count` must be at least one."""
+    def loop(self, count: int | str, as_written: bool = False) -> Iterator[str]:
+        """Count from zero. `count` must be at least one. A loop `as_written` is neither unrolled nor vectorised."""
         name = self.fresh()
         self.do(f"br label %{name}.enter\n{name}.enter:\nbr label %{name}.body\n{name}.body:")
         self.do(f"%{name} = phi i64 [0, %{name}.enter], [%{name}.next, %{name}.latch]")
@@ -133,12 +247,24 @@ class Emitter:
             yield f"%{name}"
         self.do(f"br label %{name}.latch\n{name}.latch:\n%{name}.next = add nsw i64 %{name}, 1")
         more = self.let(f"icmp slt i64 %{name}.next, {count}")
-        self.do(f"br i1 {more}, label %{name}.body, label %{name}.end\n{name}.end:")
+        hint = ""
+        if as_written:
+            number = 2 + len(self._metadata)
+            self._metadata.append(f"!{number} = distinct !{{!{number}, !0, !1}}")
+            hint = f", !llvm.loop !{number}"
+        self.do(f"br i1 {more}, label %{name}.body, label %{name}.end{hint}\n{name}.end:")
 
     @contextlib.contextmanager
-    def nest(self, shape: Shape, views: Sequence[View], outer: Address | None = None) -> Iterator[Address]:
-        """Loop over `shape`, giving the address of each of `views` there, counted from `outer(view)`."""
-        self.has_array_loops = True
+    def nest(
+        self, shape: Shape, views: Sequence[View], outer: Address | None = None, indexed: bool = False
+    ) -> Iterator[Address]:
+        """Loop over `shape`, giving the address of each of `views` there, counted from `outer(view)`.
+
+        `indexed` says that the body reads or writes through a table.
+        """
+        as_written = indexed or any(view.wide for view in views)
+        if not as_written:
+            self.has_array_loops = True
         # Axes that every view walks in one stride make one loop.
         axes: list[tuple[int, int]] = []
         for axis, n in enumerate(shape):
@@ -148,10 +274,10 @@ class Emitter:
                 axes.append((axis, n))
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.scope())
-            counters = [(axis, stack.enter_context(self.loop(n))) for axis, n in axes]
+            counters = [(axis, stack.enter_context(self.loop(n, as_written))) for axis, n in axes]
 
             def address(view: View) -> str:
-                pointer = outer(view) if outer else self.at(view.base, view.offset)
+                pointer = (outer or self.start)(view)
                 for axis, counter in counters:
                     if view.strides[axis]:
                         pointer = self.at(pointer, self.let(f"mul nsw i64 {counter}, {view.strides[axis]}"))
@@ -167,4 +293,12 @@ class Emitter:
             for name, args in calls.items()
             if not name.startswith("inline.")
         ]
-        return "\n".join([body, *declarations, DEFINITIONS if "@inline." in body else ""])
+        if "@inline." in body:
+            declarations.append(DEFINITIONS)
+        return "\n".join([body, *declarations, _AS_WRITTEN, *self._metadata])
+
+
+def _number(scalar: Scalar) -> float | None:
+    if isinstance(scalar, float):
+        return scalar
+    return None

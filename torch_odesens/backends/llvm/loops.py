@@ -1,97 +1,140 @@
 """Loops for the array operations, so that the size of the code does not grow with the arrays."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...graph.arrays import Index, row_major
 from ...graph.node import Shape
-from .emitter import Emitter, View
+from .emitter import VECTOR, Emitter, Indexed, Scalar, View, Wide, entry_size
 
+# Positions that fall into more regular runs than this are read from a table, in one loop.
 MOST_RUNS = 4
-NAN = "0x7FF8000000000000"
+# A loop shorter than two SIMD registers gains little from being vectorised.
+SHORTEST_VECTORISED = 8
+# LLVM unrolls a sum of so few terms, and then vectorises the loop around it.
+MOST_UNROLLED_TERMS = 4
 
 
-def copy(e: Emitter, shape: Shape, out: View, source: View) -> None:
-    with e.nest(shape, [out, source]) as address:
-        e.store(e.load(address(source)), address(out))
+class Box(NamedTuple):
+    """Positions to write and positions to read, each in equally strided runs that are equally spaced."""
+
+    writes: Index
+    reads: Index
 
 
-def fill(e: Emitter, size: int, out: View, value: str = "0.0") -> None:
-    flat = out._replace(strides=(1,))
+def copy(e: Emitter, shape: Shape, out: View, source: View | Indexed) -> None:
+    if isinstance(source, Indexed):
+        offsets = e.offset_table(source.offsets, shape)
+        with e.nest(shape, [out, offsets], indexed=True) as address:
+            e.store(e.read(looked_up(e, source.base, address(offsets)), source.wide), address(out), out.wide)
+    else:
+        with e.nest(shape, [out, source]) as address:
+            e.store(e.read(address(source), source.wide), address(out), out.wide)
+
+
+def looked_up(e: Emitter, base: str, table_entry: str) -> str:
+    """The address whose offset from `base` stands at the address `table_entry`."""
+    return e.at(base, e.load(table_entry, "i64"))
+
+
+def fill(e: Emitter, size: int, out: View, value: Scalar = 0.0) -> None:
+    flat = out._replace(strides=(entry_size(out.wide),))
     with e.nest((size,), [flat]) as address:
-        e.store(value, address(flat))
+        e.store(value, address(flat), out.wide)
 
 
-def _add_to(e: Emitter, address: str, term: str, flags: str = "") -> None:
-    e.store(e.let(f"fadd {flags} double {e.load(address)}, {term}"), address)
+def add_to(e: Emitter, address: str, term: Scalar, wide: bool = False, flags: str = "") -> None:
+    """`flags` are the liberties that LLVM may take with the addition."""
+    if wide:
+        total: str = Wide(e.let(f"fadd {flags} {VECTOR} {e.read(address, wide)}, {e.widened(term)}"))
+    else:
+        total = e.let(f"fadd {flags} double {e.load(address)}, {e.use(term)}")
+    e.store(total, address, wide)
 
 
-def _box(to: np.ndarray, source: np.ndarray) -> tuple[Index, Index] | None:
-    """Both position lists as equally strided runs, equally spaced, if they are."""
+def _first_run(to: np.ndarray, source: np.ndarray) -> int:
+    """For how many positions both lists keep their first stride."""
     uneven = np.flatnonzero((np.diff(to, 2) != 0) | (np.diff(source, 2) != 0))
-    length = int(uneven[0]) + 2 if len(uneven) else len(to)
-    if len(to) % length:
-        return None
-    pair = Index(to.reshape(-1, length)), Index(source.reshape(-1, length))
-    return pair if pair[0].strides is not None and pair[1].strides is not None else None
+    if len(uneven):
+        return int(uneven[0]) + 2
+    return len(to)
 
 
-def _boxes(to: np.ndarray, source: np.ndarray) -> list[tuple[Index, Index]] | None:
-    boxes: list[tuple[Index, Index]] = []
-    while len(to) and len(boxes) < MOST_RUNS:
-        box = _box(to, source)
-        if box is not None:
-            return [*boxes, box]
-        length = int(np.flatnonzero((np.diff(to, 2) != 0) | (np.diff(source, 2) != 0))[0]) + 2
-        boxes.append((Index(to[None, :length]), Index(source[None, :length])))
+def find_boxes(to: np.ndarray, source: np.ndarray) -> list[Box] | None:
+    """The two lists of positions as a few boxes, or None if they are too irregular."""
+    boxes: list[Box] = []
+    while len(to):
+        if len(boxes) == MOST_RUNS:
+            return None
+        length = _first_run(to, source)
+        if len(to) % length == 0:
+            box = Box(Index(to.reshape(-1, length)), Index(source.reshape(-1, length)))
+            if box.writes.strides is not None and box.reads.strides is not None:
+                return [*boxes, box]
+        boxes.append(Box(Index(to[None, :length]), Index(source[None, :length])))
         to, source = to[length:], source[length:]
-    return None if len(to) else boxes
+    return boxes
 
 
-def move(e: Emitter, out: str, to: np.ndarray, base: str, source: np.ndarray, add: bool = False) -> None:
-    """out[to] = base[source], or +=. Regular patterns get plain loops, others a table."""
-    for target, value in _pairs(e, out, to, base, source):
+def is_irregular(index: np.ndarray) -> bool:
+    """Whether a loop over these positions needs a table. Negative ones are left out."""
+    used = np.flatnonzero(index >= 0)
+    return find_boxes(used, index.ravel()[used]) is None
+
+
+def move(e: Emitter, out: View, to: np.ndarray, source: Indexed, add: bool = False) -> None:
+    """Store or add `source` at the offsets `to` from the base of `out`. Regular patterns get plain loops."""
+    for target, origin in _address_pairs(e, out.base, to, source):
+        value = e.read(origin, source.wide)
         if add:
-            _add_to(e, target, e.load(value))
+            add_to(e, target, value, out.wide)
         else:
-            e.store(e.load(value), target)
+            e.store(value, target, out.wide)
 
 
-def _pairs(e: Emitter, out: str, to: np.ndarray, base: str, source: np.ndarray) -> Iterator[tuple[str, str]]:
-    boxes = _boxes(to, source)
-    for writes, reads in boxes or ():
-        views = View(out, writes.offset, writes.strides or ()), View(base, reads.offset, reads.strides or ())
-        with e.nest(writes.shape, views) as address:
-            yield address(views[0]), address(views[1])
+def _address_pairs(e: Emitter, out: str, to: np.ndarray, source: Indexed) -> Iterator[tuple[str, str]]:
+    """Opens each loop of a move in turn, and gives the addresses to write and to read within it."""
+    boxes = find_boxes(to, source.offsets)
     if boxes is None:
-        views = View(e.table(to.astype(np.int64)), 0, (1,)), View(e.table(source.astype(np.int64)), 0, (1,))
-        with e.nest(to.shape, views) as address:
-            yield e.at(out, e.load(address(views[0]), "i64")), e.at(base, e.load(address(views[1]), "i64"))
+        targets, origins = e.offset_table(to, to.shape), e.offset_table(source.offsets, to.shape)
+        with e.nest(to.shape, [targets, origins], indexed=True) as address:
+            yield looked_up(e, out, address(targets)), looked_up(e, source.base, address(origins))
+        return
+    for writes, reads in boxes:
+        targets = View(out, writes.offset, writes.strides or (), source.wide)
+        origins = View(source.base, reads.offset, reads.strides or (), source.wide)
+        with e.nest(writes.shape, [targets, origins]) as address:
+            yield address(targets), address(origins)
 
 
 def contract(e: Emitter, shape: Shape, out: View, factors: Sequence[View]) -> None:
     """Sum the product of `factors` over the axes of `shape` along which `out` does not move."""
     summed = [axis for axis, n in enumerate(shape) if n > 1 and not out.strides[axis]]
-    kept = tuple(1 if axis in summed else n for axis, n in enumerate(shape))
-    terms = tuple(n if axis in summed else 1 for axis, n in enumerate(shape))
+    kept, terms = list(shape), [1] * len(shape)
+    for axis in summed:
+        kept[axis], terms[axis] = 1, shape[axis]
     last = max((axis for axis, n in enumerate(shape) if n > 1), default=0)
 
     def product(addresses: Sequence[str]) -> str:
         values = [e.load(address) for address in addresses]
-        return values[0] if len(values) == 1 else e.let(f"fmul contract double {values[0]}, {values[1]}")
+        if len(values) == 1:
+            return values[0]
+        return e.let(f"fmul contract double {values[0]}, {values[1]}")
 
-    if last in summed or np.prod(terms) <= 4:
-        with e.nest(kept, [out, *factors]) as outer:
+    if last in summed or math.prod(terms) <= MOST_UNROLLED_TERMS:
+        with e.nest(tuple(kept), [out, *factors]) as outer:
             total = e.variable("double", "0.0")
-            with e.nest(terms, factors, outer) as inner:
-                _add_to(e, total, product([inner(factor) for factor in factors]), "reassoc contract nsz")
+            with e.nest(tuple(terms), factors, outer) as inner:
+                add_to(e, total, product([inner(factor) for factor in factors]), flags="reassoc contract nsz")
             e.store(e.load(total), outer(out))
     else:
-        fill(e, int(np.prod(kept)), out)
+        fill(e, math.prod(kept), out)
         with e.nest(shape, [out, *factors]) as address:
-            _add_to(e, address(out), product([address(factor) for factor in factors]), "contract")
+            add_to(e, address(out), product([address(factor) for factor in factors]), flags="contract")
 
 
 def _unit_stride(e: Emitter, view: View, shape: Shape, axis: int) -> View:
@@ -108,23 +151,32 @@ def _unit_stride(e: Emitter, view: View, shape: Shape, axis: int) -> View:
 def matmul(e: Emitter, a: View, b: View, stack: int, m: int, k: int, n: int) -> View:
     """The product of views with three strides each. The innermost loop is a long one over adjacent entries."""
     out = e.buffer((stack, m, n))
-    if m > n and n < 8:
+    if m > n and n < SHORTEST_VECTORISED:
         out = out._replace(strides=(m * n, 1, m))
-    along = "m" if out.strides[1] == 1 and m > 1 else "n"
-    adjacent = a.strides[1] if along == "m" else b.strides[2]
-    if k >= 8 and (max(m, n) < 8 or (adjacent > 1 and a.strides[2] == b.strides[1] == 1)):
+    along_rows = out.strides[1] == 1 and m > 1
+    inner_stride = b.strides[2]
+    if along_rows:
+        inner_stride = a.strides[1]
+    only_k_is_adjacent = inner_stride > 1 and a.strides[2] == b.strides[1] == 1
+    # `order` names the loops, the outermost first.
+    if k >= SHORTEST_VECTORISED and (max(m, n) < SHORTEST_VECTORISED or only_k_is_adjacent):
         out = out._replace(strides=row_major((stack, m, n)))
         order = "smnk"
         if m > 1 or n > 1:
             a, b = _unit_stride(e, a, (stack, m, k), 2), _unit_stride(e, b, (stack, k, n), 1)
-    elif along == "m":
-        order, a = "snkm", _unit_stride(e, a, (stack, m, k), 1) if n > 1 else a
+    elif along_rows:
+        order = "snkm"
+        if n > 1:
+            a = _unit_stride(e, a, (stack, m, k), 1)
     else:
-        order, b = "smkn", _unit_stride(e, b, (stack, k, n), 2) if m > 1 else b
+        order = "smkn"
+        if m > 1:
+            b = _unit_stride(e, b, (stack, k, n), 2)
     sizes = {"s": stack, "m": m, "k": k, "n": n}
 
     def walked(view: View, axes: str) -> View:
-        return view._replace(strides=tuple(view.strides[axes.index(x)] if x in axes else 0 for x in order))
+        strides = dict(zip(axes, view.strides, strict=True))
+        return view._replace(strides=tuple(strides.get(axis, 0) for axis in order))
 
     contract(e, tuple(sizes[x] for x in order), walked(out, "smn"), [walked(a, "smk"), walked(b, "skn")])
     return out
@@ -142,30 +194,32 @@ def take(e: Emitter, shape: Shape, source: str, size: int, index: View) -> View:
     out = e.buffer(shape)
     with e.nest(shape, [out, index]) as address:
         target = address(out)
-        e.store(NAN, target)
+        e.store(math.nan, target)
         with checked_position(e, e.load(address(index)), size) as position:
             e.store(e.load(e.at(source, position)), target)
     return out
 
 
 def put(e: Emitter, shape: Shape, values: View, index: View, out_shape: Shape) -> View:
-    out, size = e.buffer(out_shape), int(np.prod(out_shape))
+    out, size = e.buffer(out_shape), math.prod(out_shape)
     fill(e, size, out)
     with e.nest(shape, [values, index]) as address, checked_position(e, e.load(address(index)), size) as position:
-        _add_to(e, e.at(e.at(out.base, out.offset), position), e.load(address(values)))
+        add_to(e, e.at(e.start(out), position), e.load(address(values)))
     return out
 
 
 def search(e: Emitter, shape: Shape, knots: str, size: int, x: View, right: bool) -> View:
     """Bisection with a fixed number of rounds, every read clamped to the table."""
-    out = e.buffer(shape)
+    out, below = e.buffer(shape), "ult"
+    if right:
+        below = "ule"
     with e.nest(shape, [out, x]) as address:
         value, count = e.load(address(x)), "0"
         for bit in reversed(range(size.bit_length())):
             trial = e.let(f"add i64 {count}, {1 << bit}")
             inside = e.let(f"icmp sle i64 {trial}, {size}")
             last = e.let(f"sub i64 {e.let(f'select i1 {inside}, i64 {trial}, i64 {size}')}, 1")
-            passed = e.let(f"fcmp {'ule' if right else 'ult'} double {e.load(e.at(knots, last))}, {value}")
+            passed = e.let(f"fcmp {below} double {e.load(e.at(knots, last))}, {value}")
             count = e.let(f"select i1 {e.let(f'and i1 {inside}, {passed}')}, i64 {trial}, i64 {count}")
         e.store(e.let(f"sitofp i64 {count} to double"), address(out))
     return out
