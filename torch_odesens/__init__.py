@@ -4,6 +4,7 @@ from .api.compat.matlab import ode15s, ode23, ode45
 from .api.compat.odeint import odeint, odeint_adjoint, odeint_event
 from .api.events import Event
 from .api.flow import ODEFlow
+from .api.interpolant import interpolant
 from .api.jacobians import check_jacobians
 from .api.sensitivities import sensitivities
 from .api.solution import Sensitivities, Solution
@@ -41,6 +42,7 @@ __all__ = [
     "StepSizeError",
     "StiffnessError",
     "check_jacobians",
+    "interpolant",
     "ode15s",
     "ode23",
     "ode45",
