@@ -6,15 +6,19 @@ import sys
 import types
 import warnings
 
+import numpy as np
 import torch
 
 from .errors import AccuracyWarning
 
-_NOT_THE_USERS = (os.path.dirname(torch.__file__) + os.sep, os.path.dirname(__file__) + os.sep, contextlib.__file__)
+_LIBRARIES = [os.path.dirname(file) for file in (torch.__file__, np.__file__, __file__)]
+# SciPy lies beside NumPy, and importing it only to ask would be slow.
+_LIBRARIES.append(os.path.join(os.path.dirname(os.path.dirname(np.__file__)), "scipy"))
+_NOT_THE_USERS = (*[folder + os.sep for folder in _LIBRARIES], contextlib.__file__)
 
 
 def _user_frame() -> tuple[types.FrameType, int]:
-    """The innermost frame that is neither torch's nor ours, and its distance from the caller's."""
+    """The innermost frame that is not a library's, and its distance from the caller's."""
     frame, distance = sys._getframe(1), 0
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, distance = frame.f_back, distance + 1

@@ -4,14 +4,14 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack, temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
-from torch.utils import _pytree
+from torch.utils import _python_dispatch, _pytree
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,6 +23,8 @@ forward_mode_enabled = torch._C._is_fwd_grad_enabled
 next_sequence_number = torch.autograd._get_sequence_nr
 innermost_mode = torch.overrides._get_current_function_mode
 without_innermost_mode = torch.overrides._pop_mode_temporarily
+without_function_modes = torch._C.DisableTorchFunction
+without_dispatch_modes = _python_dispatch._disable_current_modes
 tree_flatten = _pytree.tree_flatten
 tree_unflatten = _pytree.tree_unflatten
 register_pytree = _pytree.register_pytree_node
@@ -30,6 +32,11 @@ register_pytree = _pytree.register_pytree_node
 
 def in_dual_level() -> bool:
     return forward_ad._current_level >= 0
+
+
+def has_saved_tensor_hooks() -> bool:
+    """Whether something like `checkpoint` intercepts what autograd saves."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
 
 
 def version(x: Tensor) -> int:
@@ -150,6 +157,57 @@ def view_base(x: Tensor) -> Tensor:
 def module_tables(module: torch.nn.Module) -> tuple[Any, ...]:
     """The mappings in which a module keeps its parameters, buffers and children."""
     return module._parameters, module._buffers, module._modules
+
+
+def storage_id(x: Tensor) -> int:
+    """The same for all tensors that share memory, for as long as one of them lives."""
+    try:
+        return torch._C._storage_address(x)  # type: ignore[attr-defined]
+    except RuntimeError:  # Sparse tensors and the wrappers of `torch.func` have no storage.
+        return id(x)
+
+
+class DispatchMode(_python_dispatch.TorchDispatchMode):
+    """Sees each operator that runs, also within TorchScript and extensions."""
+
+    supports_higher_order_operators = True
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Otherwise the first operator imports the compiler, which takes seconds.
+        return False
+
+
+class Schema(NamedTuple):
+    """What an operator declares. `written` has the position and name of each argument that it changes."""
+
+    name: str
+    written: tuple[tuple[int, str], ...]
+    is_view: bool
+
+
+def schema_of(operator: Any) -> Schema:
+    schema = getattr(operator, "_schema", None)
+    if schema is None:
+        return Schema(operator.name(), (), False)
+    written = [(k, x.name) for k, x in enumerate(schema.arguments) if x.alias_info and x.alias_info.is_write]
+    return Schema(schema.name.removeprefix("aten::"), tuple(written), operator.is_view)
+
+
+class Placeholder(Tensor):
+    """A tensor with a shape, a dtype and a device, but no values. Any operator on it raises."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @classmethod
+    def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        raise RuntimeError(f"{operator} got a placeholder, which has no values.")
+
+    @classmethod
+    def like(cls, x: Tensor) -> Tensor:
+        return Tensor._make_wrapper_subclass(
+            cls, x.shape, dtype=x.dtype, device=x.device, requires_grad=x.requires_grad
+        )
 
 
 def never_compiled(function: F) -> F:

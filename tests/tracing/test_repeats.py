@@ -7,15 +7,15 @@ from problems import PAPER_T, PAPER_X, TIGHT, close, lotka_volterra, scalar, ten
 
 from torch_odesens import SolveError, sensitivities, solve
 from torch_odesens.runtime.plan import CACHE
-from torch_odesens.tracing import capture
+from torch_odesens.tracing import prepare
 
 scripted_double = torch.jit.trace(lambda x: 2 * x, torch.ones(1))
 
 
 @pytest.fixture
 def traces(monkeypatch):
-    made, trace = [], capture.Trace
-    monkeypatch.setattr(capture, "Trace", lambda *args, **kwargs: made.append(1) or trace(*args, **kwargs))
+    made, trace = [], prepare.Trace
+    monkeypatch.setattr(prepare, "Trace", lambda *args, **kwargs: made.append(1) or trace(*args, **kwargs))
     return made
 
 

@@ -1,58 +1,97 @@
-"""One call of a public function, from the user's arguments to a problem that autograd can work on."""
+"""The first half of a public function: it reads the user's arguments and prepares the functions.
+
+`running.py` has the second half.
+"""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from ..autograd.function import compute
-from ..autograd.times import first_quantity
+from ..callers import warn
 from ..errors import NotCompilableError
 from ..model.system import building
 from ..runtime.plan import Plan
-from ..runtime.problem import Problem
+from ..tracing.autocast import current_autocast
 from ..tracing.blackbox.black_box import BlackBox
-from ..tracing.capture import NeedsComplexState, Recorded, record
 from ..tracing.functions import Functions, Role
-from ..tracing.habits import record_again
-from ..tracing.observer import Observer, Untraceable, map_tensors
-from ..tracing.state import State, as_real
-from .choices import cheapest_rule, native_obstacle
+from ..tracing.observer import Needs, Observer, map_tensors, tensors_in
+from ..tracing.prepare import NeedsComplexState, Prepared, Start, prepare
+from ..tracing.stagewise import Stagewise
+from ..tracing.state import State
+from ..tracing.translation import Traced
+from .choices import native_obstacle
 from .events import roles_of
 from .inputs import read_args, read_state, read_times
 from .options import Options
 
+# Times this many spans from zero would lose two of float32's seven digits.
+FAR_FROM_ZERO = 100
+
 Swap = Callable[[Tensor], Tensor]
+
+_NOT_NESTED = contextlib.nullcontext()
+
+
+class Front(NamedTuple):
+    """Where a public function differs from `solve`.
+
+    Attributes:
+        broadcasts: func may return any shape that broadcasts to the state's.
+        preferred_rule: the derivative rule that "auto" stands for, if func allows it.
+        repeats_steps: the steps are taken more than once, so func cannot be run stage by stage.
+        locates_switches: derivatives include the jumps at switches.
+    """
+
+    broadcasts: bool = False
+    preferred_rule: str | None = None
+    repeats_steps: bool = False
+    locates_switches: bool = True
+
+
+SOLVE = Front()
 
 
 def nested() -> contextlib.AbstractContextManager[Swap | None]:
     """For a solve within a func: steps out of the outer solve's sight, and gives its swap of tensors."""
     outer = private.innermost_mode()
-    return _out_of_sight(outer) if isinstance(outer, Observer) else contextlib.nullcontext()
+    return _out_of_sight(outer) if isinstance(outer, Observer) else _NOT_NESTED
 
 
 @contextlib.contextmanager
 def _out_of_sight(outer: Observer) -> Iterator[Swap]:
     outer.enter_solve()
-    with private.without_innermost_mode():
+    with private.without_innermost_mode(), private.without_dispatch_modes():
         yield outer.substitute
 
 
 class Call:
-    """
+    """A call's arguments, checked, and its functions, ready to run.
+
     Attributes:
         y0: the state's real entries.
-        black_box: the functions, if they could not be recorded.
+        jumps: the sorted times of `jump_t`, if there are any.
+        swap: within another solve's func, the tensors to use in place of the user's.
+        form: how the functions are run. None if the state is empty.
         reason: why the native engine is not used.
+        needs: what func needs if it is called for real.
     """
 
-    def __init__(self, func: Any, y0: Any, t: Any, options: Options, swap: Swap | None = None) -> None:
-        self.options, self._swap = options, swap
+    def __init__(
+        self, func: Any, y0: Any, t: Any, options: Options, swap: Swap | None = None, front: Front = SOLVE
+    ) -> None:
+        if torch.jit.is_tracing():
+            raise RuntimeError(
+                "torch.jit.trace cannot record a solve: its steps depend on the values, and a trace would hold them "
+                "fixed. Call the solver outside the traced function, or use torch.compile."
+            )
+        self.options, self.swap, self.front = options, swap, front
         jump_t = options.jump_t
         if swap is not None:
             y0, t, jump_t = map_tensors(swap, (y0, t, jump_t))
@@ -61,154 +100,99 @@ class Call:
         roles = _roles(func, options, args, self.t)
         if not self.t.shape[0]:
             raise ValueError("t is empty. It needs at least the time of y0.")
-        self.jumps = None if jump_t is None else _sorted_jumps(jump_t)
-        self.state, parts, guessed = read_state(y0, func, args)
-        self.settings = options.settings(self.state)
-        self.black_box: BlackBox | None = None
-        self.recorded: Recorded | None = None
+        self.jumps = _sorted_jumps(jump_t)
+        state, parts, guessed = read_state(y0, func, args)
+        self.settings = options.settings(state)
+        by_first_arg = options.by_first_arg or options.f_P is not None
+        autocast = current_autocast(state.device)
+        self.functions = Functions(
+            roles, args, state, by_first_arg, broadcasts=front.broadcasts, autocast=autocast, only=options.only
+        )
+        self.form: Traced | BlackBox | Stagewise | None = None
         self.reason: str | None = None
-        self.functions = Functions(roles, args, self.state, options.by_first_arg or options.f_P is not None)
-        try:
-            self._examine(parts)
-        except (RuntimeError, TypeError) as error:
-            self._try_again(error, parts, guessed)
-        if options.engine == "native" and self.reason is not None:
-            raise NotCompilableError(
-                f'func cannot run on the native engine: {self.reason}. Use engine="auto" or "torch".'
-            )
+        self.needs = Needs.NOTHING
+        if state.size:
+            self._accept(self._prepare(parts, guessed), jump_t)
+        if self.state is not state:
+            self.settings = options.settings(self.state)
+        self.y0 = self.state.flatten(parts)
 
-    def _try_again(self, error: Exception, parts: list[Tensor], guessed: bool) -> None:
-        """Two of func's errors may come from our choice of its arguments."""
-        message = str(error)
-        if (isinstance(error, TypeError) and "Tensor" in message) or "deepcopy" in message:
-            # Where it wants a number, as in `torch.full(shape, t)`, torch takes no tensor that has history.
-            self.functions.bare = True
-            self._examine(parts)
-        elif guessed and type(error) is RuntimeError and "type" in message.lower():
-            # The numbers of a list fit float32 tensors in a closure as well as any others.
-            self._change_dtype(torch.complex64 if self.state.dtype.is_complex else torch.float32, parts)
-        else:
-            raise error
-
-    def _change_dtype(self, dtype: torch.dtype, parts: list[Tensor]) -> None:
-        self.functions.state = self.state = State(self.state.shapes, self.state.structure, dtype, self.state.device)
-        self.settings = self.options.settings(self.state)
-        self._examine([part.to(dtype) for part in parts])
-
-    def _examine(self, parts: list[Tensor]) -> None:
-        """Record the functions, or else get ready to call them."""
-        state = self.state
-        self.y0 = state.flatten(parts)
-        if not state.size:
-            return
-        usual_times = state.real_dtype in (self.t.dtype, torch.float64)
-        again = record_again(self.functions) if usual_times else None
-        if again is None:
-            self._record(parts)
-        else:
-            self.recorded = Recorded(*again)
-        if self.recorded is not None:
-            insist = self.options.engine == "native"
-            self.reason = self.recorded.reason or native_obstacle(self.recorded.plan.model, self.state.device, insist)
-
-    def _record(self, parts: list[Tensor]) -> None:
-        state = self.state
-        with private.outside_transforms():
-            times = private.stand_in(self.t) if private.is_wrapped(self.t) else self.t.detach()
-            plain = [private.stand_in(x) if private.is_wrapped(x) or x.is_inference() else x for x in parts]
-            start = times[0].to(state.device, _time_dtype(times, state.real_dtype))
-        try:
-            self.recorded = record(self.functions, start, plain)
-            return
-        except NeedsComplexState:
-            return self._change_dtype(state.dtype.to_complex(), parts)
-        except Untraceable as error:
-            self.reason, hidden = error.what, error.hidden
-        if self.options.engine != "native":
-            with private.outside_transforms():
-                self.black_box = BlackBox(self.functions, start, state.flatten(plain).detach(), hidden)
-            if self.black_box.complex_result and not state.dtype.is_complex:
-                self._change_dtype(state.dtype.to_complex(), parts)
+    @property
+    def state(self) -> State:
+        return self.functions.state
 
     @property
     def plan(self) -> Plan:
-        return self.pose()[0].plan
+        """A black box gets a new one each time, for the tensors that it is known to read by then."""
+        if isinstance(self.form, Traced):
+            return self.form.plan
+        assert isinstance(self.form, BlackBox)
+        with building(), private.outside_transforms():
+            return Plan(self.form.model(None if self.jumps is None else len(self.jumps)))
 
-    def pose(self) -> tuple[Problem, list[Tensor]]:
-        """The problem, and the model's inputs from number 1 on."""
-        state, options = self.state, self.options
-        if self.recorded is not None:
-            plan, numbers, inputs = self.recorded.plan, self.recorded.numbers, self.recorded.inputs
-        else:
-            assert self.black_box is not None
-            with building(), private.outside_transforms():
-                plan = Plan(self.black_box.model(None if self.jumps is None else len(self.jumps)))
-                numbers, inputs = np.zeros(1), self.black_box.captured
-        if self._swap is not None:
-            inputs = [self._swap(x) for x in inputs]
-        if options.only is not None:
-            inputs = [
-                x if id(x) in options.only or not x.is_leaf or private.is_wrapped(x) else x.detach() for x in inputs
-            ]
-        inputs = [as_real(x) for x in inputs]
-        if self.black_box is not None and self.jumps is not None:
-            self.black_box.supervisor.located_jumps = private.is_differentiated(self.jumps)
-            inputs.append(self.jumps)
+    def can_backpropagate(self) -> bool:
+        """Whether plain autograd through the steps can do all that is asked."""
+        plain = len(self.functions.roles) == 1 and self.jumps is None
+        return plain and not self.settings.method.stiff and not private.is_batched(self.t)
 
-        wanted = [x for x in (self.y0, *inputs) if private.is_differentiated(x)]
-        rule = options.sensitivity
-        if rule == "auto":
-            columns = sum(x.numel() for x in wanted) + state.size * (
-                private.is_differentiated(self.t) and not private.is_differentiated(self.y0)
+    def _prepare(self, parts: list[Tensor], guessed: bool) -> Prepared:
+        """func's error may come from our choice of its arguments, so the other choices are tried before it stands."""
+        given = self.functions
+        try:
+            return self._prepare_as(given, parts)
+        except (RuntimeError, TypeError):
+            # Where it wants a number, as in `torch.add(x, y, alpha=t)`, torch takes no tensor that has history.
+            others = [dataclasses.replace(given, bare=True)]
+            if guessed:
+                # The numbers of a list fit float32 tensors in a closure as well as any others.
+                single = torch.complex64 if given.state.dtype.is_complex else torch.float32
+                others.append(dataclasses.replace(given, state=given.state.with_dtype(single)))
+            for functions in others:
+                with contextlib.suppress(RuntimeError, TypeError):
+                    return self._prepare_as(functions, [part.to(functions.state.dtype) for part in parts])
+            raise
+
+    def _prepare_as(self, functions: Functions, parts: list[Tensor]) -> Prepared:
+        self.functions, state, options = functions, functions.state, self.options
+        free = options.engine != "native" and options.sensitivity in ("auto", "discrete")
+        allow_stagewise = free and not self.front.repeats_steps and self.can_backpropagate()
+        try:
+            return prepare(functions, Start(self.t, parts, _time_dtype(self.t, state.real_dtype)), allow_stagewise)
+        except NeedsComplexState:
+            state = state.with_dtype(state.dtype.to_complex())
+        return self._prepare_as(dataclasses.replace(functions, state=state), [part.to(state.dtype) for part in parts])
+
+    def _accept(self, prepared: Prepared, jump_t: Any) -> None:
+        self.form, self.reason, self.needs = prepared.form, prepared.reason, prepared.needs
+        insist = self.options.engine == "native"
+        if isinstance(self.form, Traced):
+            self.reason = self.reason or native_obstacle(self.form.plan.model, self.state.device, insist)
+        elif isinstance(self.form, BlackBox):
+            self.form.supervisor.moving_jumps = _moving_jumps(jump_t)
+            self.form.supervisor.locates_switches = self.front.locates_switches
+        if insist and self.reason is not None:
+            raise NotCompilableError(
+                f'func cannot run on the native engine: {self.reason}. Use engine="auto" or "torch".'
             )
-            members = max(map(private.batch_size, (self.y0, self.t, *inputs))) if private.transforms_active() else 1
-            rule = cheapest_rule(self.settings, columns, state.size, members * self.t.shape[0])
-        native = self.reason is None and options.engine != "torch"
-        keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
-        problem = Problem(
-            plan,
-            self.settings,
-            numbers,
-            self.t.shape[0],
-            state.real_dtype,
-            state.device,
-            native,
-            rule,
-            keep_tape,
-        )
-        return problem, inputs
+        if prepared.ignored_effects is not None:
+            warn_of_side_effects(prepared.ignored_effects)
 
-    def tensors(self, y0: Tensor, inputs: list[Tensor]) -> list[Tensor]:
-        times = self.t.detach() if private.is_wrapped(self.t) or private.is_differentiated(self.t) else self.t
-        if self.jumps is not None:
-            times = torch.cat([times.cpu().double(), self.jumps.detach()])
-        return [y0, *inputs, times]
 
-    def solve(
-        self, start: Callable[[Problem, list[Tensor]], Tensor] | None = None
-    ) -> tuple[Problem, list[Tensor], Tensor, Tensor]:
-        """The problem, its inputs, its results and its report. `start` gives another initial state."""
-        # Forward mode differentiates at once, before it is known what else a called func reads.
-        rehearse = self.black_box is not None and private.in_dual_level()
-        while True:
-            problem, inputs = self.pose()
-            if rehearse:
-                tensors = [x.detach() for x in self.tensors(self.y0, inputs)]
-            else:
-                tensors = self.tensors(self.y0 if start is None else start(problem, inputs), inputs)
-            results, report = compute(first_quantity(problem, (False,) * len(tensors)), tensors)
-            # A tensor first read late in the solve must be an input too, so solve again with it.
-            if self.black_box is None or self.black_box.settle():
-                if not rehearse:
-                    return problem, inputs, results, report
-                rehearse = False
+def warn_of_side_effects(what: str) -> None:
+    warn(
+        f"func has side effects ({what}), but this solve cannot call it just once for each stage and in order, so "
+        "what it leaves behind is not to be trusted. That needs an explicit method, the default engine and "
+        "sensitivity, no events, Jacobians or jump_t, and a func that changes its own attributes, lists or buffers "
+        "in every call. Otherwise compute what you need from the solution, and put modules in eval mode."
+    )
 
 
 def _roles(func: Any, options: Options, args: list[Any], t: Tensor) -> list[Role]:
-    roles = [
-        Role("func", func),
-        *(Role(name, f) for name, f in (("f_Y", options.f_Y), ("f_P", options.f_P)) if f is not None),
-    ]
+    roles = [Role("func", func)]
+    if options.f_Y is not None:
+        roles.append(Role("f_Y", options.f_Y))
+    if options.f_P is not None:
+        roles.append(Role("f_P", options.f_P))
     for role in roles:
         if not callable(role.function):
             raise TypeError(
@@ -223,6 +207,8 @@ def _roles(func: Any, options: Options, args: list[Any], t: Tensor) -> list[Role
 
 
 def _sorted_jumps(jump_t: Any) -> Tensor | None:
+    if jump_t is None:
+        return None
     jumps = read_times(jump_t, "jump_t").cpu().double()
     with private.outside_transforms():
         if private.plain_values(jumps).isnan().any():
@@ -230,9 +216,17 @@ def _sorted_jumps(jump_t: Any) -> Tensor | None:
     return jumps.sort().values if len(jumps) else None
 
 
+def _moving_jumps(jump_t: Any) -> np.ndarray:
+    """The values of those times in `jump_t` that are differentiated, of all members under `vmap`."""
+    moving = [x for x in tensors_in(jump_t) if private.is_differentiated(x)]
+    with private.outside_transforms():
+        return np.array([time for x in moving for time in private.plain_values(x).reshape(-1).tolist()])
+
+
 def _time_dtype(times: Tensor, dtype: torch.dtype) -> torch.dtype:
     """func gets times in the state's precision, unless that is too coarse for times so far from zero."""
     if dtype == times.dtype or dtype == torch.float64:
         return dtype
-    first, last = float(times[0]), float(times[-1])
-    return torch.float64 if math.isfinite(first) and abs(first) > 100 * abs(last - first) > 0 else dtype
+    with private.outside_transforms():
+        first, last = private.stand_in(times)[[0, -1]].tolist()
+    return torch.float64 if math.isfinite(first) and abs(first) > FAR_FROM_ZERO * abs(last - first) > 0 else dtype

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tracing.autocast import current_autocast
 from ..tracing.state import State, holds_tensors, leaves_of, stacked
 
 _SOLVABLE = (torch.float64, torch.float32, torch.complex128, torch.complex64)
@@ -24,7 +25,9 @@ def as_tensor(x: Any, name: str) -> Tensor:
 
 
 def read_args(args: Any) -> list[Any]:
-    given = args if isinstance(args, tuple | list) else () if args is None else (args,)
+    if args is None:
+        return []
+    given = args if isinstance(args, (tuple, list)) else (args,)
     return [stacked(x) if isinstance(x, np.ndarray) and x.dtype.kind in "biufc" else x for x in given]
 
 
@@ -55,6 +58,8 @@ def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Ten
 
     Python numbers and integers take the precision of args or of func's parameters, and otherwise float64.
     """
+    if isinstance(y0, Tensor) and y0.dtype in _SOLVABLE and y0.layout == torch.strided:
+        return State((tuple(y0.shape),), None, y0.dtype, y0.device), [y0], False
     leaves, structure = leaves_of(y0)
     if not leaves:
         raise ValueError("y0 is empty. Give a tensor, or a tuple or dict of tensors.")
@@ -66,12 +71,15 @@ def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Ten
         if _has_precision(x) and isinstance(x, Tensor)
     ]
     dtype = functools.reduce(torch.promote_types, [x.dtype for x in like]) if like else torch.float64
+    device = (like or parts)[0].device
+    if dtype not in _SOLVABLE and current_autocast(device) is not None:
+        # Like torch's own sums under autocast, a solve needs float32.
+        dtype = torch.float32
     if dtype not in _SOLVABLE:
         raise TypeError(f"y0 has dtype {dtype}, which is too coarse to solve in. Use float32 or float64.")
     if any(part.is_complex() for part in parts):
         dtype = dtype.to_complex()
     elif not typed:
         dtype = dtype.to_real()
-    device = (like or parts)[0].device
     parts = [part if part.dtype == dtype and part.device == device else part.to(device, dtype) for part in parts]
     return State(tuple([tuple(part.shape) for part in parts]), structure, dtype, device), parts, not like

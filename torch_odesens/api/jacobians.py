@@ -46,22 +46,22 @@ def check_jacobians(
     flat, eps = state.flatten(parts).detach().reshape(-1), torch.finfo(state.real_dtype).eps
     rtol = max(1e-7, 8192 * eps) if rtol is None else rtol
 
-    def call(number: int, time: Tensor, entries: Tensor, by: Tensor) -> list[Tensor]:
+    def call(index: int, time: Tensor, entries: Tensor, by: Tensor) -> list[Tensor]:
         return Functions(roles, [from_real(by, parameters.shape, parameters.dtype)], state, True).call(
-            number, time, state.split(entries)
+            index, time, state.split(entries)
         )
 
     worst = dict.fromkeys([role.name for role in roles[1:]], 0.0)
     for time in read_times(t).detach().to(flat):
         point = flat, as_real(parameters).reshape(-1)
         both = torch.autograd.functional.jacobian(lambda *x: state.flatten(call(0, time, *x)).reshape(-1), point)  # noqa: B023
-        for number, name in enumerate(worst, 1):
+        for index, name in enumerate(worst, 1):
             automatic = both[name == "f_P"][
                 :, :: 1 + (parameters.is_complex() if name == "f_P" else state.dtype.is_complex)
             ]
             if state.dtype.is_complex:
                 automatic = torch.complex(automatic[0::2], automatic[1::2])
-            supplied = call(number, time, *point)[0].detach().reshape(automatic.shape)
+            supplied = call(index, time, *point)[0].detach().reshape(automatic.shape)
             # An entry that should be zero may hold the rounding of its row's largest.
             size = (
                 automatic.abs()

@@ -10,10 +10,13 @@ from torch import Tensor
 from .. import torch_private as private
 from ..autograd.forward_rule import Derivative
 from ..autograd.function import compute
+from ..tracing.blackbox.black_box import BlackBox
+from ..tracing.stagewise import Stagewise
 from ..tracing.state import as_real, from_real
 from .call import Call, nested
 from .inputs import as_tensor
 from .options import Options
+from .running import pose, problem_tensors, run, without_autocast
 from .solution import Sensitivities
 from .solve import solution_of
 
@@ -55,7 +58,7 @@ def sensitivities(
         chosen.args = (parameters, *(chosen.args if isinstance(chosen.args, tuple | list) else [chosen.args]))
         chosen.sensitivity, chosen.by_first_arg = "forward", True
         call = Call(func, y0, t, chosen, swap)
-        if call.black_box is not None and call.black_box.random:
+        if isinstance(call.form, Stagewise):
             raise ValueError(
                 'func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".'
             )
@@ -63,14 +66,15 @@ def sensitivities(
             raise ValueError("y0 has no entries, so it has no sensitivities.")
         if private.is_differentiated(call.t):
             return _by_nested_jvps(func, call, order)
-        return _by_one_solve(call, order)
+        with without_autocast(call):
+            return _by_one_solve(call, order)
 
 
 def _by_one_solve(call: Call, order: int) -> Sensitivities:
     state, count = call.state, call.t.shape[0]
-    # A func that is called, not recorded, is checked against its calls in the plain solve.
-    problem, inputs = call.pose() if call.black_box is None else call.solve()[:2]
-    tensors = call.tensors(call.y0, inputs)
+    # A black box is checked against its calls in the plain solve.
+    problem, inputs = run(call)[0] if isinstance(call.form, BlackBox) else pose(call)
+    tensors = problem_tensors(call, call.y0, inputs)
     by = (0, 1)
     results = [
         compute(Derivative(problem, (False,) * len(tensors), (by,) * k, (order, by)), tensors) for k in range(order + 1)

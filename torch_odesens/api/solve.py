@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..autograd.times import shifted
-from ..autograd.unrolled import solve_unrolled
-from ..errors import DerivativeError
-from ..runtime.problem import Problem, Settings
+from ..runtime.problem import Settings
 from ..solver.run import SUMMARY_SIZE
+from ..tracing.stagewise import Stagewise
+from ..tracing.translation import Traced
 from .call import Call, nested
 from .events import Event
 from .options import Options
+from .running import Posed, backpropagate, run, without_autocast
 from .solution import Solution
 
 
@@ -96,65 +97,47 @@ def solution_of(call: Call) -> Solution:
         y = state.build(state.split(call.y0.reshape(1, 0).expand(len(t), 0)))
         return Solution(t, y, "torch", torch.zeros(SUMMARY_SIZE), "forward", "the state is empty")
     timed = private.is_differentiated(t)
-    if (call.black_box is not None and call.black_box.random) or (timed and _steps_move_with_times(call)):
-        return _unrolled(call)
+    with without_autocast(call):
+        if isinstance(call.form, Stagewise) or (timed and _steps_move_with_times(call)):
+            outputs, report = backpropagate(call)
+            reason = call.reason or "the times of a fixed-step method are differentiated"
+            return Solution(t, state.build(state.split(outputs)), "torch", report, "discrete", reason)
+        return _by_the_function(call, timed)
 
-    def start(problem: Problem, inputs: list[Tensor]) -> Tensor:
-        return shifted(problem, problem.model.start_shift, call.y0.reshape(1, -1), t[:1], inputs)[0]
 
-    problem, inputs, results, report = call.solve(start if timed else None)
+def _by_the_function(call: Call, timed: bool) -> Solution:
+    state, t, count = call.state, call.t, call.t.shape[0]
+
+    def start(posed: Posed) -> Tensor:
+        return shifted(posed.problem, posed.problem.model.start_shift, call.y0.reshape(1, -1), t[:1], posed.inputs)[0]
+
+    (problem, inputs), results, report = run(call, start if timed else None)
     events = bool(problem.model.events)
     if events or not problem.settings.raises:
         # What does not exist takes no cotangent, not even the NaN that a masked loss sends back.
         results = results.masked_fill(results.detach().isnan(), math.nan)
     outputs, event_t, event_y = results, None, None
     if events:
-        outputs, occurred = results.split([len(t) * state.size, len(results) - len(t) * state.size])
+        outputs, occurred = results.split([count * state.size, len(results) - count * state.size])
         occurred = occurred.view(len(occurred) // (state.size + 1), state.size + 1)
         event_t, event_y = occurred[:, 0], state.build(state.split(occurred[:, 1:]))
     if timed:
-        outputs = outputs.view(len(t), state.size)
+        outputs = outputs.view(count, state.size)
         missing = outputs.detach().isnan()
         present = torch.where(missing, call.y0.detach().reshape(-1), outputs)
         outputs = shifted(problem, problem.model.output_shift, present, t, inputs).masked_fill(missing, math.nan)
     if state.structure is None and not state.dtype.is_complex:
-        y = outputs.view(t.shape[0], *state.shapes[0])
+        y = outputs.view(count, *state.shapes[0])
     else:
-        y = state.build(state.split(outputs.view(len(t), state.size)))
+        y = state.build(state.split(outputs.view(count, state.size)))
     return Solution(t, y, "native" if problem.native else "torch", report, problem.rule, call.reason, event_t, event_y)
 
 
 def _steps_move_with_times(call: Call) -> bool:
-    options, settings = call.options, call.settings
-    if settings.method.adaptive or options.engine == "native" or options.sensitivity == "adjoint":
+    options, front = call.options, call.front
+    if call.settings.method.adaptive or options.engine == "native" or options.only is not None:
         return False
-    plain = len(call.functions.roles) == 1 and call.jumps is None and options.only is None
-    return plain and not private.is_batched(call.t) and not (call.recorded and call.recorded.plan.model.has_switches)
-
-
-def _unrolled(call: Call) -> Solution:
-    state, options = call.state, call.options
-    random = call.black_box is not None and call.black_box.random
-    if (
-        call.settings.method.stiff
-        or len(call.functions.roles) > 1
-        or call.jumps is not None
-        or private.is_batched(call.t)
-    ):
-        raise ValueError(
-            "func is random, or gives different results from call to call, so it needs an explicit method, best a "
-            "fixed-step one, and no events, Jacobians, jump_t or mapped times. Draw the numbers outside func."
-        )
-
-    def slope(t: Tensor, y: Tensor) -> Tensor:
-        parts = [part.clone() for part in state.split(y)]
-        return state.flatten(call.functions.call(0, t.to(state.device, state.real_dtype), parts)).reshape(-1).clone()
-
-    outputs, report = solve_unrolled(slope, call.y0.reshape(-1), call.t, call.settings)
-    if random and options.sensitivity in ("forward", "adjoint") and private.is_differentiated(outputs):
-        raise DerivativeError(
-            f'func is random, so sensitivity="{options.sensitivity}" would differentiate other draws than those of '
-            'the value. Use sensitivity="discrete" or "auto".'
-        )
-    reason = call.reason or "the times of a fixed-step method are differentiated"
-    return Solution(call.t, state.build(state.split(outputs)), "torch", report, "discrete", reason)
+    if options.sensitivity == "adjoint" or (options.sensitivity == "auto" and front.preferred_rule == "adjoint"):
+        return False
+    has_switches = front.locates_switches and isinstance(call.form, Traced) and call.form.plan.model.has_switches
+    return call.can_backpropagate() and not has_switches

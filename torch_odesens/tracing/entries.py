@@ -14,8 +14,12 @@ from torch import Tensor
 from .observer import tensors_in
 from .state import as_real, from_real
 
+Code = int | tuple[type, Any]
+
 
 class Entry(NamedTuple):
+    """One torch call, with its arguments as codes and its results as slots."""
+
     function: Any
     args: tuple[Any, ...]
     kwargs: tuple[tuple[str, Any], ...]
@@ -54,7 +58,7 @@ def replay(entry: Entry, tensor: Any, number: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class TorchCall:
-    """One recorded call that has no rule, as a function of real tensors."""
+    """One traced call that has no rule, as a function of real tensors."""
 
     entry: Entry
     forms: dict[int, tuple[torch.Size, torch.dtype]]

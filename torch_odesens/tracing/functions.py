@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from .. import torch_private as private
 from ..graph.arrays import concatenate, gather, positions, split
 from ..graph.node import Node
 from ..model.model import Crossing, EventRule, Model, state_leaf
+from .autocast import Autocast
 from .state import State, stacked
 
 
@@ -24,32 +27,57 @@ class Role(NamedTuple):
 
 @dataclass
 class Functions:
-    """Each is called as `function(t, y, *args)`. With `bare`, on tensors that need not have autograd history."""
+    """The functions of a solve, each called as `function(t, y, *args)`.
+
+    Attributes:
+        by_first_arg: derivatives by the first of `args` are supplied or returned.
+        bare: the time is given no autograd history, because func hands it to torch as a number.
+        broadcasts: func may return any shape that broadcasts to the state's.
+        autocast: the caller's autocast, under which the functions run whenever they are called.
+        only: the ids of the only leaf tensors that get a gradient, if the caller has named them.
+    """
 
     roles: Sequence[Role]
     args: list[Any]
     state: State
     by_first_arg: bool
     bare: bool = False
+    broadcasts: bool = False
+    autocast: Autocast | None = None
+    only: set[int] | None = None
 
     @property
     def parameters(self) -> Tensor | None:
         """The tensor that must be the model's first input, whether it is read or not."""
         return self.args[0] if self.by_first_arg else None
 
-    def call(self, number: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
-        name, function, _ = self.roles[number]
+    def excludes(self, x: Tensor) -> bool:
+        """Whether `x` would get a gradient that the caller does not want."""
+        if self.only is None or id(x) in self.only or is_lazy(x):
+            return False
+        return x.requires_grad and x.is_leaf and not private.is_wrapped(x)
+
+    def call(self, index: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+        name, function, _ = self.roles[index]
         state = self.state
-        result = function(t, state.build(parts), *self.args)
+        if self.autocast is None:
+            result = function(t, state.build(parts), *self.args)
+        else:
+            with self.autocast.applied():
+                result = function(t, state.build(parts), *self.args)
         if name in ("func", "reset"):
-            return state.parts_of(result, name)
+            return state.parts_of(result, name, self.broadcasts)
         value = stacked(result, state.real_dtype, state.device)
         if name == "event":
             if not value.is_floating_point():
                 raise TypeError(f"An event function must return real numbers that cross zero, not {value.dtype}.")
             return [value]
         size = sum(part.numel() for part in parts)
-        by = self.args[0].shape if name == "f_P" else parts[0].shape if len(parts) == 1 else (size,)
+        by: Sequence[int] = (size,)
+        if name == "f_P":
+            by = self.args[0].shape
+        elif len(parts) == 1:
+            by = parts[0].shape
         wanted = (size, torch.Size(by).numel())
         if value.shape not in (wanted, (*parts[0].shape, *by)):
             raise ValueError(
@@ -57,18 +85,24 @@ class Functions:
             )
         return [value]
 
-    def call_apart(self, number: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+    def call_apart(self, index: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
         """`call`, such that what one function writes in place cannot reach another."""
         if len(self.roles) == 1:
-            return self.call(number, t, parts)
-        return [result.clone() for result in self.call(number, t.clone(), [part.clone() for part in parts])]
+            return self.call(index, t, parts)
+        return [result.clone() for result in self.call(index, t.clone(), [part.clone() for part in parts])]
 
     def identity(self) -> Hashable:
         """The code behind the functions, which a fresh lambda shares with the last one."""
         return tuple([_code_of(role.function) for role in self.roles])
 
     def signature(self) -> Hashable:
-        return self.by_first_arg, self.bare, *[(role.name, role.rule) for role in self.roles]
+        """All that a trace depends on besides what the functions do."""
+        state, roles = self.state, tuple([(role.name, role.rule) for role in self.roles])
+        return state.shapes, state.dtype, state.device, roles, self.by_first_arg, self.bare, self.autocast
+
+    def roots(self) -> list[Any]:
+        """The Python objects from which all that the functions read can be reached."""
+        return [*self.args, *(role.function for role in self.roles)]
 
     def assemble(self, results: Sequence[Node], inputs: Sequence[Node], parameters: Node | None) -> Model:
         """The model whose functions have these flat real results. Complex ones alternate real and imaginary."""

@@ -1,4 +1,4 @@
-"""What recording func and watching it have in common: both see each torch call that it makes."""
+"""What all the ways of looking at func have in common: they see each torch call that it makes."""
 
 import contextlib
 import enum
@@ -27,11 +27,13 @@ class Untraceable(BaseException):
 
 
 class Kind(enum.Enum):
+    """What sort of thing a torch function does."""
+
     PLAIN = enum.auto()
     METADATA = enum.auto()  # reads no values
     ESCAPE = enum.auto()  # hands values to Python
     IN_PLACE = enum.auto()
-    SPECIAL = enum.auto()  # see `Observer.rewritten`
+    SPECIAL = enum.auto()  # see `Observer.rewrite`
 
 
 _METADATA = {
@@ -47,7 +49,8 @@ _ESCAPES = {
 }  # fmt: skip
 _AUGMENTED = {"iadd", "isub", "imul", "idiv", "itruediv", "ipow", "imod", "ifloordiv", "iand", "ior", "ixor"}
 _FILLS = {"full", "full_like", "new_full"}
-_SPECIAL = {"tensor", "as_tensor", "asarray", "new_tensor", "grad", "backward", "requires_grad_", *_FILLS}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_SPECIAL = {"grad", "backward", "requires_grad_", *_CONSTRUCTORS, *_FILLS}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -58,14 +61,20 @@ def describe(function: Any) -> tuple[str, Kind]:
         name = getattr(function.__self__, "__name__", "")
         if raw == "__set__":
             return ("requires_grad_", Kind.SPECIAL) if name == "requires_grad" else (f"set_{name}", Kind.IN_PLACE)
-        return ("grad_attribute" if name == "grad" else name), Kind.METADATA if name in _METADATA else Kind.PLAIN
-    if raw in _ESCAPES or raw in _SPECIAL:
-        return raw, Kind.ESCAPE if raw in _ESCAPES else Kind.SPECIAL
+        if name == "grad":
+            return "grad_attribute", Kind.PLAIN
+        return name, Kind.METADATA if name in _METADATA else Kind.PLAIN
+    if raw in _ESCAPES:
+        return raw, Kind.ESCAPE
+    if raw in _SPECIAL:
+        return raw, Kind.SPECIAL
     name = raw[2:-2] if raw.startswith("__") else raw.removeprefix("special_").removeprefix("linalg_")
     if name in _METADATA:
         return name, Kind.METADATA
-    if name in _AUGMENTED or name == "setitem" or name.endswith("_"):
-        return name[1:] if name in _AUGMENTED else name.removesuffix("_"), Kind.IN_PLACE
+    if name in _AUGMENTED:
+        return name[1:], Kind.IN_PLACE
+    if name == "setitem" or name.endswith("_"):
+        return name.removesuffix("_"), Kind.IN_PLACE
     return name, Kind.PLAIN
 
 
@@ -90,13 +99,20 @@ def tensors_in(x: Any) -> list[Tensor]:
 def plain_autograd() -> contextlib.AbstractContextManager[Any]:
     """Plain tensors with autograd on, whatever the caller has set: func may differentiate, and so may we."""
     plain = torch.is_grad_enabled() and private.forward_mode_enabled() and not torch.is_inference_mode_enabled()
-    return private.outside_transforms() if plain else _with_autograd()
+    if plain and not private.has_saved_tensor_hooks():
+        return private.outside_transforms()
+    return _with_autograd()
 
 
 @contextlib.contextmanager
 def _with_autograd() -> Iterator[None]:
     with private.outside_transforms(), torch.inference_mode(False), torch.enable_grad(), private.forward_mode(True):
-        yield
+        if private.has_saved_tensor_hooks():
+            # `checkpoint` counts what is saved, and a solve that it repeats makes other trial calls.
+            with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x):
+                yield
+        else:
+            yield
 
 
 with plain_autograd():
@@ -105,22 +121,42 @@ with plain_autograd():
 
 def with_history(x: Tensor) -> Tensor:
     """A copy that func may write to, and may differentiate by."""
-    return x.clone() if x.requires_grad else (x.clone() if x.is_inference() else x) * _ONE
+    if x.requires_grad:
+        return x.clone()
+    if x.is_inference():
+        x = x.clone()
+    return x * _ONE
+
+
+class Needs(enum.Flag):
+    """What a func needs from us when it is called for real."""
+
+    NOTHING = 0
+    MENDING = enum.auto()  # it makes calls that in plain torch would fail or lose a derivative
+    HISTORY = enum.auto()  # it differentiates by its arguments
 
 
 class Observer(TorchFunctionMode):
+    """A mode that is active while the user's functions run.
+
+    Attributes:
+        mark: autograd's sequence number at the start. Tensors with a later one were computed by the functions.
+        buffers: the user's tensors without history that the functions have touched.
+        needs: what the calls so far have needed.
+    """
+
     def __init__(self) -> None:
         super().__init__()
         self.mark = private.next_sequence_number()
         self.buffers: list[Tensor] = []
+        self.needs = Needs.NOTHING
 
     def substitute(self, x: Tensor) -> Tensor:
         """The tensor that func's operations get in place of `x`."""
-        raise NotImplementedError
+        return x
 
     def enter_solve(self) -> None:
         """func is starting a solve of its own."""
-        raise NotImplementedError
 
     def release_buffers(self) -> None:
         """Take the autograd history off the user's tensors that func wrote into."""
@@ -128,29 +164,47 @@ class Observer(TorchFunctionMode):
             if buffer.requires_grad:
                 private.view_base(buffer).detach_()
 
-    def rewritten(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> tuple[bool, Any]:
-        """Whether this call was replaced by others that keep the derivative, and its result if so."""
+    def rewrite(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+        """If this call must be replaced by others that keep the derivative, their result. The mode sees them."""
         if kwargs.get("out") is not None or kwargs.get("inplace"):
             target = kwargs.pop("out", None)
             kwargs.pop("inplace", None)
+            if target is None:
+                target = args[0]
+            else:
+                self.needs |= Needs.MENDING
             with self:
-                return True, (args[0] if target is None else target).copy_(function(*args, **kwargs))
-        if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
-            data = args[-1 if name == "new_tensor" else 0]
-            if holds_tensors(data):
-                dtype = kwargs.get("dtype") or (args[0].dtype if name == "new_tensor" else None)
-                with self:
-                    # torch.tensor reads each entry as one number.
-                    entries = data if isinstance(data, Tensor) else map_tensors(_as_scalar, data)
-                    result = stacked(entries, dtype).to(dtype=dtype, device=kwargs.get("device"))
-                    return True, result.clone() if name.endswith("tensor") and name != "as_tensor" else result
+                return target.copy_(function(*args, **kwargs))
+        if name in _CONSTRUCTORS and args:
+            return self._construct(name, args, kwargs)
         if name in _FILLS and args and isinstance(fill := kwargs.get("fill_value", args[-1]), Tensor):
-            zero = (args, {**kwargs, "fill_value": 0.0}) if "fill_value" in kwargs else ((*args[:-1], 0.0), kwargs)
+            self.needs |= Needs.MENDING
+            if "fill_value" in kwargs:
+                kwargs = {**kwargs, "fill_value": 0.0}
+            else:
+                args = (*args[:-1], 0.0)
             with self:
-                return True, function(*zero[0], **zero[1]).copy_(fill)
+                return function(*args, **kwargs).copy_(fill)
         if name == "grad":
+            self.needs |= Needs.MENDING | Needs.HISTORY
             kwargs.update(create_graph=True, retain_graph=True)
-        return False, None
+        return None
+
+    def _construct(self, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+        """`torch.tensor([y[1], -y[0]])` and the like, as a stack."""
+        data = args[-1] if name == "new_tensor" else args[0]
+        if not holds_tensors(data):
+            return None
+        self.needs |= Needs.MENDING
+        with self:
+            dtype = kwargs.get("dtype")
+            if dtype is None and name == "new_tensor":
+                dtype = args[0].dtype
+            if not isinstance(data, Tensor):
+                # torch.tensor reads each entry as one number.
+                data = map_tensors(_as_scalar, data)
+            result = stacked(data, dtype).to(dtype=dtype, device=kwargs.get("device"))
+            return result.clone() if name in ("tensor", "new_tensor") else result
 
 
 def _as_scalar(x: Tensor) -> Tensor:

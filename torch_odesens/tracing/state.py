@@ -48,13 +48,20 @@ def from_real(x: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return torch.complex(*x.reshape(*shape, 2).to(dtype.to_real()).unbind(-1))
 
 
+def _broadcasts(given: Sequence[int], shape: Shape) -> bool:
+    return len(given) <= len(shape) and all(m in (1, n) for m, n in zip(given[::-1], shape[::-1], strict=False))
+
+
 class State:
-    """`structure` is None for a single tensor. The sizes count real entries."""
+    """The form of the state. `structure` is None for a single tensor. The sizes count real entries."""
 
     def __init__(self, shapes: tuple[Shape, ...], structure: Any, dtype: torch.dtype, device: torch.device) -> None:
         self.shapes, self.structure, self.dtype, self.device = shapes, structure, dtype, device
         self.sizes = [math.prod(shape) * (2 if dtype.is_complex else 1) for shape in shapes]
         self.size, self.real_dtype = sum(self.sizes), dtype.to_real()
+
+    def with_dtype(self, dtype: torch.dtype) -> "State":
+        return State(self.shapes, self.structure, dtype, self.device)
 
     def build(self, parts: Sequence[Tensor]) -> Any:
         return parts[0] if self.structure is None else tree_unflatten(parts, self.structure)
@@ -69,19 +76,23 @@ class State:
         pieces = [flat] if len(self.shapes) == 1 else flat.split(self.sizes, -1)
         return [from_real(x, (*x.shape[:-1], *shape), self.dtype) for x, shape in zip(pieces, self.shapes, strict=True)]
 
-    def parts_of(self, result: Any, who: str) -> list[Tensor]:
+    def parts_of(self, result: Any, who: str, broadcast: bool = False) -> list[Tensor]:
         """What `who` returned, checked to have the form of the state."""
         if result is None:
             raise TypeError(f"{who} returned None. It must return a tensor with the shape of y0.")
         items = [result] if self.structure is None else self.matched(result, who)
         parts = [stacked(item, self.real_dtype, self.device) for item in items]
-        for part, shape in zip(parts, self.shapes, strict=True):
-            # A column may stand for a row, but nothing is broadcast.
-            if part.shape != shape and [n for n in part.shape if n != 1] != [n for n in shape if n != 1]:
+        for k, shape in enumerate(self.shapes):
+            given = parts[k].shape
+            # A column may stand for a row.
+            if given == shape or [n for n in given if n != 1] == [n for n in shape if n != 1]:
+                continue
+            if not (broadcast and _broadcasts(given, shape)):
                 raise ValueError(
-                    f"{who} returned shape {tuple(part.shape)} for a state of shape {shape}. It must return the "
+                    f"{who} returned shape {tuple(given)} for a state of shape {shape}. It must return the "
                     "same shape as y0."
                 )
+            parts[k] = parts[k].expand(shape)
         return parts
 
     def matched(self, result: Any, who: str) -> list[Any]:

@@ -1,221 +1,225 @@
-"""Runs the user's functions once and lists their torch calls. It happens on every solve, so it does no more."""
+"""Runs the user's functions once and lists their torch calls."""
 
-import functools
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import user_line
+from .audit import Audit
+from .encoder import Encoder, makes_input
+from .entries import Entry
 from .functions import Functions
-from .lowering.operations import CASTS, CONSTANTS, MOVEMENTS, RULES, TAKES_NUMBERS
-from .observer import Kind, Observer, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
-from .random_state import RandomState
-from .state import State
+from .observer import Kind, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
 
+# A func with more calls is probably a Python loop over entries, and would take minutes to compile.
 MOST_CALLS = 100_000
-_FRESH = {"full_like", "new_full", "new_tensor"}
-_NEVER_RANDOM = {*RULES, *MOVEMENTS, *CASTS, *CONSTANTS, *_FRESH, "setitem", "tensor", "as_tensor"} - {"dropout"}
-_POWERS = {"pow", "float_power"}
+# These may read a tensor as a number without any harm: their rules take it as an index or an operand.
+_READS_NUMBERS = {"getitem", "setitem", "masked_fill", "fill", "index_fill"}
 
 
-class Trace(Observer):
-    """
+class Creation(NamedTuple):
+    """A call that made inputs from Python numbers, after `position` entries."""
+
+    position: int
+    function: Any
+
+
+class Trace(Encoder):
+    """The torch calls of one run of the functions. With an `audit`, it raises if it has missed anything.
+
     Attributes:
         kinds: the type of each entry's result.
         tensors: the tensor in each slot. The time and the state's parts come first.
         inputs: the user's own tensor for each slot that no call produced.
         fresh: those of the inputs that func made itself, from Python numbers.
-        draws: the random generators before the first call that might have used them.
+        batched: those of the inputs that `vmap` maps over.
+        sized: the value of some input has decided a shape.
         outputs: the slots of each function's results.
         lines: the user's line for each entry, if asked for.
+        key: equal for two traces that differ only in the values of their inputs and numbers.
     """
 
-    def __init__(self, functions: Functions, t: Tensor, parts: Sequence[Tensor], with_lines: bool = False) -> None:
+    def __init__(
+        self,
+        functions: Functions,
+        t: Tensor,
+        parts: Sequence[Tensor],
+        audit: Audit | None = None,
+        with_lines: bool = False,
+    ) -> None:
         super().__init__()
-        self.entries: list[tuple[Any, ...]] = []
+        self.entries: list[Entry] = []
         self.kinds: list[type] = []
+        self.creations: list[Creation] = []
         self.tensors: list[Tensor] = []
         self.inputs: dict[int, Tensor] = {}
         self.fresh: set[int] = set()
         self.batched: set[int] = set()
-        self.draws: RandomState | None = None
-        self.drawn_at = ""
-        self.numbers: dict[float, int] = {}
+        self.sized = self.has_stand_ins = False
         self.lines: list[str] | None = [] if with_lines else None
-        self._slots: dict[int, int] = {}
-        self._forms: list[Any] = []
-        self.has_stand_ins = False
-        self._state: State = functions.state
+        self._forms: list[Hashable] = []
+        self._uncopied: list[int] = []
+        self._with_history: set[int] = set()
+        self._audit, self._accounted = audit, 0
         self._duals = private.in_dual_level()
         with plain_autograd():
-            # With history on them, work that bypasses this mode shows in its result.
             copy = Tensor.clone if functions.bare else with_history
-            t, *parts = [self.tensors[self._place(copy(x.detach() if x.requires_grad else x))] for x in (t, *parts)]
+            roots = [copy(x.detach()) for x in (t, *parts)]
+            for x in roots:
+                self._place(x)
             if functions.parameters is not None:
-                self._slot(functions.parameters)
+                self.slot(functions.parameters)
             try:
-                self.outputs = tuple([self._run(functions, k, t, parts) for k in range(len(functions.roles))])
+                self.outputs = tuple([self._run(functions, k, roots) for k in range(len(functions.roles))])
             finally:
                 self.release_buffers()
-        form = self._state.shapes, self._state.dtype, t.dtype, functions.signature()
-        self.key = form, tuple(self._forms), tuple(self.entries), self.outputs
+        self.key = functions.signature(), t.dtype, tuple(self._forms), tuple(self.entries), self.outputs
 
-    def _run(self, functions: Functions, number: int, t: Tensor, parts: Sequence[Tensor]) -> tuple[int, ...]:
-        with self:
-            results = functions.call_apart(number, t, parts)
-        return tuple([self._slot(result) for result in results])
+    def _run(self, functions: Functions, index: int, roots: list[Tensor]) -> tuple[int, ...]:
+        if self._audit is None:
+            with self:
+                results = functions.call_apart(index, roots[0], roots[1:])
+        else:
+            for x in roots:
+                self._audit.add_argument(x)
+            with self._audit, self:
+                results = functions.call_apart(index, roots[0], roots[1:])
+            self._check_nothing_hidden(self._audit)
+            for x in results:
+                self._audit.add_result(x)
+        return tuple([self.slot(x) for x in results])
 
     def enter_solve(self) -> None:
         raise Untraceable(f"it calls a solver itself at {user_line()}")
 
-    def _slot(self, x: Tensor) -> int:
-        slot = self._slots.get(id(x))
-        if slot is not None:
-            return slot
-        wrapped = private.is_wrapped(x)
+    def substitute(self, x: Tensor) -> Tensor:
+        return self.tensors[self.slot(x)]
+
+    def add_input(self, x: Tensor) -> int:
+        wrapped, audit = private.is_wrapped(x), self._audit
         if not wrapped and private.made_since(x, self.mark):
-            raise Untraceable(f"it uses TorchScript, an extension or an autograd.Function before {user_line()}", True)
+            raise _hidden_work()
+        if audit is not None and private.storage_id(x) in audit.varying and private.storage_id(x) in audit.made:
+            raise _hidden_work()
         if x.layout != torch.strided:
             raise Untraceable(f"it reads a sparse tensor at {user_line()}")
         slot = self._place(x)
         self.inputs[slot] = x
         if wrapped or self._duals or x.is_inference():
             self.has_stand_ins = True
-            self.tensors[slot] = private.stand_in(x)
-            self._slots[id(self.tensors[slot])] = slot
-        elif not x.requires_grad:
+            self.tensors[slot] = stand_in = private.stand_in(x)
+            self.slots[id(stand_in)] = slot
+            if audit is not None:
+                audit.add_stand_in(stand_in)
+        elif x.requires_grad:
+            self._with_history.add(private.storage_id(x))
+        else:
             self.buffers.append(x)
         if wrapped and private.is_batched(x):
             self.batched.add(slot)
         self._forms.append((slot, x.shape, x.dtype, slot in self.batched))
         return slot
 
-    def substitute(self, x: Tensor) -> Tensor:
-        return self.tensors[self._slot(x)]
-
-    def _encode(self, x: Any, arithmetic: bool) -> Any:
-        kind = type(x)
-        if kind is float or kind is int:
-            # Equal numbers share a place, so that `y < 1` and `y >= 1` are seen to be one switch.
-            x = x if x == x else math.nan
-            return ~self.numbers.setdefault(x, len(self.numbers)) if arithmetic else (kind, x)
-        if isinstance(x, Tensor):
-            return self._slot(x)
-        if isinstance(x, (list, tuple)):
-            items = [self._slots.get(id(item)) or self._encode(item, False) for item in x]
-            return list if kind is list else tuple, tuple(items)
-        if kind is np.ndarray:
-            return self._slot(torch.from_numpy(x.copy()))
-        if kind is slice:
-            return slice, (self._encode(x.start, False), self._encode(x.stop, False), self._encode(x.step, False))
-        if isinstance(x, np.generic):
-            return self._encode(x.item(), arithmetic)
-        if kind is range:
-            return self._encode(list(x), False)
-        if (
-            x is None
-            or x is ...
-            or isinstance(x, bool | str | complex | torch.dtype | torch.device | torch.layout | torch.memory_format)
-        ):
-            return kind, x
-        raise Untraceable(f"it passes a {kind.__name__} to torch at {user_line()}")
+    def _place(self, x: Tensor) -> int:
+        slot = self.slots.setdefault(id(x), len(self.tensors))
+        if slot == len(self.tensors):
+            self.tensors.append(x)
+        return slot
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        arithmetic = _routine(function)
-        if arithmetic is None or kwargs or not torch.is_grad_enabled() or private.transforms_active():
-            return self._with_care(function, args, kwargs or {})
-        slots = self._slots
-        codes = []
-        for x in args:
-            codes.append(slots.get(id(x)) or self._encode(x, arithmetic))
-        result = function(*(map_tensors(self.substitute, args) if self.has_stand_ins else args))
-        return self._enter(function, codes, (), result, True)
+        audit = self._audit
+        if audit is None:
+            return self._trace(function, args, kwargs or {})
+        self._check_nothing_hidden(audit)
+        audit.sizes.clear()
+        try:
+            return self._trace(function, args, kwargs or {})
+        finally:
+            self._accounted = audit.live_operators
 
-    def _with_care(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _check_nothing_hidden(self, audit: Audit) -> None:
+        if audit.live_operators != self._accounted:
+            raise _hidden_work()
+
+    def _trace(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, kind = describe(function)
         if kind is Kind.METADATA:
             return function(*args, **kwargs)
         tracked = torch.is_grad_enabled()
         if not tracked and not private.forward_mode_enabled():
-            raise Untraceable(f"it uses an autograd.Function at {user_line()}", True)
+            raise Untraceable(f"it uses an autograd.Function at {user_line()}", hidden=True)
         if private.transforms_active():
-            raise Untraceable(f"it uses a torch.func transform at {user_line()}", True)
+            raise Untraceable(f"it uses a torch.func transform at {user_line()}", hidden=True)
         if kwargs or kind is Kind.SPECIAL:
-            replaced, result = self.rewritten(function, name, args, kwargs)
-            if replaced:
-                return result
-        if self.draws is None and name not in _NEVER_RANDOM:
-            self.draws = RandomState(self._state.device)
-        if self.lines is not None and self.draws is not None and not self.draws.happened():
-            self.drawn_at = f"{name} at {user_line()}"
-        if name not in CONSTANTS and (
-            name in _FRESH or not ((args and isinstance(args[0], Tensor)) or tensors_in([*args, *kwargs.values()]))
-        ):
-            return self._make(function, args, kwargs)
-
-        arithmetic = name in TAKES_NUMBERS
-        if name in _POWERS:
-            # Whole and half powers compile to products and roots.
-            arithmetic = not any(
-                isinstance(x, float | int) and float(2 * x).is_integer() for x in (*args[1:], *kwargs.values())
-            )
-        codes = [self._encode(x, arithmetic) for x in args]
-        if name == "setitem":
-            codes[2] = self._encode(args[2], True)
-        keywords = tuple([(key, self._encode(x, arithmetic)) for key, x in kwargs.items()])
-        if self.has_stand_ins:
-            args, kwargs = map_tensors(self.substitute, (args, kwargs))
-        return self._enter(function, codes, keywords, self._execute(function, name, kind, args, kwargs), tracked)
-
-    def _enter(self, function: Any, codes: list[Any], keywords: tuple[Any, ...], result: Any, tracked: bool) -> Any:
+            rewritten = self.rewrite(function, name, args, kwargs)
+            if rewritten is not None:
+                return rewritten
+        if makes_input(name, args, kwargs):
+            return self._create(function, args, kwargs)
         if len(self.entries) >= MOST_CALLS:
             raise Untraceable(f"it makes more than {MOST_CALLS} torch calls, which would take too long to compile")
-        if isinstance(result, Tensor):
-            results: tuple[int, ...] = (self._place(result),)
-        else:
-            results = tuple([self._place(x) for x in tensors_in(result)])
-        self.entries.append((function, tuple(codes), keywords, results, tracked))
+
+        codes, keywords = self.encode_call(name, args, kwargs)
+        if self.has_stand_ins:
+            args, kwargs = map_tensors(self.substitute, (args, kwargs))
+        result = self._execute(function, name, kind, args, kwargs)
+        results = tensors_in(result)
+        if self._audit is not None and self._audit.sizes and results and name not in _READS_NUMBERS:
+            self._check_sizes(self._audit, name, tensors_in([*args, *kwargs.values()]), results)
+        self.entries.append(Entry(function, codes, keywords, tuple([self._place(x) for x in results]), tracked))
         self.kinds.append(type(result))
         if self.lines is not None:
             self.lines.append(user_line())
         return result
 
-    def _place(self, x: Tensor) -> int:
-        slot = self._slots.setdefault(id(x), len(self.tensors))
-        if slot == len(self.tensors):
-            self.tensors.append(x)
-        return slot
-
     def _execute(self, function: Any, name: str, kind: Kind, args: Any, kwargs: dict[str, Any]) -> Any:
         if kind is Kind.ESCAPE:
             args = map_tensors(Tensor.detach, args)
         elif kind is Kind.IN_PLACE:
-            for slot in self.fresh:
-                if self.inputs[slot] is self.tensors[slot]:
-                    self.inputs[slot] = self.tensors[slot].clone()
+            self._before_write(name, tensors_in(args[:1]))
         elif name == "requires_grad_" and not args[0].is_leaf:
             return args[0]
         elif name == "backward":
             raise Untraceable(f"it calls backward at {user_line()}")
         return function(*args, **kwargs)
 
-    def _make(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """A tensor made from Python numbers is an input like any other, so new numbers need no new code."""
+    def _before_write(self, name: str, targets: list[Tensor]) -> None:
+        if name == "set_data":
+            raise Untraceable(f"it assigns to a tensor's data at {user_line()}")
+        if torch.is_grad_enabled() and any(private.storage_id(x) in self._with_history for x in targets):
+            # The trial call would stay in that tensor's autograd history.
+            raise Untraceable(f"it changes a tensor that requires grad in place at {user_line()}")
+        while self._uncopied:
+            slot = self._uncopied.pop()
+            self.inputs[slot] = self.inputs[slot].clone()
+
+    def _check_sizes(self, audit: Audit, name: str, arguments: list[Tensor], results: list[Tensor]) -> None:
+        """Torch has read a tensor as a number, as in `torch.ones(n)`, and a graph would hold that number fixed."""
+        read = set(audit.sizes).intersection(map(private.storage_id, arguments))
+        if read & audit.live:
+            raise Untraceable(f"{name} takes a size or a plain number from a tensor that varies, at {user_line()}")
+        if read:
+            self.sized = True
+            self._forms.append(tuple([x.shape for x in results]))
+
+    def _create(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = function(*map_tensors(self.substitute, args), **kwargs)
+        self.creations.append(Creation(len(self.entries), function))
         for x in tensors_in(result):
-            self.fresh.add(self._slot(x))
+            if self._audit is not None:
+                # `full_like(y, 2)` takes nothing but a shape from y.
+                self._audit.varying.discard(private.storage_id(x))
+                self._audit.live.discard(private.storage_id(x))
+            slot = self.slot(x)
+            self.fresh.add(slot)
+            self._uncopied.append(slot)
             self._forms.append("fresh")
         return result
 
 
-@functools.lru_cache(maxsize=4096)
-def _routine(function: Any) -> bool | None:
-    """For the most common kind of call, whether its numbers are operands. None for any other."""
-    name, kind = describe(function)
-    common = kind is Kind.PLAIN and name in _NEVER_RANDOM and name not in _POWERS
-    return name in TAKES_NUMBERS if common else None
+def _hidden_work() -> Untraceable:
+    what = "TorchScript, an extension, an autograd.Function, Variable or torch.Tensor(x)"
+    return Untraceable(f"it uses {what} before {user_line()}", hidden=True)

@@ -1,22 +1,20 @@
 """Fronts with MATLAB's order of arguments and its defaults."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ... import torch_private as private
 from ...errors import Status
-from ...runtime.batch import Batch
-from ...runtime.step_times import step_times
 from ...solver.run import OUTPUTS
-from ..call import Call, nested
+from ..call import Call, Front, nested
+from ..inputs import read_times
 from ..options import Options
 from ..solution import Solution
 from ..solve import solution_of
+from .steps import own_steps
 
 
 def ode23(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
@@ -57,35 +55,14 @@ def _front(
     if options.max_step is None:
         options.extra["max_step_share"] = 0.1
     with nested() as swap:
-        call = Call(func, y0, ts, options, swap)
+        call = Call(func, y0, ts, options, swap, Front(repeats_steps=len(read_times(ts)) == 2))
         span = len(call.t) == 2 and call.state.size > 0
         if span:
-            call.t = _own_steps(call)
+            call.t = own_steps(call)
         solution = solution_of(call)
         if solution.event_t is None:
             return solution.t, solution.y
         return *_with_events(solution, span), solution.event_t, solution.event_y, solution.event_index
-
-
-def _own_steps(call: Call) -> Tensor:
-    if call.black_box is not None and call.black_box.random:
-        raise ValueError("func is random, so its steps cannot be taken twice. Give the output times, not a span.")
-    problem, inputs = call.pose()
-    tensors = call.tensors(call.y0, inputs)
-    if any(map(private.is_batched, tensors)):
-        raise ValueError(
-            "Under vmap each member takes its own steps, so a span of two times cannot return them. Give three "
-            "or more output times, or use solve."
-        )
-    with private.outside_transforms(), np.errstate(all="ignore"):
-        problem = dataclasses.replace(problem, keep_tape=False)
-        inner = step_times(Batch(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))
-    ends = call.t.to(torch.promote_types(call.t.dtype, call.state.real_dtype))
-    inner = inner.astype("float32" if ends.dtype == torch.float32 else "float64")
-    first, last = ends.detach().tolist() if not private.is_wrapped(ends) else (ends[0].item(), ends[1].item())
-    # Rounding to float32 may merge times.
-    distinct = [time for time in dict.fromkeys(inner.tolist()) if time not in (first, last)]
-    return torch.cat([ends[:1], ends.new_tensor(distinct), ends[1:]])
 
 
 def _with_events(solution: Solution, span: bool) -> tuple[Tensor, Any]:

@@ -1,7 +1,8 @@
 """torchdiffeq's functions, with its signatures and defaults. `docs/migrating.md` lists the differences."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,15 +12,20 @@ from ... import torch_private as private
 from ...errors import EventError, SolveError, Status
 from ...model.model import EventRule
 from ...tracing.functions import Role
+from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
 from ..options import Options
-from ..solve import solve_with
+from ..running import tensors_read
+from ..solution import Solution
+from ..solve import solution_of
 from . import delegation
 from .odeint_options import Request, adjoint_settings, options_for
 
 # How far and for how many steps to look for an event, as there is no end time.
 HORIZON = 1e30
 MOST_STEPS_TO_AN_EVENT = 100_000
+# torchdiffeq's fixed steps evaluate switches as they are written, and let NaN through.
+_PLAIN_STEPS: dict[str, bool] = {}
 
 
 def odeint(
@@ -46,13 +52,11 @@ def odeint(
     """
     request = Request(func, y0, rtol, atol, method, options)
     if not request.lacking:
-        return _solve(func, y0, t, options_for(request), event_fn)
+        return _solve(request, t, options_for(request), event_fn)
     theirs = functools.partial(delegation.odeint, request, t, event_fn)
     if not request.adaptive:
         return theirs()
-    return delegation.with_our_derivatives(
-        theirs, lambda: _solve(func, y0, t, options_for(request.nearest()), event_fn)
-    )
+    return delegation.with_our_derivatives(theirs, lambda: _solve(request, t, options_for(request.nearest()), event_fn))
 
 
 def odeint_adjoint(
@@ -101,11 +105,12 @@ def odeint_adjoint(
 
     def ours() -> Any:
         chosen = options_for(request.nearest())
-        if chosen.sensitivity == "auto":
-            chosen.sensitivity = "discrete" if exact else "adjoint"
         chosen.only = None if parameters is None else set(map(id, parameters))
         chosen.extra["adjoint"] = adjoint_settings(backward.nearest(), read_state(y0, func, ())[0])
-        return _solve(func, y0, t, chosen, event_fn)
+        wanted = parameters
+        if wanted is None:
+            wanted = tuple(func.parameters()) if isinstance(func, torch.nn.Module) else ()
+        return _solve(request, t, chosen, event_fn, "discrete" if exact else "adjoint", wanted)
 
     if not request.lacking:
         return ours()
@@ -140,10 +145,46 @@ def odeint_event(
     return odeint_interface(func, y0, torch.cat([start, ahead]), event_fn=event_fn, **kwargs)
 
 
-def _solve(func: Callable[..., Any], y0: Any, t: Any, options: Options, event_fn: Callable[..., Any] | None) -> Any:
+def _solve(
+    request: Request,
+    t: Any,
+    options: Options,
+    event_fn: Callable[..., Any] | None,
+    rule: str | None = None,
+    parameters: Sequence[Tensor] = (),
+) -> Any:
+    """Each of the `parameters` gets a gradient, which is zero if func does not read it."""
+    plain_steps = not request.adaptive and event_fn is None
+    if plain_steps:
+        options.extra.update(_PLAIN_STEPS)
+    front = Front(broadcasts=not request.adaptive, preferred_rule=rule, locates_switches=not plain_steps)
+    solve = functools.partial(_solution, request, options, front, parameters)
     if event_fn is None:
-        return solve_with(func, y0, t, options).y
-    times = read_times(t)
+        return solve(t).y
+    return _until_event(solve, read_times(t), options, event_fn)
+
+
+@private.never_compiled
+def _solution(request: Request, options: Options, front: Front, parameters: Sequence[Tensor], t: Any) -> Solution:
+    with nested() as swap:
+        call = Call(request.func, request.y0, t, options, swap, front)
+        solution = solution_of(call)
+    parts, structure = private.tree_flatten(solution.y)
+    read = set(map(id, tensors_read(call)))
+    unread = [x for x in parameters if x.requires_grad and id(x) not in read]
+    if not unread and call.functions.autocast is None:
+        return solution
+    if unread:
+        zero = torch.stack([x.reshape(-1)[:0].sum().real.to(parts[0]) for x in unread]).sum()
+        parts = [part + zero for part in parts]
+    if isinstance(request.y0, Tensor) and request.y0.dtype in (torch.float16, torch.bfloat16):
+        parts = [part.to(request.y0.dtype) for part in parts]
+    return dataclasses.replace(solution, y=private.tree_unflatten(parts, structure))
+
+
+def _until_event(
+    solve: Callable[[Tensor], Solution], times: Tensor, options: Options, event_fn: Callable[..., Any]
+) -> tuple[Tensor, Any]:
     if len(times) != 2:
         raise ValueError(
             f"With event_fn, t must be two times, the start and one that gives the direction; it has {len(times)}."
@@ -156,7 +197,7 @@ def _solve(func: Callable[..., Any], y0: Any, t: Any, options: Options, event_fn
         options.max_steps = MOST_STEPS_TO_AN_EVENT
     never = "The event never came: event_fn did not cross zero"
     try:
-        solution = solve_with(func, y0, torch.stack([start, HORIZON * (towards - start).detach().sign()]), options)
+        solution = solve(torch.stack([start, HORIZON * (towards - start).detach().sign()]))
     except SolveError as error:
         if isinstance(error, EventError) or error.t == start:
             raise

@@ -103,9 +103,12 @@ def options_for(request: Request) -> Options:
     given, method = request.options, request.ours
     rtol, atol = request.rtol, request.atol
     state = read_state(request.y0, request.func, ())[0]
-    if not isinstance(rtol, float | int):
+    if not method.adaptive:
+        # Fixed steps have no use for tolerances, so any will do.
+        rtol, atol = DEFAULT_RTOL, None
+    elif not isinstance(rtol, float | int):
         rtol = float(per_component("rtol", rtol, state).min())
-    if rtol == DEFAULT_RTOL or not method.adaptive:
+    if rtol == DEFAULT_RTOL:
         rtol = max(rtol, least_rtol(state.real_dtype))
     options = Options(method=method, rtol=rtol, atol=atol, **{name: given[name] for name in _OURS & given.keys()})
     if method.adaptive:

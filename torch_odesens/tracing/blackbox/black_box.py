@@ -1,5 +1,6 @@
 """A model that calls the user's functions themselves, for the torch engine."""
 
+import contextlib
 import weakref
 from dataclasses import dataclass
 
@@ -13,46 +14,74 @@ from ...graph.calls import Derivative, call
 from ...graph.elementwise import larger, less, smaller, where
 from ...graph.node import Node, apply
 from ...model.model import TIME, Model, input_leaf, state_leaf
+from ..audit import Audit
+from ..bindings import Namespace, rebound
+from ..effects import CHANGES_BUFFERS, LETS_TENSORS_OUT, Snapshot
 from ..functions import Functions
 from ..observer import plain_autograd, with_history
-from ..random_state import RandomState
 from ..state import as_real, from_real
-from .bindings import find_bindings, rebound
-from .supervision import Probe, Supervisor, same
-from .watcher import FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Watcher, matters
+from .supervision import Probe, Supervisor, escape_matters, same
+from .watcher import ALL_BITS, FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Tampering, Watcher, matters
+
+# A finite difference by an entry near zero takes its step from this share of the largest entry.
+SMALLEST_SCALE = 1e-6
 
 
 class BlackBox:
-    """
+    """The user's functions as nodes of a graph, which the torch engine calls and autograd differentiates.
+
+    Building it makes trial calls at `t` and `y`, whose side effects the `snapshot` learns of.
+
     Attributes:
         captured: the user's tensors that are the model's inputs.
-        random: the functions do not give the same result twice.
+        complex_result: some function returned a complex tensor.
     """
 
-    def __init__(self, functions: Functions, t: Tensor, y: Tensor, hidden: bool) -> None:
-        self.functions, self.time_dtype = functions, t.dtype
-        self.bindings = find_bindings([functions.args, *(role.function for role in functions.roles)])
+    def __init__(self, functions: Functions, t: Tensor, y: Tensor, hidden: bool, snapshot: Snapshot) -> None:
+        self.functions, self.time_dtype, self._start = functions, t.dtype, (t, y.reshape(-1))
+        self._namespace = snapshot.namespace
+        self.bindings = self._namespace.bindings()
         self.findings = Findings({id(binding.value) for binding in self.bindings}, hidden=hidden)
         self.captured: list[Tensor] = [] if functions.parameters is None else [functions.parameters]
         self.complex_result = self._for_value = False
         names, weak = [role.name for role in functions.roles], weakref.proxy(self)
-        evaluate = lambda *args: weak.evaluate(*args)
-        self.supervisor = Supervisor(evaluate, names, self.findings, self.bindings, self.captured)
+        evaluate = lambda *args, **kwargs: weak.evaluate(*args, **kwargs)
+        self.supervisor = Supervisor(evaluate, names, self.findings, self.bindings, self.captured, functions)
         self.capture_more()
-        draws = RandomState(y.device)
-        with plain_autograd():
-            first = self._evaluate_all(t, y)
-            while self.capture_more():
-                first = self._evaluate_all(t, y)
-            self.random = draws.happened() or not all(map(same, first, self._evaluate_all(t, y)))
-        if self.random:
-            draws.undo()
-        self.sizes = [result.numel() for result in first]
+        self._first = self._evaluate_all(snapshot.new_audit())
+        while self.capture_more():
+            if snapshot.effects():
+                snapshot.restore()
+            self._first = self._evaluate_all(snapshot.new_audit())
+        self._keeps_tensors = bool(snapshot.effects().kept)
+        # Work space that the trial calls wrote into.
+        self._scratch = {key for key, (x, version) in self.findings.read.items() if private.version(x) != version}
         self._for_value = True
 
-    def _evaluate_all(self, t: Tensor, y: Tensor) -> list[Tensor]:
-        inputs = [as_real(private.stand_in(x)) for x in self.captured]
-        return [self.evaluate(role, t, y.reshape(-1), *inputs) for role in range(len(self.functions.roles))]
+    def _arguments(self) -> list[Tensor]:
+        return [*self._start, *(as_real(private.stand_in(x)) for x in self.captured)]
+
+    def _evaluate_all(self, audit: Audit) -> list[Tensor]:
+        with plain_autograd():
+            args = self._arguments()
+            return [self.evaluate(role, *args, audit=audit) for role in range(len(self.functions.roles))]
+
+    def repeats(self, audit: Audit) -> bool:
+        """Whether a second trial call gives what the first gave."""
+        return all(map(same, self._first, self._evaluate_all(audit)))
+
+    def first_escape(self, snapshot: Snapshot) -> str | None:
+        """The place where a value that needs a derivative leaves torch and comes back, in the first call."""
+
+        def evaluate(role: int, *args: Tensor, tampering: Tampering | None = None) -> Tensor:
+            try:
+                return self.evaluate(role, *args, audit=snapshot.new_audit(), tampering=tampering)
+            finally:
+                snapshot.restore()
+
+        with plain_autograd():
+            probe = Probe(0, self._arguments(), evaluate(0, *self._arguments()).detach())
+        return next(iter(self.findings.escapes)) if escape_matters(evaluate, probe, ALL_BITS) else None
 
     def capture_more(self) -> bool:
         """Make inputs of the tensors found since the last time. Says whether there were any."""
@@ -68,43 +97,58 @@ class BlackBox:
             )
         self.captured += new
         if new:
-            self.supervisor.probes.clear()
+            self.supervisor.forget_probes()
         return bool(new)
 
-    def evaluate(self, role: int, t: Tensor, y: Tensor, *inputs: Tensor) -> Tensor:
-        """One of the functions, from real tensors to a flat real one."""
-        state, findings = self.functions.state, self.findings
+    def evaluate(
+        self,
+        role: int,
+        t: Tensor,
+        y: Tensor,
+        *inputs: Tensor,
+        audit: Audit | None = None,
+        tampering: Tampering | None = None,
+    ) -> Tensor:
+        """One of the functions, from real tensors to a flat real one. With an `audit` it is a trial call."""
+        state, escapes = self.functions.state, len(self.findings.escapes)
         with plain_autograd():
-            time, flat = t.clone() if self.functions.bare else with_history(t), with_history(y)
-            time, parts = time.to(self.time_dtype), [part.clone() for part in state.split(flat)]
+            time = (t.clone() if self.functions.bare else with_history(t)).to(self.time_dtype)
+            parts = [part.clone() for part in state.split(with_history(y))]
             values = [
                 from_real(x.clone() if x.is_inference() else x, own.shape, own.dtype)
                 for x, own in zip(inputs, self.captured, strict=True)
             ]
             swaps = {id(own): x for own, x in zip(self.captured, values, strict=True)}
             roots = [(time, TIME_BIT), *((part, STATE_BIT) for part in parts)]
-            watcher = Watcher(
-                findings, swaps, roots + [(x, FIRST_INPUT_BIT << k) for k, x in enumerate(values)], self._for_value
-            )
-            # What the watcher cannot see must find the solver's tensors under the user's names.
-            renamed = (
-                [b._replace(value=swaps[id(b.value)]) for b in self.bindings if id(b.value) in swaps]
-                if findings.hidden
-                else []
-            )
-            try:
-                with rebound(renamed), watcher:
-                    results = [result.clone() for result in self.functions.call(role, time, parts)]
-            finally:
-                watcher.release_buffers()
+            roots += [(x, FIRST_INPUT_BIT << k) for k, x in enumerate(values)]
+            judged = (self._for_value or audit is not None) and tampering is None
+            moment = float(time.detach()) if judged else None
+            watcher = Watcher(self.findings, swaps, roots, role, moment, audit, tampering)
+            results = self._call(role, time, parts, watcher, audit)
             if self.functions.roles[role].name == "event":
                 result = results[0].reshape(-1)
             else:
                 self.complex_result = self.complex_result or any(result.is_complex() for result in results)
                 result = state.flatten([x if state.dtype.is_complex else x.real for x in results]).reshape(-1)
-        if self._for_value:
-            self.supervisor.sample(Probe(role, [x.detach() for x in (t, y, *inputs)], result.detach()))
+        if self._for_value and audit is None:
+            probe = Probe(role, [x.detach() for x in (t, y, *inputs)], result.detach())
+            self.supervisor.sample(probe, has_new_escape=len(self.findings.escapes) > escapes)
         return result
+
+    def _call(self, role: int, t: Tensor, parts: list[Tensor], watcher: Watcher, audit: Audit | None) -> list[Tensor]:
+        renamed, swaps = [], watcher.swaps
+        if self.findings.hidden:
+            # What the watcher cannot see must find the solver's tensors under the user's names.
+            renamed = [b._replace(value=swaps[id(b.value)]) for b in self.bindings if id(b.value) in swaps]
+        if audit is not None:
+            for x in (t, *parts):
+                audit.add_argument(x)
+        try:
+            with rebound(renamed), audit or contextlib.nullcontext(), watcher:
+                return [result.clone() for result in self.functions.call(role, t, parts)]
+        finally:
+            watcher.release_buffers()
+            self.findings.needs |= watcher.needs
 
     def model(self, jumps: int | None) -> Model:
         """With a number of `jumps`, their sorted times are one more input."""
@@ -113,11 +157,10 @@ class BlackBox:
         inputs = [input_leaf(shape, k) for k, shape in enumerate(shapes + ([(jumps,)] if jumps else []))]
         time = _kept_between(inputs[-1], torch.finfo(self.time_dtype).eps) if jumps else TIME
         args = [state_leaf(state.size), *inputs[1 : len(shapes)]]
-        roles = self.functions.roles
-        results = [
-            call(_Bound(self, k), [TIME if roles[k].name in ("event", "reset") else time, *args], (n,))
-            for k, n in enumerate(self.sizes)
-        ]
+        results = []
+        for k, role in enumerate(self.functions.roles):
+            own_time = TIME if role.name in ("event", "reset") else time
+            results.append(call(_Bound(self, k), [own_time, *args], (self._first[k].numel(),)))
         model = self.functions.assemble(results, inputs, inputs[1] if len(inputs) > 1 else None)
         model.newton = call(self._newton, [time, *args], (state.size, state.size))
         model.supervisor = self.supervisor
@@ -128,21 +171,33 @@ class BlackBox:
         if not (self.findings.escaped & STATE_BIT or self.findings.cut):
             return Derivative("jacobian", function, (1,))(t, y, *inputs)
         root = torch.finfo(y.dtype).eps ** 0.5
-        steps = root * y.abs().clamp(min=float(y.abs().max()) * 1e-6 or 1.0)
+        steps = root * y.abs().clamp(min=float(y.abs().max()) * SMALLEST_SCALE or 1.0)
         slope = function(t, y, *inputs)
         return torch.stack([function(t, moved, *inputs) - slope for moved in y + steps.diag()], 1) / steps
 
-    def settle(self) -> bool:
+    def finish(self) -> bool:
         """After a solve: says whether it had all its inputs. If so, what func reads must now stay as it is."""
         if self.capture_more():
             return False
         self._for_value = False
-        self.supervisor.settle()
+        self.supervisor.freeze()
         return True
+
+    def late_effects(self) -> str | None:
+        """After a solve: the side effects that the trial calls did not show, because they lie in another branch."""
+        changed = Namespace([*self._namespace.additions(), *self._namespace.replacements()]).tensors()
+        if any(id(x) not in self._namespace.objects for x in changed) and not self._keeps_tensors:
+            return LETS_TENSORS_OUT
+        for key, (x, version) in self.findings.read.items():
+            if key not in self._scratch and private.version(x) != version:
+                return CHANGES_BUFFERS
+        return None
 
 
 @dataclass(frozen=True)
 class _Bound:
+    """One of a black box's functions. Equal ones make one node."""
+
     black_box: BlackBox
     role: int
 

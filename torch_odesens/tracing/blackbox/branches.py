@@ -1,13 +1,122 @@
-"""The torch operations that jump or have a kink."""
+"""The torch operations that jump or have a kink, and how to tell which branch a call of one has taken."""
 
-SWITCHES = {
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..observer import tensors_in
+
+# The result is constant between the jumps. So is that of any other operation from real numbers to integers.
+_STEPS = {
     "lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal", "sign", "sgn", "signbit", "heaviside",
-    "floor", "ceil", "round", "trunc", "fix", "floordiv", "floor_divide", "searchsorted", "bucketize", "argmax",
-    "argmin", "argsort", "long", "int", "__int__", "mod", "remainder", "fmod", "frac", "copysign", "hardshrink",
-    "_threshold", "threshold",
+    "floor", "ceil", "round", "trunc", "fix", "floordiv", "rfloordiv", "floor_divide", "searchsorted", "bucketize",
+    "argmax", "argmin", "argsort", "long", "int", "__int__", "histc",
 }  # fmt: skip
+_REMAINDERS = {"mod", "rmod", "remainder", "fmod", "frac"}
+# The result is the argument on one side of the jump.
+_GATES = {"copysign", "hardshrink", "_threshold", "threshold"}
+SWITCHES = _STEPS | _REMAINDERS | _GATES
+# These jump by 2 pi across the negative real axis.
+_ANGLES = {"atan2", "arctan2", "angle"}
+_CUT_IF_COMPLEX = {"log", "log2", "log10", "sqrt", "rsqrt"}
+
+# Each entry of the result is, on one side of the kink, an entry of the argument.
 KINKS = {
     "abs", "absolute", "relu", "leaky_relu", "prelu", "relu6", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max",
     "maximum", "minimum", "fmax", "fmin", "max", "min", "amax", "amin", "median", "sort", "topk", "kthvalue", "cummax",
     "cummin", "max_pool1d", "max_pool2d",
 }  # fmt: skip
+_SELECTIONS = {
+    "aminmax", "nanmedian", "mode", "max_pool3d", "adaptive_max_pool1d", "adaptive_max_pool2d", "adaptive_max_pool3d",
+}  # fmt: skip
+_ORDERINGS = {"msort", "quantile", "nanquantile"}
+# Where the pieces meet.
+_BREAKS = {"hardsigmoid": (-3.0, 3.0), "hardswish": (-3.0, 3.0), "selu": (0.0,), "rrelu": (0.0,)}
+# The position and name of the order among the arguments. Only the orders 1 and infinity have kinks away from zero.
+_NORMS = {
+    "norm": (1, "p"), "vector_norm": (1, "ord"), "matrix_norm": (1, "ord"), "normalize": (1, "p"), "dist": (2, "p"),
+    "cdist": (2, "p"), "pdist": (1, "p"), "pairwise_distance": (2, "p"),
+}  # fmt: skip
+_OTHER_KINKS = {"softshrink", "elu", "l1_loss", *_ORDERINGS, *_BREAKS, *_NORMS}
+
+
+def is_real(x: Tensor) -> bool:
+    return x.is_floating_point() or x.is_complex()
+
+
+def may_branch(name: str) -> bool:
+    return name in SWITCHES or name in KINKS or name in _ANGLES or name in _SELECTIONS or name in _OTHER_KINKS
+
+
+def switch_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Tensor | None:
+    """If the call can jump, something that changes exactly when it does. NaN stands for "far from any jump"."""
+    results = tensors_in(result)
+    if not results:
+        return torch.tensor(result) if isinstance(result, int) and name != "data_ptr" else None
+    first = results[0].detach()
+    if name in _STEPS or kwargs.get("rounding_mode") or not is_real(first):
+        return None if name.endswith("_like") or name.startswith("new_") else first.clone()
+    if not args or not isinstance(args[0], Tensor):
+        return None
+    x = args[0].detach()
+    if name in _REMAINDERS:
+        divisor = args[1] if len(args) > 1 else kwargs.get("other", 1)
+        if name == "rmod":
+            x, divisor = divisor, x
+        return ((x - first) / divisor).round().detach()
+    if name in _GATES:
+        return first == x
+    if name == "angle" and not x.is_complex():
+        return first.clone()
+    if name in _ANGLES or (name in _CUT_IF_COMPLEX and x.is_complex()):
+        angle = first if name in _ANGLES else x.angle()
+        # Between the right and the left half plane it turns smoothly, so only the left half's side counts.
+        return angle.sign().masked_fill(angle.abs() <= math.pi / 2, math.nan)
+    return None
+
+
+def kink_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Tensor | None:
+    """If the call has a kink, something that changes when it passes one."""
+    results = tensors_in(result)
+    if not (results and args and isinstance(args[0], Tensor)) or args[0].is_complex():
+        return None
+    x = args[0].detach()
+    if name in KINKS or name in _SELECTIONS:
+        last = results[-1].detach()
+        if not last.is_floating_point():
+            return last.clone()
+        if last.numel() < x.numel():
+            return torch.isin(x, torch.cat([part.detach().reshape(-1) for part in results]))
+        return last == x if last.dim() >= x.dim() and "pool" not in name else None
+    if name in _ORDERINGS:
+        return x.reshape(-1).argsort()
+    if name in _BREAKS:
+        return torch.bucketize(x.contiguous(), x.new_tensor(_BREAKS[name]))
+    if name == "softshrink":
+        return results[0].detach().sign()
+    if name == "elu":
+        return None if kwargs.get("alpha", 1) == 1 else x > 0
+    if name == "l1_loss":
+        return x > args[1]
+    if name in _NORMS:
+        return _norm_branch(name, x, args, kwargs)
+    return None
+
+
+def _norm_branch(name: str, x: Tensor, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+    position, keyword = _NORMS[name]
+    order = args[position] if len(args) > position else kwargs.get(keyword, kwargs.get("ord"))
+    if name == "cdist":
+        x = x.unsqueeze(-2) - args[1].detach().unsqueeze(-3)
+    elif name == "pdist":
+        x = x[:, None] - x
+    elif position == 2:
+        x = x - args[1].detach()
+    if order in (math.inf, -math.inf):
+        return torch.cat([x.abs().reshape(-1).argsort(), x.sign().reshape(-1).long()])
+    # Any norm of a single number is its absolute value.
+    if order in (1, -1) or x.numel() == 1:
+        return x > 0
+    return None

@@ -5,10 +5,12 @@ match its differences.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +18,20 @@ from ... import torch_private as private
 from ...callers import warn
 from ...errors import DerivativeError
 from ...graph.calls import Derivative, autograd_nodes
-from .bindings import Binding, rebound
-from .watcher import FIRST_INPUT_BIT, STATE_BIT, Findings
+from ..bindings import Binding, Namespace, rebound
+from ..functions import Functions
+from .watcher import FIRST_INPUT_BIT, STATE_BIT, Findings, Tampering, has_jump_within
 
+# Enough calls to cover a solve, and few beside the calls of its derivative. Slopes are compared at a third of them.
 MOST_PROBES = 16
+SLOPE_PROBES = 5
+# A func that is called again may sum in another order, as when autograd makes torch pick other kernels.
+REPEAT_ULPS = 100
+# The relative step of the coarser finite difference, and the share of the slope by which the two may disagree.
+COARSE_STEP = 1e-3
+SLOPE_TOLERANCE = 1e-3
+# Beyond any threshold that func compares a parameter with, and finite in float32.
+HUGE = 1e30
 
 
 class Probe(NamedTuple):
@@ -31,7 +43,13 @@ class Probe(NamedTuple):
 
 
 class Supervisor:
-    """`evaluate(role, *args)` calls one of the functions, whose roles have these `names`."""
+    """The context in which derivatives of a black box are taken.
+
+    Attributes:
+        evaluate: `evaluate(role, *args)` calls one of the functions, whose roles have these `names`.
+        moving_jumps: the times in `jump_t` that are differentiated.
+        locates_switches: the derivative is meant to include the jumps at switches.
+    """
 
     def __init__(
         self,
@@ -40,21 +58,31 @@ class Supervisor:
         findings: Findings,
         bindings: list[Binding],
         captured: list[Tensor],
+        functions: Functions,
     ) -> None:
         self.evaluate, self.names, self.findings = evaluate, names, findings
         self.bindings, self.captured = bindings, captured
         self.probes: list[Probe] = []
-        self.located_jumps = False
-        self._settled: dict[int, tuple[Tensor, int]] = {}
+        self.moving_jumps, self.locates_switches = np.zeros(0), True
+        self._functions = functions
+        self._escape_probes: list[Probe] = []
+        self._frozen: dict[int, tuple[Tensor, int]] = {}
         self._calls, self._vouched = 0, set[object]()
 
-    def settle(self) -> None:
+    def freeze(self) -> None:
         """Names and tensors that func itself changes, such as counters and buffers, are its own business."""
         self.bindings[:] = [binding for binding in self.bindings if binding.current() is binding.value]
-        self._settled = {key: pair for key, pair in self.findings.read.items() if private.version(pair[0]) == pair[1]}
+        self._frozen = {key: pair for key, pair in self.findings.read.items() if private.version(pair[0]) == pair[1]}
 
-    def sample(self, probe: Probe) -> None:
-        """Keep a few calls, evenly spread however many there are."""
+    def forget_probes(self) -> None:
+        self.probes.clear()
+        self._escape_probes.clear()
+        self.findings.escapes.clear()
+
+    def sample(self, probe: Probe, has_new_escape: bool) -> None:
+        """Keep a few calls, evenly spread however many there are, and one for each place where a value leaves."""
+        if has_new_escape:
+            self._escape_probes.append(probe)
         self._calls += 1
         spacing = 1 << (self._calls // MOST_PROBES).bit_length()
         if self._calls % spacing == 0 or not self.probes:
@@ -63,9 +91,9 @@ class Supervisor:
                 del self.probes[1::2]
 
     @contextlib.contextmanager
-    def __call__(self, order: int, numbers: tuple[int, ...], by_time: bool) -> Iterator[None]:
-        wanted = sorted({k - 1 for k in numbers if k <= len(self.captured)})
-        if any(private.version(x) != version for x, version in self._settled.values()):
+    def __call__(self, order: int, inputs: tuple[int, ...], by_time: bool) -> Iterator[None]:
+        wanted = sorted({k - 1 for k in inputs if k <= len(self.captured)})
+        if any(private.version(x) != version for x, version in self._frozen.values()):
             raise RuntimeError(
                 "A tensor that func reads has been modified by an inplace operation since the solve, so the "
                 "gradient cannot be computed. Change it after backward, or give func a copy."
@@ -73,9 +101,11 @@ class Supervisor:
         with rebound(self.bindings):
             self._check_unchanged()
             if (key := (*wanted, by_time)) not in self._vouched:
+                self._check_escapes(wanted)
                 self._check_slopes(wanted, by_time)
                 self._vouched.add(key)
-            self._warn_of_branches(order, sum(FIRST_INPUT_BIT << k for k in wanted))
+            if self.locates_switches:
+                self._warn_of_branches(order, sum(FIRST_INPUT_BIT << k for k in wanted))
             yield
         if self.findings.late:
             raise DerivativeError(
@@ -84,31 +114,45 @@ class Supervisor:
             )
 
     def _check_unchanged(self) -> None:
-        if not all(same(self.evaluate(probe.role, *probe.args), probe.result, 100) for probe in self.probes):
+        if not all(same(self.evaluate(probe.role, *probe.args), probe.result, REPEAT_ULPS) for probe in self.probes):
             raise DerivativeError(
                 "func no longer gives the values that it gave during the solve: something that it reads has "
                 "changed since, or it is random. Pass what changes through args, or call backward first."
             )
 
+    def _check_escapes(self, wanted: list[int]) -> None:
+        """However small its term, a value that leaves torch and comes back has lost its derivative."""
+        if not self.findings.escapes:
+            return
+        for probe in self._escape_probes + self.probes:
+            name, sources = self.names[probe.role], STATE_BIT + sum(FIRST_INPUT_BIT << k for k in wanted)
+            if name == "func" and "f_Y" in self.names:
+                sources &= ~STATE_BIT
+            if name == "func" and "f_P" in self.names:
+                sources &= ~FIRST_INPUT_BIT
+            places = [place for place, bits in self.findings.escapes.items() if bits & sources]
+            if places and not name.startswith("f_"):
+                # A func that only logs the value must not be left with the ones made up here.
+                namespace = Namespace(self._functions.roots())
+                try:
+                    if escape_matters(self.evaluate, probe, sources):
+                        raise cut_derivative(places[0])
+                finally:
+                    namespace.restore()
+
     def _check_slopes(self, wanted: list[int], by_time: bool) -> None:
         findings, names = self.findings, self.names
-        for probe in self.probes[:: max(1, len(self.probes) // 5)]:
+        for probe in self.probes[:: max(1, len(self.probes) // SLOPE_PROBES)]:
             moved = [0] * by_time + [1] + [k + 2 for k in wanted]
             if names[probe.role] == "func":
                 moved = [k for k in moved if not (k == 1 and "f_Y" in names) and not (k == 2 and "f_P" in names)]
             self._check_captured(probe)
             deliberate = findings.cut and not findings.escaped & sum(1 << k for k in moved)
-            if (
-                moved
-                and not deliberate
-                and not names[probe.role].startswith("f_")
-                and not _slopes_agree(partial(self.evaluate, probe.role), probe, moved)
-            ):
-                where = findings.escape or "a step that torch cannot follow, such as torch.Tensor([...]) or NumPy"
-                raise DerivativeError(
-                    f"The derivative of func is cut: a value leaves torch through {where}. Write func with torch "
-                    "operations (torch.sin for math.sin, torch.stack to build the result), or supply f_Y and f_P."
-                )
+            # Under autocast the differences are all rounding.
+            if not moved or deliberate or names[probe.role].startswith("f_") or self._functions.autocast:
+                continue
+            if not _slopes_agree(partial(self.evaluate, probe.role), probe, moved):
+                raise cut_derivative(findings.escape or "a step that torch cannot follow, such as NumPy")
 
     def _check_captured(self, probe: Probe) -> None:
         """Only the time and the state have history here, so any other leaf was reached behind the watcher's back."""
@@ -123,15 +167,46 @@ class Supervisor:
             )
 
     def _warn_of_branches(self, order: int, inputs: int) -> None:
-        findings = self.findings
-        crossed = {**(findings.kinks if order > 1 else {}), **findings.switches}
-        for place, sources in crossed.items():
-            if sources & STATE_BIT or (sources & inputs and not self.located_jumps):
+        crossed = dict(self.findings.switches)
+        if order > 1:
+            crossed.update(self.findings.kinks)
+        for place, crossing in crossed.items():
+            accounted = has_jump_within(crossing, self.moving_jumps)
+            if crossing.sources & STATE_BIT or (crossing.sources & inputs and not accounted):
                 warn(
-                    f"The solve crossed a switch ({place}) in a func that cannot be recorded, so the derivative "
+                    f"The solve crossed a switch ({place}) in a func that cannot be traced, so the derivative "
                     "lacks the jump there, if there is one. Write the switch with torch.where in a func that "
                     "compiles, use events=, or, for a switch in time, pass its time as a tensor in jump_t."
                 )
+
+
+def cut_derivative(place: str) -> DerivativeError:
+    return DerivativeError(
+        f"The derivative of func is cut: a value leaves torch through {place}. Write func with torch operations "
+        "(torch.sin for math.sin, torch.stack to build the result), or supply f_Y and f_P. If no derivative is "
+        "wanted there, detach the tensor first."
+    )
+
+
+def escape_matters(evaluate: Callable[..., Tensor], probe: Probe, sources: int) -> bool:
+    """Whether the values with these sources that leave torch have any bearing on the result."""
+
+    def result_with(tampering: Tampering) -> Tensor:
+        try:
+            with np.errstate(all="ignore"):
+                return evaluate(probe.role, *probe.args, tampering=tampering).detach()
+        except Exception:
+            return probe.result  # The value left func's domain, which shows nothing.
+
+    # NaN comes through a term of any size. A nudge comes through Python's `max` and `min`, which may drop NaN.
+    spoilt = result_with(Tampering(sources, lambda x: x * math.nan))
+    if (spoilt.isnan() & ~probe.result.isnan()).any():
+        return True
+    tamperings = [Tampering(sources, lambda x: x * (1 + COARSE_STEP))]
+    if sources & ~STATE_BIT:
+        # A parameter may also decide a branch in Python.
+        tamperings += [Tampering(sources & ~STATE_BIT, partial(torch.full_like, fill_value=x)) for x in (HUGE, -HUGE)]
+    return not all(same(result_with(tampering), probe.result, REPEAT_ULPS) for tampering in tamperings)
 
 
 def same(a: Tensor, b: Tensor, ulps: int = 4) -> bool:
@@ -153,7 +228,7 @@ def _slopes_agree(function: Callable[..., Tensor], probe: Probe, moved: list[int
     gradient = Derivative("pull", function, tuple(moved))(*args, probed)
     terms = gradient * torch.cat([directions[k].reshape(-1) for k in moved])
     eps = torch.finfo(probe.result.dtype).eps
-    for step in (1e-3, max(1e-6, 2000 * eps)):
+    for step in (COARSE_STEP, max(1e-6, 2000 * eps)):
         try:
             ends = [
                 function(*(x + sign * step * directions[k] if k in moved else x for k, x in enumerate(args)))
@@ -164,7 +239,7 @@ def _slopes_agree(function: Callable[..., Tensor], probe: Probe, moved: list[int
         ahead, behind = (
             sign * probed @ (end.detach() - probe.result) / step for sign, end in zip((1, -1), ends, strict=True)
         )
-        doubt = 1e-3 * terms.abs().sum() + 2 * (ahead - behind).abs() + 50 * eps * len(probed) / step
+        doubt = SLOPE_TOLERANCE * terms.abs().sum() + 2 * (ahead - behind).abs() + 50 * eps * len(probed) / step
         if not ((ahead + behind) / 2 - terms.sum()).abs() > doubt:
             return True
     return False

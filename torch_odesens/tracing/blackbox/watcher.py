@@ -1,72 +1,116 @@
-"""Watches one call of a func that could not be recorded.
+"""Watches one call of a func that could not be traced.
 
 It swaps the tensors that func captured for the ones that the solver holds, and notes what could make a
 derivative wrong. A tensor's sources are bits: time, state, then each captured tensor.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ... import torch_private as private
 from ...callers import user_line
-from ..observer import Kind, Observer, describe, map_tensors, tensors_in
-from .branches import KINKS, SWITCHES
+from ..audit import Audit
+from ..observer import Kind, Needs, tensors_in
+from ..stagewise import Mender
+from .branches import is_real, kink_branch, may_branch, switch_branch
 
 TIME_BIT, STATE_BIT, FIRST_INPUT_BIT = 1, 2, 4
+ALL_BITS = -1
+
+# These hand Python the values themselves, not a fact about them.
+_VALUE_ESCAPES = {"item", "tolist", "numpy", "__float__", "__complex__", "__array__"}
+
+
+class Visit(NamedTuple):
+    """The branch that an operation took in the latest call, and the time of that call."""
+
+    branch: Tensor
+    time: float
+
+
+@dataclass
+class Crossing:
+    """The changes of branch of one operation. `spans` has the two times around each change."""
+
+    sources: int = 0
+    spans: set[tuple[float, float]] = field(default_factory=set)
+
+
+class Tampering(NamedTuple):
+    """Change the values with these sources as they leave torch, to see whether they matter."""
+
+    sources: int
+    change: Callable[[Tensor], Tensor]
 
 
 @dataclass
 class Findings:
-    """What all the calls of one solve have shown.
+    """What all the calls of one solve have shown. A place is an operation and the user's line.
 
     Attributes:
+        named: the ids of the objects that func can reach by name.
         late: tensors that matter and were not yet captured, with their stand-ins, by id.
-        read: the versions of the other tensors that func reads by name.
-        switches, kinks: the sources of each one that was crossed, by the user's line.
+        read: the other tensors that func reads by name, with their versions.
+        visits: for each operation that can branch, the branch that it took last.
+        switches, kinks: those that were crossed, by place.
+        switch: the place of some switch on the state or an input, crossed or not.
+        escapes: for each place where a value that needs a derivative leaves torch, its sources.
+        escape, escaped: the first place where any value leaves torch, detached or not, and the sources of all.
+        hidden: some of func's operations are out of sight.
         cut: func cuts or replaces a derivative on purpose.
+        needs: what func would need in a real call.
     """
 
     named: set[int]
     late: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     read: dict[int, tuple[Tensor, int]] = field(default_factory=dict)
-    outcomes: dict[Any, Tensor] = field(default_factory=dict)
-    switches: dict[str, int] = field(default_factory=dict)
-    kinks: dict[str, int] = field(default_factory=dict)
+    visits: dict[tuple[int, str, int], Visit] = field(default_factory=dict)
+    switches: dict[str, Crossing] = field(default_factory=dict)
+    kinks: dict[str, Crossing] = field(default_factory=dict)
+    switch: str | None = None
+    escapes: dict[str, int] = field(default_factory=dict)
     escape: str | None = None
     escaped: int = 0
     hidden: bool = False
     cut: bool = False
+    needs: Needs = Needs.NOTHING
 
 
 def matters(x: Tensor) -> bool:
     return private.is_wrapped(x) or private.is_differentiated(x)
 
 
-def _outcome(name: str, args: Any, result: Any) -> Tensor:
-    """Something that changes exactly when the operation changes branch."""
-    x, first = args[0], (tensors_in(result) or [torch.tensor(result)])[-1].detach()
-    if name in ("mod", "remainder", "fmod", "frac"):
-        return ((x - first) / (args[1] if len(args) > 1 else 1)).round().detach()
-    if name in ("copysign", "hardshrink", "_threshold", "threshold") or (name in KINKS and first.is_floating_point()):
-        if not isinstance(x, Tensor) or x.is_complex():
-            return first.new_zeros(())
-        return torch.isin(x.detach(), first) if first.numel() < x.numel() else first == x
-    return first.clone()
+class Watcher(Mender):
+    """The observer of one call of a black box.
 
+    Attributes:
+        role: which of the functions is called.
+        time: that of the call, if its branches are to be noted.
+        sources: each tensor met so far with its sources, by id. Holding it keeps its id from being used again.
+    """
 
-class Watcher(Observer):
     def __init__(
-        self, findings: Findings, swaps: dict[int, Tensor], roots: list[tuple[Tensor, int]], judge: bool
+        self,
+        findings: Findings,
+        swaps: dict[int, Tensor],
+        roots: list[tuple[Tensor, int]],
+        role: int,
+        time: float | None,
+        audit: Audit | None,
+        tampering: Tampering | None,
     ) -> None:
-        super().__init__()
-        self.findings, self.swaps, self.judge = findings, swaps, judge
-        # Holding each tensor keeps its id from being used again.
+        super().__init__(swaps)
+        self.findings, self.role, self.time = findings, role, time
         self.sources = {id(x): (x, bits) for x, bits in roots}
-        self._detached: dict[int, Tensor] = {}
-        self._seen: dict[str, int] = {}
+        self._audit, self._tampering = audit, tampering
+        self._counts: dict[str, int] = {}
+        # The indices that come with a maximum or a sort jump, but that matters only if they are used.
+        self._unused_indices: dict[int, tuple[str, int]] = {}
         self._nested = False
 
     def enter_solve(self) -> None:
@@ -78,16 +122,21 @@ class Watcher(Observer):
         if key in self.swaps:
             return self.swaps[key]
         if key in self.sources:
+            if key in self._unused_indices:
+                name, bits = self._unused_indices.pop(key)
+                self._note_switch(f"the indices of {name}", x.clone(), bits)
             return x
         wrapped = private.is_wrapped(x)
         if (wrapped and private.transforms_active()) or (not wrapped and private.made_since(x, self.mark)):
             findings.hidden = findings.hidden or not self._nested
-            self.sources[key] = x, -1
+            self.sources[key] = x, ALL_BITS
         elif matters(x):
             if key not in findings.late:
                 findings.late[key] = x, private.stand_in(x)
             self.swaps[key] = stand_in = findings.late[key][1]
             self.sources[id(stand_in)] = stand_in, 0
+            if self._audit is not None:
+                self._audit.add_stand_in(stand_in)
             return stand_in
         else:
             self.sources[key] = x, 0
@@ -99,60 +148,93 @@ class Watcher(Observer):
                 return self.swaps[key]
         return x
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kind = describe(function)
-        kwargs, findings = kwargs or {}, self.findings
-        if kind is Kind.METADATA:
-            return function(*(self.swaps.get(id(x), x) for x in args), **kwargs)
+    def execute(self, function: Any, name: str, kind: Kind, args: Any, kwargs: dict[str, Any]) -> Any:
+        findings = self.findings
         if not torch.is_grad_enabled():
             findings.cut = True
             findings.hidden = findings.hidden or not private.forward_mode_enabled()
-        if kwargs or kind is Kind.SPECIAL:
-            replaced, result = self.rewritten(function, name, args, kwargs)
-            if replaced:
-                return result
-        args, kwargs = map_tensors(self.substitute, (args, kwargs))
         bits = 0
         for x in tensors_in([*args, *kwargs.values()]):
             bits |= self.sources.get(id(x), (x, 0))[1]
-        result = self._execute(function, name, kind, args, kwargs, bits)
-        if bits and self.judge and (name in SWITCHES or name in KINKS) and not private.transforms_active():
-            self._note_branch(name, _outcome(name, args, result), bits)
+        plain = not private.transforms_active()
+        judged = bool(bits) and plain and self.time is not None
+        before = args
+        if kind is Kind.ESCAPE and bits and name != "__bool__":
+            args = self._note_escape(name, args, bits)
+        elif name == "set_data" and self._audit is not None:
+            self._audit.note_new_data(args[0])
+        elif kind is Kind.IN_PLACE and judged and may_branch(name):
+            before = (args[0].detach().clone(), *args[1:])
+
+        if name in ("sqrt", "pow") and kind is Kind.PLAIN and bits and plain and not kwargs:
+            result = _power(function, *args)
+        else:
+            result = super().execute(function, name, kind, args, kwargs)
+
+        if judged:
+            self._note_branches(name, before, kwargs, result, bits)
         if name in ("detach", "data"):
             findings.cut = True
-            self._detached[id(result)] = args[0]
             bits &= TIME_BIT | STATE_BIT
-        elif name == "clone" and id(args[0]) in self._detached:
-            self._detached[id(result)] = self._detached[id(args[0])]
         for x in tensors_in(args[0] if kind is Kind.IN_PLACE and args else result):
-            self.sources[id(x)] = x, bits if x.is_floating_point() or x.is_complex() or name not in SWITCHES else 0
+            # What is computed from an integer changes only where the integer does, and that has been noted.
+            self.sources[id(x)] = x, bits if is_real(x) else 0
         return result
 
-    def _execute(self, function: Any, name: str, kind: Kind, args: Any, kwargs: dict[str, Any], bits: int) -> Any:
-        if kind is Kind.ESCAPE:
-            if bits and name != "__bool__":
-                self.findings.escaped |= bits
-                self.findings.escape = self.findings.escape or f"{name} at {user_line()}"
-            return function(*map_tensors(Tensor.detach, args), **kwargs)
-        if name == "requires_grad_" and not private.transforms_active():
-            source = self._detached.get(id(args[0]))
-            if source is not None and source.requires_grad:
-                # This is how func differentiates by a tensor, not a wish to cut the derivative.
-                self.swaps[id(args[0])] = attached = source.view_as(source)
-                return attached
-            if not args[0].is_leaf:
-                return args[0]
-        if name in ("sqrt", "pow") and kind is Kind.PLAIN and bits and not kwargs and not private.transforms_active():
-            return _power(function, *args)
-        return function(*args, **kwargs)
+    def _note_escape(self, name: str, args: Any, bits: int) -> Any:
+        findings, place = self.findings, f"{name} at {user_line()}"
+        findings.escaped |= bits
+        findings.escape = findings.escape or place
+        if name not in _VALUE_ESCAPES or not torch.is_grad_enabled():
+            return args
+        # Detaching clears the inputs' bits. The state's stays, for its switches.
+        bits &= ~TIME_BIT if args[0].requires_grad else ~(TIME_BIT | STATE_BIT)
+        if bits:
+            findings.escapes[place] = findings.escapes.get(place, 0) | bits
+        if self._tampering is not None and bits & self._tampering.sources:
+            return (self._tampering.change(args[0].detach()), *args[1:])
+        return args
 
-    def _note_branch(self, name: str, outcome: Tensor, bits: int) -> None:
-        findings, line = self.findings, user_line()
-        self._seen[line] = self._seen.get(line, 0) + 1
-        first = findings.outcomes.setdefault((line, name, self._seen[line]), outcome)
-        if not torch.equal(first, outcome):
-            crossed = findings.switches if name in SWITCHES else findings.kinks
-            crossed[f"{name} at {line}"] = crossed.get(f"{name} at {line}", 0) | bits
+    def _note_branches(self, name: str, args: Any, kwargs: dict[str, Any], result: Any, bits: int) -> None:
+        branch = switch_branch(name, args, kwargs, result)
+        if branch is not None:
+            self._note_switch(name, branch, bits)
+            return
+        if may_branch(name):
+            branch = kink_branch(name, args, kwargs, result)
+            if branch is not None:
+                self._note_visit(self.findings.kinks, name, branch, bits)
+        if isinstance(result, tuple):
+            self._unused_indices.update({id(x): (name, bits) for x in tensors_in(result) if not is_real(x)})
+
+    def _note_switch(self, name: str, branch: Tensor, bits: int) -> None:
+        place = self._note_visit(self.findings.switches, name, branch, bits)
+        if bits & ~TIME_BIT and name not in ("isnan", "isinf", "isfinite"):
+            self.findings.switch = place
+
+    def _note_visit(self, crossed: dict[str, Crossing], name: str, branch: Tensor, bits: int) -> str:
+        assert self.time is not None
+        place = f"{name} at {user_line()}"
+        self._counts[place] = count = self._counts.get(place, 0) + 1
+        key = self.role, place, count
+        last = self.findings.visits.get(key)
+        self.findings.visits[key] = Visit(branch, self.time)
+        if last is not None and _differ(last.branch, branch):
+            crossing = crossed.setdefault(place, Crossing())
+            crossing.sources |= bits
+            crossing.spans.add((min(last.time, self.time), max(last.time, self.time)))
+        return place
+
+
+def _differ(a: Tensor, b: Tensor) -> bool:
+    if torch.equal(a, b):
+        return False
+    return a.shape != b.shape or bool(((a != b) & (a == a) & (b == b)).any())
+
+
+def has_jump_within(crossing: Crossing, jumps: np.ndarray) -> bool:
+    """Whether each change of branch came with one of these times."""
+    return all(((low <= jumps) & (jumps <= high)).any() for low, high in crossing.spans)
 
 
 def _power(function: Any, x: Any, *exponent: Any) -> Tensor:

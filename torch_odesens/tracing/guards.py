@@ -1,0 +1,245 @@
+"""The guards of a plan: the cheap proof that the functions still do what they did when they were traced.
+
+The functions run on placeholders, which have shapes but no values, and each torch call is compared with the
+trace's instead of being carried out. So the check costs the same for a large network as for a small one, and
+anything that computes out of sight fails at once. What it yields is this solve's inputs and numbers.
+"""
+
+import sys
+import threading
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import torch_private as private
+from .bindings import Namespace
+from .encoder import FRESH, Encoder, makes_input, takes_numbers
+from .entries import Entry, slots_read
+from .functions import Functions
+from .observer import Kind, Untraceable, describe, plain_autograd, tensors_in
+from .trace import Trace
+from .translation import Family, Traced, Translation
+
+
+class GuardFailure(BaseException):
+    """The functions depart from their trace. Not an `Exception`, so that func cannot swallow it."""
+
+
+class _Step(NamedTuple):
+    """A call that the functions must make.
+
+    Attributes:
+        entry: None if the call makes an input from Python numbers.
+        operands: see `takes_numbers`. None sends the call the long way.
+        kind: the type of the result.
+        result: the placeholder to hand back, if that is all there is to do.
+        carried_out: the call is on inputs alone, and its values are needed.
+    """
+
+    function: Any
+    entry: Entry | None
+    operands: bool | None = None
+    kind: Any = None
+    result: Tensor | None = None
+    carried_out: bool = False
+
+
+class _Form(NamedTuple):
+    """What an input must be like."""
+
+    slot: int
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+    batched: bool
+
+
+class Guards:
+    """What the functions must do for the translations of `family` to hold.
+
+    Attributes:
+        needs_values: Python or the translation reads values that are computed from the inputs.
+        placeholders: the tensor for each slot that is not computed.
+        complete: the check can find all that the translation needs.
+    """
+
+    def __init__(self, trace: Trace, family: Family, translation: Translation, reason: str | None, roots: int) -> None:
+        self.family, self.translation, self.reason = family, translation, reason
+        kinds = {describe(entry.function)[1] for entry in trace.entries}
+        self.needs_values = family.only is None or Kind.ESCAPE in kinds
+        self.placeholders: dict[int, Tensor] = {}
+        self.steps: list[_Step] = []
+        self.outputs = trace.outputs
+        self.forms = [_Form(k, x.shape, x.dtype, x.device, k in trace.batched) for k, x in trace.inputs.items()]
+        self.complete = not trace.sized and not (self.needs_values and Kind.IN_PLACE in kinds)
+        with plain_autograd():
+            self.roots = [self._placeholder(trace, slot) for slot in range(roots)]
+            creations = trace.creations[::-1]
+            for position in range(len(trace.entries) + 1):
+                while creations and creations[-1].position == position:
+                    self.steps.append(_Step(creations.pop().function, None))
+                if position < len(trace.entries):
+                    self.steps.append(self._step(trace, trace.entries[position], trace.kinds[position]))
+        if not self.placeholders.keys().isdisjoint([*family.baked, *family.shaped]):
+            self.complete = False
+        self.slots = {id(x): slot for slot, x in self.placeholders.items()}
+        self._lock = threading.Lock()
+
+    def _placeholder(self, trace: Trace, slot: int) -> Tensor:
+        if slot not in self.placeholders:
+            self.placeholders[slot] = private.Placeholder.like(trace.tensors[slot])
+        return self.placeholders[slot]
+
+    def _step(self, trace: Trace, entry: Entry, kind: type) -> _Step:
+        operands = takes_numbers(entry.function) if entry.tracked and not entry.kwargs else None
+        reads = slots_read(entry)
+        if self.needs_values and self.placeholders.keys().isdisjoint(reads):
+            return _Step(entry.function, entry, operands, kind, carried_out=True)
+        if describe(entry.function)[1] is Kind.ESCAPE:
+            self.complete = False
+        # A cast or an in-place call hands back its argument, which may be an input.
+        made = [self._placeholder(trace, k) for k in entry.results if k in self.placeholders or k not in reads]
+        return _Step(entry.function, entry, operands, kind, made[0] if made and issubclass(kind, Tensor) else None)
+
+    def check(self, functions: Functions) -> Traced | None:
+        """The plan with this solve's values, or None if the functions must be traced."""
+        if self.needs_values and (private.transforms_active() or private.in_dual_level()):
+            return None
+        # Another thread's use of the placeholders would look like func keeping them.
+        if not self._lock.acquire(blocking=False):
+            return None
+        try:
+            references = self._references()
+            check = _Check(self)
+            passed = check.run(functions)
+            if self._references() > references:
+                # func has begun to store what it computes, and placeholders are of no use to it.
+                Namespace(functions.roots()).discard(private.Placeholder)
+                return None
+        finally:
+            self._lock.release()
+        translation = self.family.find(check.tensors) if passed else None
+        if translation is None or translation.plan is None or translation.obstacle != self.translation.obstacle:
+            return None
+        if translation.escaped and translation.loses_derivative(check.tensors):
+            return None
+        return translation.bind(check.tensors, list(check.numbers), self.reason)
+
+    def _references(self) -> int:
+        return sum(map(sys.getrefcount, self.placeholders.values()))
+
+
+class _Check(Encoder):
+    """One run of the functions against their guards.
+
+    Attributes:
+        tensors: this run's inputs, and what it computed from them, by slot.
+    """
+
+    def __init__(self, guards: Guards) -> None:
+        super().__init__()
+        self.slots = guards.slots.copy()
+        self.tensors: dict[int, Tensor] = {}
+        self._guards, self._steps, self._forms = guards, iter(guards.steps), iter(guards.forms)
+
+    def run(self, functions: Functions) -> bool:
+        t, *parts = self._guards.roots
+        try:
+            with plain_autograd():
+                if functions.parameters is not None:
+                    self.slot(functions.parameters)
+                for index, slots in enumerate(self._guards.outputs):
+                    with self:
+                        results = functions.call_apart(index, t, parts)
+                    if tuple([self.slot(x) for x in results]) != slots:
+                        return False
+        except (GuardFailure, Untraceable, Exception):
+            return False  # A real error comes again in the trace.
+        return next(self._steps, None) is None
+
+    def enter_solve(self) -> None:
+        raise GuardFailure
+
+    def add_input(self, x: Tensor) -> int:
+        form = next(self._forms, None)
+        if form is None or x.shape != form.shape or x.dtype != form.dtype or x.device != form.device:
+            raise GuardFailure
+        if private.is_wrapped(x):
+            fits = private.is_batched(x) == form.batched and not self._guards.needs_values
+        else:
+            fits = not (form.batched or private.made_since(x, self.mark) or type(x) is private.Placeholder)
+        if not fits or x.layout != torch.strided:
+            raise GuardFailure
+        self.slots[id(x)], self.tensors[form.slot] = form.slot, x
+        return form.slot
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        operands = takes_numbers(function)
+        if operands is None or kwargs or not torch.is_grad_enabled() or private.transforms_active():
+            return self._check_any_call(function, args, kwargs or {})
+        # Most calls come this way, which is most of the cost of a small solve.
+        step = next(self._steps, None)
+        if step is None or function != step.function:
+            raise GuardFailure
+        if step.entry is None:
+            return self._create(function, args, {})
+        slots, codes = self.slots, []
+        for x in args:
+            codes.append(slots.get(id(x)) or self.encode(x, operands))
+        if step.operands is None or tuple(codes) != step.entry.args:
+            raise GuardFailure
+        if step.result is not None:
+            return step.result
+        return self._result(step, step.entry, args, {})
+
+    def _check_any_call(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name, kind = describe(function)
+        if kind is Kind.METADATA:
+            # What func prints should be true.
+            if name in ("repr", "format"):
+                raise GuardFailure
+            return function(*args, **kwargs)
+        if private.transforms_active() or not private.forward_mode_enabled():
+            raise GuardFailure
+        rewritten = self.rewrite(function, name, args, kwargs)
+        if rewritten is not None:
+            return rewritten
+        step = next(self._steps, None)
+        if step is None or function != step.function:
+            raise GuardFailure
+        entry = step.entry
+        if entry is None:
+            return self._create(function, args, kwargs)
+        if self.encode_call(name, args, kwargs) != (entry.args, entry.kwargs):
+            raise GuardFailure
+        if torch.is_grad_enabled() != entry.tracked:
+            raise GuardFailure
+        return self._result(step, entry, args, kwargs)
+
+    def _create(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = describe(function)[0]
+        if not makes_input(name, args, kwargs):
+            raise GuardFailure
+        if name in FRESH and args:
+            like = args[0]
+            self.slot(like)
+            args = (torch.empty(like.shape, dtype=like.dtype, device=like.device), *args[1:])
+        result = function(*args, **kwargs)
+        for x in tensors_in(result):
+            self.slot(x)
+        return result
+
+    def _result(self, step: _Step, entry: Entry, args: Any, kwargs: dict[str, Any]) -> Any:
+        if step.carried_out:
+            result = step.function(*args, **kwargs)
+            for slot, x in zip(entry.results, tensors_in(result), strict=True):
+                if self.slots.setdefault(id(x), slot) != slot:
+                    raise GuardFailure
+                self.tensors[slot] = x
+            return result
+        placeholders = self._guards.placeholders
+        results = [placeholders[k] if k in placeholders else self.tensors[k] for k in entry.results]
+        if step.kind is type(None):
+            return None
+        return results[0] if issubclass(step.kind, Tensor) else step.kind(results)

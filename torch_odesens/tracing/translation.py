@@ -1,0 +1,144 @@
+"""From a trace to a plan, through the cache: traces that differ only in their values share one plan."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .. import torch_private as private
+from ..graph.node import substitute
+from ..model.model import input_leaf
+from ..model.system import building
+from ..runtime.plan import CACHE, Plan
+from .entries import Entry, replay, slots_read
+from .functions import Functions
+from .lowering.complex import interleaved
+from .lowering.translate import Translator
+from .observer import Untraceable, describe, tensors_in
+from .trace import Trace
+
+Tensors = Sequence[Tensor] | Mapping[int, Tensor]
+
+
+class Obstacle(NamedTuple):
+    """What keeps a trace off the native engine, and at which entry, if at one."""
+
+    what: str
+    entry: int | None
+
+
+class Traced(NamedTuple):
+    """A plan with the values for one solve.
+
+    Attributes:
+        numbers: the model's input 0, which holds func's Python numbers.
+        inputs: its other inputs.
+        reason: why the model needs the torch engine, if it does.
+    """
+
+    plan: Plan
+    numbers: np.ndarray
+    inputs: list[Tensor]
+    reason: str | None
+
+
+@dataclass(eq=False)
+class Translation:
+    """What came of lowering a trace. There is no plan if that failed.
+
+    Attributes:
+        slots: the slot of each of the model's inputs from number 1 on.
+        prelude: the entries on parameters alone that have no rule. Torch runs and differentiates them.
+        lenders: for the slots that lend the prelude only a shape or a dtype, a tensor that has them.
+        escaped: the input slots whose values reached Python.
+    """
+
+    plan: Plan | None
+    obstacle: Obstacle | None
+    slots: Sequence[int] = ()
+    prelude: Sequence[Entry] = ()
+    lenders: Mapping[int, Tensor] | None = None
+    escaped: Sequence[int] = ()
+
+    def loses_derivative(self, inputs: Mapping[int, Tensor]) -> bool:
+        return any(private.is_differentiated(inputs[slot]) for slot in self.escaped)
+
+    def bind(self, inputs: Mapping[int, Tensor], numbers: list[float], reason: str | None) -> Traced:
+        assert self.plan is not None
+        if self.prelude:
+            inputs = values = {**(self.lenders or {}), **inputs}
+            for entry in self.prelude:
+                result = replay(entry, values.__getitem__, numbers.__getitem__)
+                values.update(zip(entry.results, tensors_in(result), strict=True))
+        return Traced(self.plan, np.array([*numbers, 0.0], np.float64), [inputs[k] for k in self.slots], reason)
+
+
+@dataclass(eq=False)
+class Family:
+    """The translations of the traces that have one key.
+
+    Attributes:
+        baked: the slots whose values are compiled in.
+        shaped: the slots whose shapes may depend on values.
+        only: the one translation, if there are no such slots.
+    """
+
+    baked: Sequence[int]
+    shaped: Sequence[int]
+    only: Translation | None = None
+
+    def _key(self, tensors: Tensors) -> Hashable:
+        with private.outside_transforms():
+            values = [tensors[slot].detach().cpu().numpy().tobytes() for slot in self.baked]
+        return self, *values, *[tensors[slot].shape for slot in (*self.baked, *self.shaped)]
+
+    def find(self, tensors: Tensors) -> Translation | None:
+        return self.only or CACHE.get(self._key(tensors))
+
+    def add(self, tensors: Tensors, translation: Translation) -> None:
+        if self.baked or self.shaped:
+            CACHE.put(self._key(tensors), translation)
+        else:
+            self.only = translation
+
+
+def translate(trace: Trace, functions: Functions) -> tuple[Family, Translation]:
+    family = CACHE.get(trace.key)
+    translation = None if family is None else family.find(trace.tensors)
+    if translation is not None:
+        return family, translation
+    with building(), private.outside_transforms():
+        translator = Translator(trace, functions)
+        try:
+            translation = _assemble(translator, trace, functions)
+        except Untraceable as error:
+            translation = Translation(None, Obstacle(error.what, translator.at))
+        baked, shaped = list(translator.baked), list(translator.recipes)
+        if family is None or (family.baked, family.shaped) != (baked, shaped):
+            family = Family(baked, shaped)
+            CACHE.put(trace.key, family)
+        family.add(trace.tensors, translation)
+    return family, translation
+
+
+def _assemble(translator: Translator, trace: Trace, functions: Functions) -> Translation:
+    results = translator.translate()
+    # The tensor of f_P was read before any other.
+    first = [next(iter(trace.inputs))] if functions.parameters is not None else []
+    slots = sorted(translator.inputs_of(results).union(first))
+    old = [interleaved(translator.leaf(slot)) for slot in slots]
+    new = [input_leaf(leaf.shape, k) for k, leaf in enumerate(old, 1)]
+    results = substitute(results, dict(zip(old, new, strict=True)))
+    model = functions.assemble(results, [translator.numbers, *new], new[0] if first else None)
+
+    steps = sorted(set().union(*(translator.recipes.get(slot, ()) for slot in slots)))
+    prelude = [trace.entries[at] for at in steps]
+    known = {slot for entry in prelude for slot in entry.results}.union(trace.inputs)
+    lenders = {k: trace.tensors[k].detach() for entry in prelude for k in slots_read(entry) if k not in known}
+    obstacle = None
+    if model.calls:
+        at = translator.called[0]
+        obstacle = Obstacle(f"it uses {describe(trace.entries[at].function)[0]}, which does not compile", at)
+    return Translation(Plan(model), obstacle, slots, prelude, lenders, sorted(translator.escaped))
