@@ -60,7 +60,6 @@ class Elementwise(Op):
         code: LLVM instructions parted by ";", the last of which gives the result. `{0}`, `{1}` are the
             arguments and `%a`, `%b` temporaries. A bare name calls that function of the C library.
         partials: from the result and the arguments, one derivative per argument; None if all are zero.
-        public: the primitive also serves the torch function of the same name.
     """
 
     def __init__(
@@ -71,11 +70,10 @@ class Elementwise(Op):
         partials: Partials | None = None,
         *,
         singular: bool = False,
-        public: bool = False,
     ) -> None:
         super().__init__(name)
         self.evaluate, self.code, self.partials = evaluate, code, partials
-        self.discrete, self.singular, self.public = partials is None, singular, public
+        self.discrete, self.singular = partials is None, singular
 
     def build(self, args: list[Node], attr: Hashable) -> Node:
         shape = args[0].shape
@@ -103,9 +101,12 @@ class Elementwise(Op):
     def pull(self, node: Node, k: int, tangent: Node) -> Node:
         """`tangent` times the partial derivative by argument `k`."""
         if self.name == "where":
-            return where(node.args[0], tangent if k == 1 else 0, tangent if k == 2 else 0)
-        partial = self.partials(node, *node.args)[k] if self.partials else None
-        return constant(0) if partial is None else times(as_node(partial), tangent)
+            branches = [constant(0)] * 3
+            branches[k] = tangent
+            return where(node.args[0], *branches[1:])
+        if self.partials is None or (partial := self.partials(node, *node.args)[k]) is None:
+            return constant(0)
+        return times(as_node(partial), tangent)
 
     def jvp(self, node: Node, tangents: Sequence[Node | None], many: bool) -> Node:
         if self.name == "where":
@@ -127,7 +128,9 @@ def times(a: Node, b: Node) -> Node:
     """A product in which zero wins over NaN and infinity, so that unused slopes do no harm."""
     if a.equals(-1):
         return -b
-    return apply("scale" if (a.risky or b.risky) and CONSTANT not in (a.op, b.op) else "mul", a, b)
+    if (a.risky or b.risky) and CONSTANT not in (a.op, b.op):
+        return apply("scale", a, b)
+    return a * b
 
 
 def where(condition: Node, a: Operand, b: Operand) -> Node:
@@ -145,7 +148,9 @@ def equal(a: Operand, b: Operand) -> Node:
 
 def side(a: Node, b: Node) -> Node:
     """The sign of a - b: a switch. Both orders of the arguments share one node."""
-    return apply("side", a, b) if a.serial <= b.serial else -apply("side", b, a)
+    if a.serial <= b.serial:
+        return apply("side", a, b)
+    return -apply("side", b, a)
 
 
 def larger(a: Operand, b: Operand, tie: float = 0.5, kink: bool = True) -> Node:
@@ -161,9 +166,11 @@ def power(x: Node, exponent: Operand) -> Node:
     exponent = as_node(exponent)
     if exponent.op is CONSTANT and exponent.attr.is_integer() and abs(exponent.attr) <= LARGEST_UNROLLED_POWER:
         n = int(exponent.attr)
+        # The square of a norm is smooth at zero, although the norm is not.
         if x.op.name == "power" and x.args[1].equals(0.5) and n % 2 == 0:
-            # The square of a norm is smooth at zero, although the norm is not.
             x, n = x.args[0], n // 2
+        elif x.op.name == "abs" and n % 2 == 0:
+            x = x.args[0]
         return broadcast(integer_power(x, n), np.broadcast_shapes(x.shape, exponent.shape))
     return apply("power", x, exponent, attr=(0, False))
 
@@ -171,10 +178,14 @@ def power(x: Node, exponent: Operand) -> Node:
 def integer_power(x: Any, n: int) -> Any:
     if n < 0:
         return 1 / integer_power(x, -n)
-    if n < 2:
-        return x if n else constant(1, x.shape)
+    if n == 0:
+        return constant(1, x.shape)
+    if n == 1:
+        return x
     half = integer_power(x, n // 2)
-    return half * half * x if n % 2 else half * half
+    if n % 2:
+        return half * half * x
+    return half * half
 
 
 class Power(Elementwise):
@@ -183,17 +194,23 @@ class Power(Elementwise):
     def settle(self, node: Node) -> Node:
         (x, e), (k, derived) = node.args, node.attr
         if e.op is CONSTANT and (2 * e.attr).is_integer() and abs(e.attr) <= LARGEST_UNROLLED_POWER:
-            value = integer_power(x, int(e.attr)) * (1 if e.attr.is_integer() else _half_power(x, e.attr))
+            value = integer_power(x, int(e.attr))
+            if not e.attr.is_integer():
+                value *= _half_power(x, e.attr)
         else:
             value = apply("pow", x, e)
         if derived:
-            limit = where(less(0, e), 0, where(equal(e, 0), 1, EDGE) if k == 0 else EDGE)
+            limit = where(less(0, e), 0, EDGE)
+            if k == 0:
+                limit = where(equal(e, 0), 1, limit)
             value = where(equal(x, 0), limit, value * integer_power(apply("log", x), k))
         return broadcast(value, node.shape)
 
 
 def _half_power(x: Node, exponent: float) -> Node:
-    return apply("root", x) if exponent > 0 else 1 / apply("root", x)
+    if exponent > 0:
+        return apply("root", x)
+    return 1 / apply("root", x)
 
 
 def _power_partials(out: Node, x: Node, e: Node) -> tuple[Node, Node]:
@@ -218,6 +235,15 @@ class Drift(Elementwise):
         return constant(0, node.shape)
 
 
+class Less(Elementwise):
+    """a < b."""
+
+    def settle(self, node: Node) -> Node:
+        if node.args[0].op.name == "abs" and node.args[1].equals(0):
+            return constant(0, node.shape)  # Only a kink that is held can be negative; see `lengths`.
+        return node
+
+
 def _extreme_partials(out: Node, wins: Node) -> tuple[Node, Node]:
     share = wins + out.attr[0] * equal(*out.args)
     return share, 1 - share
@@ -225,12 +251,14 @@ def _extreme_partials(out: Node, wins: Node) -> tuple[Node, Node]:
 
 def _scale(a: Tensor, b: Tensor) -> Tensor:
     product = a * b
-    return product if not math.isnan(product.sum()) else product.masked_fill((a == 0) | (b == 0), 0)
+    if not math.isnan(product.sum()):
+        return product
+    return product.masked_fill((a == 0) | (b == 0), 0)
 
 
-def _comparison(name: str, compare: Callable[..., Tensor], predicate: str) -> None:
+def _comparison(name: str, compare: Callable[..., Tensor], predicate: str, kind: type[Elementwise]) -> None:
     code = f"%a = fcmp {predicate} double {{0}}, {{1}}; select i1 %a, double 1.0, double 0.0"
-    Elementwise(name, lambda a, b: compare(a, b).to(torch.result_type(a, b)), code)
+    kind(name, lambda a, b: compare(a, b).to(torch.result_type(a, b)), code)
 
 
 def _extreme(predicate: str) -> str:
@@ -242,14 +270,14 @@ def _extreme(predicate: str) -> str:
 
 def _function(name: str, slope: Callable[[Node, Node], Operand], *, singular: bool = False, code: str = "") -> None:
     """A function of one argument that has the same name in torch; `slope` gets the result and the argument."""
-    Elementwise(name, getattr(torch, name), code or name, lambda y, x: [slope(y, x)], singular=singular, public=True)
+    Elementwise(name, getattr(torch, name), code or name, lambda y, x: [slope(y, x)], singular=singular)
 
 
 Elementwise("add", torch.add, "fadd double {0}, {1}", lambda y, a, b: (1, 1))
 Elementwise("sub", torch.sub, "fsub double {0}, {1}", lambda y, a, b: (1, -1))
 Elementwise("mul", torch.mul, "fmul double {0}, {1}", lambda y, a, b: (b, a))
 Elementwise("div", torch.div, "fdiv double {0}, {1}", lambda y, a, b: (1 / b, -(y * (1 / b))), singular=True)
-Elementwise("neg", torch.neg, "fneg double {0}", lambda y, x: [-1], public=True)
+Elementwise("neg", torch.neg, "fneg double {0}", lambda y, x: [-1])
 Elementwise(
     "scale",
     _scale,
@@ -263,9 +291,9 @@ Elementwise(
     "%a = fcmp une double {0}, 0.0; select i1 %a, double {1}, double {2}",
     lambda *_: (),
 )
-_comparison("lt", torch.lt, "olt")
-_comparison("le", torch.le, "ole")
-_comparison("eq", torch.eq, "oeq")
+_comparison("lt", torch.lt, "olt", Less)
+_comparison("le", torch.le, "ole", Elementwise)
+_comparison("eq", torch.eq, "oeq", Elementwise)
 Elementwise(
     "side",
     lambda a, b: torch.where(a == b, 0, torch.where((a - b).isnan(), math.nan, torch.sign(a - b))).to(a - b),
@@ -273,7 +301,11 @@ Elementwise(
     "%d = select i1 %c, double 0.0, double 0x7FF8000000000000; %e = select i1 %b, double -1.0, double %d;"
     "select i1 %a, double 1.0, double %e",
 )
-Elementwise("floor", torch.floor, "llvm.floor.f64", public=True)
+Elementwise("floor", torch.floor, "llvm.floor.f64")
+# x - y trunc(x / y) without rounding error. It only decides close cases, and has no derivative.
+Elementwise("fmod", torch.fmod, "fmod")
+# A Python number, rounded to float32.
+Elementwise("single", lambda x: x.float().to(x.dtype), "%a = fptrunc double {0} to float; fpext float %a to double")
 Elementwise("larger", torch.maximum, _extreme("ogt"), lambda y, a, b: _extreme_partials(y, less(b, a)))
 Elementwise("smaller", torch.minimum, _extreme("olt"), lambda y, a, b: _extreme_partials(y, less(a, b)))
 _function("abs", lambda y, x: less(0, x) - less(x, 0), code="llvm.fabs.f64")
@@ -317,4 +349,4 @@ Elementwise(
     "fadd double %f, %d",
     lambda y, x: [apply("sigmoid", x)],
 )
-Elementwise("atan2", torch.atan2, "atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), public=True)
+Elementwise("atan2", torch.atan2, "atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)))

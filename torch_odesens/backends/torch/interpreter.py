@@ -18,7 +18,16 @@ from ...model.program import FIXED, MOVING, TANGENT, Program
 SMALLEST_REUSED = 4096
 
 
+class Positions(NamedTuple):
+    """A run-time index as integers, and which of its entries are in range; None if all are."""
+
+    flat: Tensor
+    inside: Tensor | None
+
+
 class Step(NamedTuple):
+    """One node's kernel, and the values that no later step needs."""
+
     node: Node
     run: Callable[..., Tensor]
     done_with: list[Node]
@@ -39,8 +48,10 @@ class Interpreter:
 
     def prepare(self, node: Node, x: Tensor) -> Tensor:
         """An input, left in its own precision if its readers convert it themselves."""
-        own = x.dtype if x.dtype in (self.dtype, self.wide) else self.dtype if x.is_floating_point() else self.wide
-        return x.to(self.device, self.dtype if node in self._converted else own).reshape(node.shape)
+        dtype = self.dtype
+        if node not in self._converted and (x.dtype == self.wide or not x.is_floating_point()):
+            dtype = self.wide
+        return x.to(self.device, dtype).reshape(node.shape)
 
     def _plan(self, nodes: Sequence[Node]) -> list[Step]:
         stages = self.program.stages
@@ -128,25 +139,54 @@ class Interpreter:
 
     def _take(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
         size = node.args[0].size
+        positions = self._positions(node.args[1], size)
 
         def take(x: Tensor, index: Tensor) -> Tensor:
-            position, inside = _position(index, size)
-            values = torch.where(inside, x.reshape(*x.shape[: tangents[0]], size)[..., position], math.nan)
-            return values.to(self.dtype) if values.dim() else values
+            position, inside = positions(index)
+            outer = x.shape[: tangents[0]]
+            values = x.reshape(*outer, size).index_select(-1, position).view((*outer, *node.shape))
+            if inside is not None:
+                values = torch.where(inside, values, math.nan)
+            if values.dim():
+                return values.to(self.dtype)
+            return values
 
         return take
 
     def _put(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        positions = self._positions(node.args[1], node.size)
+
         def put(values: Tensor, index: Tensor) -> Tensor:
-            position, inside = _position(index, node.size)
-            return _added_at(torch.where(inside, values, 0).to(self.dtype), position.ravel(), node, tangents[0])
+            position, inside = positions(index)
+            if inside is not None:
+                values = torch.where(inside, values, 0)
+            return _added_at(values.to(self.dtype), position, node, tangents[0])
 
         return put
 
+    def _positions(self, index: Node, size: int) -> Callable[[Tensor], Positions]:
+        """An index that is fixed during a solve is checked and converted once."""
+        if self.program.stages[index] != FIXED:
+            return lambda x: _checked(x, size)
+        last: tuple[Tensor, Positions] | None = None
+
+        def positions(x: Tensor) -> Positions:
+            nonlocal last
+            known = last  # Another thread may replace it.
+            if known is None or known[0] is not x:
+                found = _checked(x, size)
+                if found.inside is not None and found.inside.all():
+                    found = Positions(found.flat, None)
+                known = last = x, found
+            return known[1]
+
+        return positions
+
     def _search(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
-        return lambda knots, x: torch.searchsorted(knots.to(x.dtype).contiguous(), x.contiguous(), right=node.attr).to(
-            x
-        )
+        def search(knots: Tensor, x: Tensor) -> Tensor:
+            return torch.searchsorted(knots.to(x.dtype).contiguous(), x.contiguous(), right=node.attr).to(x)
+
+        return search
 
     def _call(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
         def call(*args: Tensor) -> Tensor:
@@ -177,9 +217,9 @@ def _padded(x: Tensor, count: int) -> Tensor:
     return x[(slice(None), *[None] * count)] if count else x
 
 
-def _position(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def _checked(index: Tensor, size: int) -> Positions:
     inside = (index >= 0) & (index < size)
-    return torch.where(inside, index, 0).long(), inside
+    return Positions(torch.where(inside, index, 0).long().reshape(-1), inside)
 
 
 def _added_at(values: Tensor, index: Tensor, node: Node, tangents: bool) -> Tensor:

@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from ...graph.angles import argument
 from ...graph.arrays import broadcast, gather, positions, select
-from ...graph.elementwise import equal, integer_power, less, power, where
+from ...graph.elementwise import equal, integer_power, less, where
+from ...graph.lengths import length_power
 from ...graph.node import CONSTANT, Node, Shape, apply, as_node, constant
 
 
 @dataclass(frozen=True)
 class Complex:
+    """A complex array. Both parts have one shape."""
+
     real: Node
     imag: Node
 
@@ -28,30 +32,30 @@ class Complex:
     def size(self) -> int:
         return self.real.size
 
-    def __add__(self, other: Any) -> Complex:
+    def __add__(self, other: Number) -> Complex:
         z = lift(other)
         return Complex(self.real + z.real, self.imag + z.imag)
 
-    def __sub__(self, other: Any) -> Complex:
+    def __sub__(self, other: Number) -> Complex:
         z = lift(other)
         return Complex(self.real - z.real, self.imag - z.imag)
 
-    def __rsub__(self, other: Any) -> Complex:
+    def __rsub__(self, other: Number) -> Complex:
         return lift(other) - self
 
     def __neg__(self) -> Complex:
         return Complex(-self.real, -self.imag)
 
-    def __mul__(self, other: Any) -> Complex:
+    def __mul__(self, other: Number) -> Complex:
         return bilinear(Node.__mul__, self, other)
 
-    def __truediv__(self, other: Any) -> Complex:
+    def __truediv__(self, other: Number) -> Complex:
         z = lift(other)
         if z.imag.equals(0):
             return Complex(self.real / z.real, self.imag / z.real)
         return self * conjugate(z) / squared_size(z)
 
-    def __rtruediv__(self, other: Any) -> Complex:
+    def __rtruediv__(self, other: Number) -> Complex:
         return lift(other) / self
 
     __radd__ = __add__
@@ -59,9 +63,10 @@ class Complex:
 
 
 Value = Node | Complex
+Number = Value | float | complex
 
 
-def lift(x: Any) -> Complex:
+def lift(x: Number) -> Complex:
     if isinstance(x, Complex):
         return x
     if isinstance(x, complex):
@@ -70,7 +75,9 @@ def lift(x: Any) -> Complex:
 
 
 def parts(x: Value) -> list[Node]:
-    return [x] if isinstance(x, Node) else [x.real, x.imag]
+    if isinstance(x, Node):
+        return [x]
+    return [x.real, x.imag]
 
 
 def linear(function: Callable[..., Node], *values: Any) -> Any:
@@ -91,9 +98,15 @@ def gathered(sources: Sequence[Value], index: np.ndarray) -> Value:
     return linear(lambda *nodes: gather(nodes, index), *sources)
 
 
+def broadcast_to(x: Value, shape: Shape) -> Value:
+    return linear(lambda node: broadcast(node, shape), x)
+
+
 def interleaved(x: Value) -> Node:
     """As `torch.view_as_real` lays it out."""
-    return x if isinstance(x, Node) else gather(parts(x), np.moveaxis(positions((2, *x.shape)), 0, -1))
+    if isinstance(x, Node):
+        return x
+    return gather(parts(x), np.moveaxis(positions((2, *x.shape)), 0, -1))
 
 
 def paired(x: Node) -> Complex:
@@ -101,25 +114,27 @@ def paired(x: Node) -> Complex:
 
 
 def conjugate(x: Value) -> Value:
-    return x if isinstance(x, Node) else Complex(x.real, -x.imag)
+    if isinstance(x, Node):
+        return x
+    return Complex(x.real, -x.imag)
 
 
 def squared_size(x: Value) -> Node:
-    return x * x if isinstance(x, Node) else x.real * x.real + x.imag * x.imag
+    if isinstance(x, Node):
+        return x * x
+    return x.real * x.real + x.imag * x.imag
 
 
-def choose(condition: Node, a: Any, b: Any) -> Value:
+def choose(condition: Node, a: Number, b: Number) -> Value:
     return linear(lambda x, y: where(condition, x, y), a, b)
 
 
 def raised(x: Any, exponent: Any) -> Value:
     if not isinstance(x, Complex) and not isinstance(exponent, Complex):
-        return power(as_node(x), exponent)
+        return length_power(as_node(x), as_node(exponent))
     z, w = lift(x), lift(exponent)
     if w.imag.equals(0) and w.real.op is CONSTANT and w.real.attr.is_integer():
-        return linear(
-            lambda part: broadcast(part, np.broadcast_shapes(z.shape, w.shape)), integer_power(z, int(w.real.attr))
-        )
+        return broadcast_to(integer_power(z, int(w.real.attr)), np.broadcast_shapes(z.shape, w.shape))
     return choose(equal(squared_size(z), 0) * less(0, w.real), 0, elementary("exp", w * elementary("log", z)))
 
 
@@ -130,9 +145,9 @@ def _tanh(a: Node, b: Node) -> Complex:
 
 _FUNCTIONS: dict[str, Callable[[Node, Node], Value]] = {
     "neg": lambda a, b: Complex(-a, -b),
-    "abs": lambda a, b: power(a * a + b * b, 0.5),
+    "abs": lambda a, b: raised(a * a + b * b, 0.5),
     "exp": lambda a, b: Complex(apply("cos", b), apply("sin", b)) * apply("exp", a),
-    "log": lambda a, b: Complex(0.5 * apply("log", a * a + b * b), apply("atan2", b, a)),
+    "log": lambda a, b: Complex(0.5 * apply("log", a * a + b * b), argument(b, a)),
     "sin": lambda a, b: Complex(apply("sin", a) * apply("cosh", b), apply("cos", a) * apply("sinh", b)),
     "cos": lambda a, b: Complex(apply("cos", a) * apply("cosh", b), -apply("sin", a) * apply("sinh", b)),
     "sinh": lambda a, b: Complex(apply("sinh", a) * apply("cos", b), apply("cosh", a) * apply("sin", b)),
@@ -143,10 +158,10 @@ _FUNCTIONS: dict[str, Callable[[Node, Node], Value]] = {
 }
 
 
-def elementary(name: str, x: Any, *more: Any) -> Any:
+def elementary(name: str, x: Value) -> Any:
     """The primitive `name`, for a real or a complex argument."""
     if not isinstance(x, Complex):
-        return apply(name, x, *more)
+        return apply(name, x)
     if name not in _FUNCTIONS:
         raise NotImplementedError(name)
     return _FUNCTIONS[name](x.real, x.imag)

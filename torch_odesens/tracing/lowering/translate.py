@@ -1,57 +1,78 @@
 """Turns a trace into graphs. This runs once for each new trace."""
 
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...graph.arrays import broadcast, concatenate, select, split
+from ...graph.arrays import broadcast, concatenate, split
 from ...graph.calls import call
 from ...graph.derive import vjp
 from ...graph.kinks import is_kink, kink_as_switch
-from ...graph.node import Node, constant, rewrite
+from ...graph.node import Node, apply, constant, rewrite
 from ...model.model import TIME, state_leaf
-from ..blackbox.branches import KINKS, SWITCHES
-from ..entries import Entry, TorchCall, slots_read
+from ..entries import Entry, TorchCall, slots_in, slots_read
 from ..observer import Kind, Untraceable, describe
 from ..state import as_real
-from .complex import Value, interleaved, lift, paired
-from .movement import added_at, assigned, move
-from .operations import CASTS, CONSTANTS, LOGICAL, MOVEMENTS, RULES
-from .operations.arithmetic import truncate
-from .slots import Slots, detached, storage
+from . import precision, subscripts
+from .complex import Complex, Value, interleaved, lift, paired
+from .movement import is_basic, move, slice_of
+from .operations import CASTS, CONSTANTS, JOINS, LOGICAL, MOVEMENTS, RULES, Smoothness, smoothness_of
+from .operations.choices import truth
+from .operations.rounding import truncate
+from .operations.systems import times_inverse
+from .slots import Results, Slots, detached, storage
 
-# One torch call cannot stand for these: they keep state, or the values decide the result's shape.
-_NOT_A_FUNCTION = {"batch_norm", "instance_norm", "nonzero", "unique", "masked_select", "getitem", "_make_dual"}
+# They keep running statistics, so they must run as often as func does.
+_STATEFUL = {"batch_norm", "instance_norm"}
+# The values decide the result's shape, so one torch call within the graph cannot stand for them.
+_SHAPED_BY_VALUES = {"masked_select", "getitem", "repeat_interleave"}
 
 
 class Translator(Slots):
+    """Goes through the entries in order, and gives each slot its graph."""
+
     def translate(self) -> list[Node]:
         """The flat real result of each function."""
-        trace, state = self.trace, self.functions.state
-        roots = split(
-            state_leaf(state.size), [(*shape, 2) if state.dtype.is_complex else shape for shape in state.shapes]
-        )
-        for slot, value in enumerate([TIME, *(map(paired, roots) if state.dtype.is_complex else roots)]):
-            self.define(slot, value)
-        storages = [storage(trace.tensors[slot]) for slot in trace.inputs]
-        for slot, address in zip(trace.inputs, storages, strict=True):
-            self.define(slot, self.leaf(slot))
-            if storages.count(address) > 1:
-                self.memory.entangle(slot)
-        for at, entry in enumerate(self.entries):
+        self._define_arguments()
+        self._define_inputs()
+        for at, entry in enumerate(list(self.entries)):
             self.at = at
             self._entry(entry)
         self.at = None
-
-        results = []
-        for role, slots in zip(self.functions.roles, trace.outputs, strict=True):
-            values = [self.memory.read(slot) for slot in slots]
-            as_complex = state.dtype.is_complex and role.name != "event"
-            results.append(concatenate([interleaved(lift(x) if as_complex else x) for x in values]))
-        overwritten = {slot for slot in trace.inputs if slot not in trace.fresh and self.memory.cells[slot].written}
-        if overwritten & self.inputs_of(results) or any(self.memory.cells[slot].written for slot in self.relied_on):
+        results = self._outputs()
+        cells, trace = self.memory.cells, self.trace
+        overwritten = {slot for slot in trace.inputs if slot not in trace.fresh and cells[slot].written}
+        if (overwritten and overwritten & self.inputs_of(results)) or any(cells[k].written for k in self.relied_on):
             raise Untraceable("it reads a tensor that it also changes in place")
+        return results
+
+    def _define_arguments(self) -> None:
+        state = self.functions.state
+        pieces: Sequence[Value]
+        if state.dtype.is_complex:
+            pieces = [paired(x) for x in split(state_leaf(state.size), [(*shape, 2) for shape in state.shapes])]
+        else:
+            pieces = split(state_leaf(state.size), state.shapes)
+        for slot, value in enumerate([TIME, *pieces]):
+            self.define(slot, value)
+
+    def _define_inputs(self) -> None:
+        addresses = {slot: storage(self.trace.tensors[slot]) for slot in self.trace.inputs}
+        sharers = Counter(addresses.values())
+        for slot, address in addresses.items():
+            self.define(slot, self.leaf(slot))
+            if sharers[address] > 1:
+                self.memory.entangle(slot)
+
+    def _outputs(self) -> list[Node]:
+        results = []
+        for role, slots in zip(self.functions.roles, self.trace.outputs, strict=True):
+            values = [self.memory.read(slot) for slot in slots]
+            if self.functions.state.dtype.is_complex and role.name != "event":
+                values = [lift(x) for x in values]
+            results.append(concatenate([interleaved(x) for x in values]))
         return results
 
     def _entry(self, entry: Entry) -> None:
@@ -61,109 +82,178 @@ class Translator(Slots):
             # `y.detach().requires_grad_()` is how func differentiates by y, not a wish to cut the derivative.
             if reads[0] in self.attached:
                 self.define(reads[0], self.attached[reads[0]])
-            return
-        if kind is not Kind.IN_PLACE and not entry.results:
-            return self._escape(name, reads)
-        if kind is not Kind.IN_PLACE and set(entry.results) <= set(reads):
-            return  # It returned its argument.
-        try:
-            if kind is Kind.IN_PLACE:
-                self._write(entry, name, reads[0])
-            elif name in MOVEMENTS:
-                move(self, entry, name, reads)
-            else:
-                self.results(entry, self._compute(entry, name, entry.results[0]), reads)
-        except (TypeError, NotImplementedError):
-            if kind is Kind.IN_PLACE:
+        elif kind is Kind.IN_PLACE:
+            try:
+                self._write(entry, name, reads)
+            except (TypeError, NotImplementedError):
                 raise Untraceable(f"it uses the in-place operation {name}_") from None
-            self._without_rule(entry, name, reads)
-        self.producers.update({slot: self.at or 0 for slot in entry.results if slot not in reads})
+        elif not entry.results:
+            self._escape(name, reads)
+        elif not set(entry.results) <= set(reads):  # Else it returned its argument.
+            try:
+                self._with_rule(entry, name, reads)
+            except (TypeError, NotImplementedError):
+                self._without_rule(entry, name, reads)
+            for slot in entry.results:
+                if slot not in reads:
+                    self.producers[slot] = self.at or 0
+
+    def _with_rule(self, entry: Entry, name: str, reads: list[int]) -> None:
+        if name == "getitem" and is_basic(entry.args[1]):
+            slice_of(self, entry)
+        elif name in subscripts.READS:
+            subscripts.read(self, entry, name)
+        elif name in MOVEMENTS:
+            move(self, entry, name, self._moved(name, reads))
+        elif not self._precomputed_exactly(entry, name, reads):
+            self.define_results(entry, self._compute(entry, name, reads, entry.results[0]), reads)
+
+    @staticmethod
+    def _moved(name: str, reads: list[int]) -> list[int]:
+        """The slots whose entries a movement moves. Any other tensor stands for a number."""
+        if name in JOINS:
+            return reads
+        return reads[:1]
+
+    def _precomputed_exactly(self, entry: Entry, name: str, reads: list[int]) -> bool:
+        if name in CONSTANTS or not precision.needs_torchs_arithmetic(self, entry, name, reads):
+            return False
+        if not self.precompute(entry, reads):
+            return False
+        if precision.is_step(entry, name):
+            # Its derivative is zero, which torch does not implement for all of them.
+            self.entries[self.at or 0] = entry._replace(tracked=False)
+        return True
 
     def _escape(self, name: str, reads: list[int]) -> None:
         for slot in reads:
-            origins = self.origins(slot)
-            if self.varies(slot) or origins & self.trace.batched:
-                what = "a Python `if` on a tensor (bool)" if name == "__bool__" else name
-                raise Untraceable(f"a value leaves torch through {what}")
-            if self.trace.tensors[slot].is_floating_point() or self.trace.tensors[slot].is_complex():
-                self.escaped |= set() if slot in self.attached else origins
+            if not self.bakeable(slot):
+                if name == "__bool__":
+                    name = "a Python `if` on a tensor (bool)"
+                raise Untraceable(f"a value leaves torch through {name}")
+            x = self.trace.tensors[slot]
+            if (x.is_floating_point() or x.is_complex()) and slot not in self.attached:
+                self.escaped |= self.origins(slot)
 
-    def _compute(self, entry: Entry, name: str, result: int) -> Any:
-        real = self.trace.tensors[result]
+    def _compute(self, entry: Entry, name: str, reads: list[int], result: int) -> Results:
+        tensors = self.trace.tensors
+        dtype = tensors[result].dtype
         if name in CONSTANTS:
-            return constant(CONSTANTS[name], tuple(real.shape))
+            return constant(CONSTANTS[name], tuple(tensors[result].shape))
         if name in CASTS:
-            return self._cast(self.memory.read(entry.args[0]), self.trace.tensors[entry.args[0]].dtype, real.dtype)
-        if name in ("index_add", "scatter_add"):
-            return added_at(self, entry, name)
-        args, kwargs = self.decoded(entry, self.memory.read)
+            return _cast(self.memory.read(reads[0]), tensors[reads[0]].dtype, dtype)
+        if name in subscripts.WRITES:
+            return subscripts.written(subscripts.Subscript(self, entry, name))
+        if precision.rounds_numbers(self, name, reads):
+            args, kwargs = self.arguments(entry, lambda place: apply("single", self.number(place)))
+        else:
+            args, kwargs = self.arguments(entry)
         if name in ("detach", "data"):
             self.attached[result] = args[0]
             return detached(args[0])
         if name == "grad":
             return _gradients(*args, **kwargs)
+        if name == "solve" and len(args) == 2 and not self.varies(reads[0]) and self.varies(reads[1]):
+            return times_inverse(self.precompute_from(torch.linalg.inv, reads[0], result), args[1], **kwargs)
         if name == "where" and entry.function is Tensor.where and len(args) > 1:
             args[:2] = args[1::-1]
-        name = LOGICAL.get(name, name) if real.dtype == torch.bool else name
-        if name not in RULES or ("dtype" in kwargs and kwargs["dtype"] and not kwargs["dtype"].is_floating_point):
+        if name == "norm" and entry.function is not torch.linalg.norm:
+            name = "vector_norm"  # Only `linalg.norm` takes a matrix for a matrix.
+        if dtype == torch.bool:
+            name = LOGICAL.get(name, name)
+        if name not in RULES or (kwargs.get("dtype") and not kwargs["dtype"].is_floating_point):
             raise NotImplementedError
         return RULES[name](*args, **kwargs)
 
-    @staticmethod
-    def _cast(value: Any, old: torch.dtype, new: torch.dtype) -> Value:
-        if new in (torch.float16, torch.bfloat16):
+    def _write(self, entry: Entry, name: str, reads: list[int]) -> None:
+        if name in MOVEMENTS or (not entry.tracked and any(map(self.varies, reads))):
             raise NotImplementedError
-        if new.is_complex:
-            return lift(value)
-        value = lift(value).real
-        if new == torch.bool:
-            return RULES["ne"](value, 0)
-        return truncate(value) if old.is_floating_point and not new.is_floating_point else value
+        target, dtype = reads[0], self.trace.tensors[reads[0]].dtype
+        if name == "setitem":
+            subscript = subscripts.Subscript(self, entry, name)
+            return subscripts.assign(subscript, self._stored(subscript.source(), slots_in(entry.args[2:]), dtype))
+        value = self._compute(entry, name, reads, target)
+        if isinstance(value, Sequence):
+            raise NotImplementedError
+        if name in ("copy", "fill"):
+            self.memory.write(target, self._stored(value, reads[1:], dtype))
+        else:
+            self.memory.write(target, self._stored(value, reads[:1], dtype))
 
-    def _write(self, entry: Entry, name: str, target: int) -> None:
-        dtype = self.trace.tensors[target].dtype
-        if not entry.tracked and any(map(self.varies, slots_read(entry))):
-            raise NotImplementedError
-        if name in MOVEMENTS:
-            raise NotImplementedError
-        value = assigned(self, entry) if name == "setitem" else self._compute(entry, name, target)
-        if name in ("setitem", "copy", "fill") and not (dtype.is_floating_point or dtype.is_complex):
-            value = self._cast(value, torch.float64, dtype)
-        self.memory.write(target, lift(value) if dtype.is_complex else lift(value).real)
+    def _stored(self, value: Value, source: Sequence[int], dtype: torch.dtype) -> Value:
+        """`value`, from the slot in `source` or else from a Python number, as a tensor of `dtype` holds it."""
+        if dtype.is_floating_point:
+            return lift(value).real
+        if source:
+            return _cast(value, self.trace.tensors[source[0]].dtype, dtype)
+        return _cast(value, torch.float64, dtype)
 
     def _without_rule(self, entry: Entry, name: str, reads: list[int]) -> None:
+        """Torch computes it: before the solve if it can, else within the graph, where no jump or kink may hide."""
+        if name not in _STATEFUL and self.precompute(entry, reads):
+            return
         tensors = self.trace.tensors
-        recipe = (
-            None if any(map(self.varies, reads)) or ("norm" in name and name in _NOT_A_FUNCTION) else self.recipe(reads)
-        )
-        if recipe is not None:
-            for slot in entry.results:
-                self.recipes[slot] = recipe | {self.at or 0}
-            return self.results(entry, [self.leaf(slot) for slot in entry.results], reads)
         result = tensors[entry.results[0]]
+        options = {key: code[1] for key, code in entry.kwargs if type(code) is not int}
+        is_complex = any(tensors[slot].is_complex() for slot in (*reads, *entry.results))
         if (
             len(entry.results) > 1
-            or name in _NOT_A_FUNCTION | SWITCHES | KINKS | {"grad"}
+            or smoothness_of(name, options, is_complex) is not Smoothness.SMOOTH
+            or name in _STATEFUL | _SHAPED_BY_VALUES
             or not (result.is_floating_point() or result.is_complex())
             or any(storage(tensors[slot]) == storage(result) for slot in reads)
         ):
             raise Untraceable(f"it uses {name}, which does not compile")
-        codes = [code for code in (*entry.args, *dict(entry.kwargs).values()) if type(code) is int and code < 0]
-        forms = {slot: (tensors[slot].shape, tensors[slot].dtype) for slot in reads}
-        forms.update(dict.fromkeys(codes, (torch.Size(), torch.float64)))
-        args = [interleaved(self.memory.read(code)) if code >= 0 else select(self.numbers, ~code) for code in forms]
-        value = call(TorchCall(entry, forms), args, tuple(as_real(result).shape))
+        self.define_results(entry, self._torch_call(entry, reads), reads)
         self.called.append(self.at or 0)
-        self.results(entry, paired(value) if result.is_complex() else value, reads)
+
+    def _torch_call(self, entry: Entry, reads: list[int]) -> Value:
+        tensors = self.trace.tensors
+        forms = {slot: (tensors[slot].shape, tensors[slot].dtype) for slot in reads}
+        args = [interleaved(self.memory.read(slot)) for slot in forms]
+        for code in (*entry.args, *dict(entry.kwargs).values()):
+            if type(code) is int and code not in forms:
+                forms[code] = torch.Size(), torch.float64
+                args.append(self.number(~code))
+        result = tensors[entry.results[0]]
+        value = call(TorchCall(entry, forms), args, tuple(as_real(result).shape))
+        if result.is_complex():
+            return paired(value)
+        return value
+
+
+def _cast(value: Value, old: torch.dtype, new: torch.dtype) -> Value:
+    if new in (torch.float16, torch.bfloat16):
+        raise NotImplementedError
+    if new.is_complex:
+        return lift(value)
+    if new == torch.bool:
+        return truth(value)
+    if isinstance(value, Complex):
+        value = value.real
+    if (old.is_floating_point or old.is_complex) and not new.is_floating_point:
+        return truncate(value)
+    return value
 
 
 def _gradients(
-    outputs: Any, inputs: Any, grad_outputs: Any = None, is_grads_batched: bool = False, **options: Any
+    outputs: Sequence[Node],
+    inputs: Sequence[Node],
+    grad_outputs: Sequence[Node | None] | Node | None = None,
+    is_grads_batched: bool = False,
+    **options: object,
 ) -> list[Node]:
     """`torch.autograd.grad` within func. A kink becomes a jump in the result, which must be located."""
     if is_grads_batched or options.get("allow_unused") or not all(isinstance(x, Node) for x in (*outputs, *inputs)):
         raise NotImplementedError
-    given = grad_outputs if isinstance(grad_outputs, list | tuple) else [grad_outputs] * len(outputs)
-    cotangents = [broadcast(c or constant(1), out.shape) for c, out in zip(given, outputs, strict=True)]
-    graphs = rewrite([*outputs, *inputs], lambda _, node: kink_as_switch(node) if is_kink(node) else node)
+    if not isinstance(grad_outputs, Sequence):
+        grad_outputs = [grad_outputs] * len(outputs)
+    cotangents = [broadcast(c or constant(1), out.shape) for c, out in zip(grad_outputs, outputs, strict=True)]
+    graphs = rewrite([*outputs, *inputs], _kink_located)
     return vjp(graphs[: len(outputs)], cotangents, graphs[len(outputs) :])
+
+
+def _kink_located(old: Node, new: Node) -> Node:
+    if is_kink(new):
+        return kink_as_switch(new)
+    return new

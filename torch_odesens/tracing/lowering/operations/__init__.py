@@ -4,11 +4,13 @@ A rule gets nodes or `Complex` pairs for tensors, and mirrors torch's signature.
 it (`TypeError`) or it raises `NotImplementedError`, the operation runs in torch instead.
 """
 
-from . import activations, arithmetic, products, reductions, systems
-from .arithmetic import LOGICAL
-from .table import CASTS, CONSTANTS, MOVEMENTS, RULES, TAKES_NUMBERS
+from . import activations, arithmetic, choices, norms, ordering, products, reductions, rounding, systems
+from .choices import COMPARISONS, LOGICAL
+from .smoothness import SMOOTHNESS, Smoothness, smoothness_of
+from .table import CASTS, CONSTANTS, JOINS, MOVEMENTS, RULES, TAKES_NUMBERS
 
 __all__ = [
-    "CASTS", "CONSTANTS", "LOGICAL", "MOVEMENTS", "RULES", "TAKES_NUMBERS",
-    "activations", "arithmetic", "products", "reductions", "systems",
+    "CASTS", "COMPARISONS", "CONSTANTS", "JOINS", "LOGICAL", "MOVEMENTS", "RULES", "SMOOTHNESS", "TAKES_NUMBERS",
+    "Smoothness", "activations", "arithmetic", "choices", "norms", "ordering", "products", "reductions", "rounding",
+    "smoothness_of", "systems",
 ]  # fmt: skip

@@ -1,21 +1,24 @@
-"""Small linear systems, such as a mechanism's mass matrix, by elimination written out in the graph."""
-
-from typing import Any
+"""Linear systems: by a constant matrix of any size, or by a small one that varies, such as a mechanism's masses."""
 
 import numpy as np
 
 from ....graph import arrays
 from ....graph.elementwise import less, where
 from ....graph.node import Node
+from ..complex import Value, linear
+from .axes import reshape, select
+from .products import matmul
+from .smoothness import SMOOTH
 from .table import rule
 
+# Elimination that is written out grows with the cube of the size.
 LARGEST = 6
 
 
 def _eliminate(matrix: Node, columns: Node) -> Node:
     """Gauss-Jordan with row pivoting. The result does not depend on the pivots, so they are not switches."""
     n = matrix.shape[-1]
-    if n > LARGEST or not isinstance(matrix, Node) or not isinstance(columns, Node) or not matrix.varying:
+    if not 0 < n <= LARGEST or not isinstance(matrix, Node) or not isinstance(columns, Node) or not matrix.varying:
         raise NotImplementedError
     stack = np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
     shapes = (*stack, n, n), (*stack, *columns.shape[-2:])
@@ -33,13 +36,27 @@ def _eliminate(matrix: Node, columns: Node) -> Node:
     return arrays.gather(rows, np.moveaxis(arrays.positions((n, *rows[0].shape)), 0, -2))
 
 
-def _solve(a: Any, b: Any) -> Node:
-    if len(b.shape) > 1 and b.shape != a.shape[:-1]:
-        return _eliminate(a, b)
-    if not isinstance(b, Node):
-        raise NotImplementedError
-    return arrays.select(_eliminate(a, arrays.reshape(b, (*b.shape, 1))), (..., 0))
+def _is_vectors(matrix: Value, b: Value) -> bool:
+    """How `linalg.solve` reads its right side."""
+    return len(b.shape) == 1 or b.shape == matrix.shape[:-1]
 
 
-rule("solve", _solve)
-rule("inv inverse", lambda a: _eliminate(a, arrays.table(np.eye(a.shape[-1], dtype=int))))
+def _solve(matrix: Node, b: Node) -> Node:
+    if _is_vectors(matrix, b):
+        return select(_eliminate(matrix, reshape(b, (*b.shape, 1))), -1, 0)
+    return _eliminate(matrix, b)
+
+
+def times_inverse(inverse: Value, b: Value, *, left: bool = True) -> Value:
+    """`linalg.solve`, given the inverse that torch computes before the solve."""
+    if not left:
+        return matmul(b, inverse)
+    if len(inverse.shape) == 2 and len(b.shape) == 1:
+        return matmul(b, linear(arrays.transpose, inverse))
+    if _is_vectors(inverse, b):
+        return select(matmul(inverse, reshape(b, (*b.shape, 1))), -1, 0)
+    return matmul(inverse, b)
+
+
+rule("solve", _solve, SMOOTH)
+rule("inv inverse", lambda a: _eliminate(a, arrays.table(np.eye(a.shape[-1], dtype=int))), SMOOTH)

@@ -1,0 +1,105 @@
+"""The root of a sum of squares: the length of a vector, which has a kink where the vector passes through zero.
+
+There, and in general only there, two fixed projections p and q of the vector change sign together. So |p| and |q|
+stand for the kink. While the solver holds both past their crossing they are negative, and the length is given
+their sign: that is its smooth continuation. If they are not located, `Less.settle` removes all of this.
+"""
+
+import math
+
+import numpy as np
+
+from .arrays import GATHER, MATMUL, SUM, matmul, positions, reshape, table
+from .elementwise import less, power, where
+from .node import CONSTANT, Node, apply
+
+# Entry k of the vector is projected along the angle k times this. Its multiples keep clear of each other and
+# of the axes, as the golden ratio is the number worst approximated by fractions.
+_TURN = math.pi * (3 - math.sqrt(5))
+
+
+def length_power(x: Node, exponent: Node) -> Node:
+    """`power`, which knows a length when it makes one and when it gets one."""
+    if exponent.op is not CONSTANT or not x.moving:
+        return power(x, exponent)
+    if abs(exponent.attr) >= 2:
+        return power(_unsigned(x), exponent)  # At zero this has two derivatives, or no value.
+    if abs(exponent.attr) != 0.5:
+        return power(x, exponent)
+    if x.op.name == "mul" and x.args[0] is x.args[1] and not exponent.shape:
+        return power(apply("abs", x.args[0]), 2 * exponent.attr)
+    return through_zero(power(x, exponent), x)
+
+
+def through_zero(value: Node, squares: Node) -> Node:
+    """`value`, with its sign turned while the solver holds the vector of `squares` past zero."""
+    order = _terms(squares)
+    if order is None or not squares.moving:
+        return value
+    p, q = (apply("abs", _projection(order, function)) for function in ("cos", "sin"))
+    return where(less(p, 0) * less(q, 0), -value, value)
+
+
+def _unsigned(x: Node) -> Node:
+    if x.op.name == "where" and x.args[1].op.name == "neg" and x.args[1].args[0] is x.args[2]:
+        tests = x.args[0].args
+        if tests and all(test.op.name == "lt" and test.args[0].op.name == "abs" for test in tests):
+            return x.args[2]
+    return x
+
+
+def _base(node: Node) -> Node | None:
+    """A multiple of x, if the node is x * x, (k * x) * x or x @ x."""
+    if node.op is MATMUL and node.size == 1 and reshape(node.args[0], node.args[1].shape) is node.args[1]:
+        return node.args[1]
+    if node.op.name != "mul":
+        return None
+    for x, other in (node.args, node.args[::-1]):
+        if other is x:
+            return x
+        if other.op.name == "mul" and [arg for arg in other.args if arg.moving] == [x]:
+            return other
+    return None
+
+
+def _summands(node: Node) -> list[Node]:
+    """The arguments of which the node is a weighted sum; none if it is not one."""
+    if node.op in (SUM, GATHER) or node.op.name == "add":
+        return list(node.args)
+    if node.op.name == "div" and not node.args[1].moving:
+        return [node.args[0]]
+    if node.op.name == "mul" and node.args[0].moving != node.args[1].moving:
+        return [arg for arg in node.args if arg.moving]
+    return []
+
+
+def _terms(squares: Node) -> list[Node] | None:
+    """The squares and their partial sums, arguments first; None if anything else is added."""
+    seen, pending = {squares}, [squares]
+    while pending:
+        node = pending.pop()
+        if _base(node) is None:
+            summands = _summands(node)
+            if not summands:
+                return None
+            pending += set(summands) - seen
+            seen.update(summands)
+    return sorted(seen, key=lambda node: node.serial)
+
+
+def _projection(terms: list[Node], function: str) -> Node:
+    """The sum, with a multiple of x in place of each x * x."""
+    projected: dict[Node, Node] = {}
+    count = 1
+    for node in terms:
+        base = _base(node)
+        if base is None:
+            projected[node] = node.op.rebuild(node, [projected.get(arg, arg) for arg in node.args])
+            continue
+        weights = apply(function, _TURN * table(np.asarray(count + positions(base.shape))))
+        count += base.size
+        if node.op is MATMUL:
+            projected[node] = matmul(reshape(weights, node.args[0].shape), base)
+        else:
+            projected[node] = weights * base
+    return projected[terms[-1]]
