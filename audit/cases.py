@@ -36,10 +36,11 @@ METHODS = {
 RULES = ("forward", "adjoint", "discrete")
 ENGINES = ("native", "torch")
 
-# The default rtol is drawn most often. The torch engine is some hundred times slower, so it gets few and loose cases.
+# The default rtol is drawn most often. The torch engine is far slower, so it gets few, short and loose cases.
 TOLERANCES = {"native": (1e-4, 1e-5, 1e-6, 1e-6, 1e-6, 1e-7, 1e-8), "torch": (1e-4, 1e-5)}
 TORCH_SHARE = 0.02
-BLACK_BOX_SHARE = 0.015
+TORCH_TIME_SCALES = 150
+BLACK_BOX_SHARE = 0.01
 FIXED_STEP_SHARE = 0.12
 # As between the library's defaults.
 ATOL_OVER_RTOL = 1e-3
@@ -139,11 +140,13 @@ def draw_case(
     method = draw.choice([x for x in methods if (METHODS[x] is Kind.FIXED) == fixed] or methods)
     rules = [x for x in RULES if x != "discrete" or METHODS[method] is not Kind.STIFF]
     rule = draw.choice([rule] if rule else rules)
-    if engine is None:
-        engine = "torch" if on_torch or not FAMILIES[family].compiles else "native"
-    rtol = draw.choice([rtol] if rtol else TOLERANCES[engine])
-
     problem = draw_problem(family, seed)
+    if engine is None:
+        is_short = problem.model.end <= TORCH_TIME_SCALES * problem.model.time_scale or FAMILIES[family].stiff
+        engine = "native"
+        if (on_torch and is_short) or not FAMILIES[family].compiles:
+            engine = "torch"
+    rtol = draw.choice([rtol] if rtol else TOLERANCES[engine])
     steps = _draw_steps(draw, problem, METHODS[method])
     return Case(seed, family, problem, method, rule, engine, rtol, steps, options)
 

@@ -17,7 +17,7 @@ from .exact import gradient
 
 QUANTITIES = ("value", "gradient", "Hessian")
 # A solve that stalls is refused in seconds.
-MAX_STEPS = {"native": 300_000, "torch": 20_000}
+MAX_STEPS = {"native": 300_000, "torch": 5_000}
 # Central differences over this relative change are good to about 1e-9, and 1e-7 for a shifted time.
 DIFFERENCE = 1e-5
 

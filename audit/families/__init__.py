@@ -27,6 +27,7 @@ FAMILIES = {
         Family(smooth.oscillator),
         Family(smooth.manufactured),
         Family(smooth.stiff_manufactured, stiff=True),
+        Family(smooth.unlike_sizes),
         Family(smooth.idle),
         Family(smooth.pulse),
         Family(timed.infusion),

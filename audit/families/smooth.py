@@ -94,6 +94,20 @@ def stiff_manufactured(draw: Draws, clock: Clock) -> Model:
     return _attracted(draw, clock, draw.number(1e2, 1e6))
 
 
+def unlike_sizes(draw: Draws, clock: Clock) -> Model:
+    """One parameter, which may be zero, drives a huge ramp and a small wave. Only the wave needs short steps."""
+    ratio, frequency = draw.number(1e3, 1e9), draw.number(1, 5)
+    return Model(
+        parameters={"amplitude": draw.number_or_zero(0.1, 10, zero_share=0.7)},
+        constants={"ratio": ratio, "frequency": frequency},
+        y0=lambda p: [0.0, 0.0],
+        slope=lambda t, y, p: [ratio * p.amplitude, p.amplitude * torch.sin(frequency * clock.elapsed(t))],
+        exact=lambda s, p: [ratio * p.amplitude * s, p.amplitude * (1 - torch.cos(frequency * s)) / frequency],
+        end=draw.time(2, 10),
+        smooth=True,
+    )
+
+
 def idle(draw: Draws, clock: Clock) -> Model:
     """A driven state and a slowly decaying one, among 250 states that do nothing."""
 
