@@ -76,7 +76,7 @@ def _errors(case: Case, y: Tensor, inputs: Tensor) -> Iterator[float]:
 
     yield _largest((y - exact.derivatives[0]) / tolerances[0])
 
-    losses = _draw_losses(draw, *y.shape)
+    losses = _draw_losses(draw, len(y), exact.sizes[0])
     chosen, rows = draw.choice(losses), list(range(len(inputs)))
     if case.engine == "torch":
         losses, rows = [chosen], [draw.choice(rows)]
@@ -86,13 +86,14 @@ def _errors(case: Case, y: Tensor, inputs: Tensor) -> Iterator[float]:
     yield error(torch.stack([gradient(first[k], inputs) * natural for k in rows]), chosen, 2, rows)
 
 
-def _draw_losses(draw: Draws, count: int, size: int) -> list[Tensor]:
+def _draw_losses(draw: Draws, count: int, sizes: Tensor) -> list[Tensor]:
     """The weights [T, M] of linear losses: one for each state alone, and one for all. They read one time, or all."""
     times = torch.zeros(count, dtype=torch.float64)
     times[draw.choice([[count - 1], [draw.choice(range(1, count))], list(range(count))])] = 1
-    states = list(torch.eye(size, dtype=torch.float64))
-    if size > 1:
-        states.append(torch.ones(size, dtype=torch.float64))
+    states = list(torch.eye(len(sizes), dtype=torch.float64))
+    if len(sizes) > 1:
+        # Each state counts alike, as in a fit to logarithms.
+        states.append(1 / torch.where(sizes > 0, sizes, 1.0))
     return [times.outer(weights) for weights in states]
 
 

@@ -28,13 +28,14 @@ def test_a_closed_form_has_the_models_start_slope_and_jumps(family):
         for s in model.end * torch.rand(4):
             slope = vector(model.slope(clock.at(s), exact(s), p))
             torch.testing.assert_close(torch.autograd.functional.jacobian(exact, s), slope, rtol=1e-7, atol=1e-7)
+        size = max(1.0, float(exact(torch.tensor(float(model.end))).abs().max()))
         for s in vector([0.0, *model.moments.values(), *model.jumps, *model.crossings[:4]]).unique():
             y = exact((s - 1e-11).clamp(min=0))
             for reset in model.resets:
                 if float(s) in model.crossings or (reset.time and (reset.time(p) == clock.at(s)).any()):
                     y = vector(reset.reset(clock.at(s), y, p))
             if not FAMILIES[family].stiff:
-                torch.testing.assert_close(exact(s + 1e-11), y, rtol=0, atol=1e-8)
+                torch.testing.assert_close(exact(s + 1e-11), y, rtol=0, atol=1e-8 * size)
 
 
 def test_the_printed_command_repeats_the_case(capsys):

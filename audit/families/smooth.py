@@ -109,18 +109,20 @@ def unlike_sizes(draw: Draws, clock: Clock) -> Model:
 
 
 def idle(draw: Draws, clock: Clock) -> Model:
-    """A driven state and a slowly decaying one, among 250 states that do nothing."""
+    """An abundant driven species and a scarce, slowly decaying one, among 250 states that do nothing."""
+    pool = draw.number(1e3, 1e9)
 
     def slope(t: Tensor, y: Tensor, p: Parameters) -> Entries:
-        return [p.source * (1 + clock.elapsed(t).sin()) - p.decay * y[0], -p.binding * y[1]]
+        return [pool * p.source * (1 + clock.elapsed(t).sin()) - p.decay * y[0], -p.binding * y[1]]
 
     def exact(s: Tensor, p: Parameters) -> list[Tensor]:
         wave = (p.decay * s.sin() - s.cos() + torch.exp(-p.decay * s)) / (1 + p.decay**2)
-        return [relax(1.0, p.source, p.decay, s) + p.source * wave, torch.exp(-p.binding * s)]
+        return [pool * (relax(1.0, p.source, p.decay, s) + p.source * wave), torch.exp(-p.binding * s)]
 
     return Model(
-        parameters={"source": draw.number(0.1, 10), "decay": draw.number(0.2, 5), "binding": draw.number(0.01, 1)},
-        y0=lambda p: [1.0, 1.0],
+        parameters={"source": draw.number(0.1, 10), "decay": draw.number(0.2, 5), "binding": draw.number(1e-3, 0.1)},
+        constants={"pool": pool},
+        y0=lambda p: [pool, 1.0],
         slope=slope,
         exact=exact,
         end=draw.time(5, 20),
