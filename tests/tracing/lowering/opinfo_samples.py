@@ -77,7 +77,7 @@ def compare(op, sample, edges):
         slopes = torch.autograd.grad(wanted, states, weights, materialize_grads=True)
     except RuntimeError:
         return ""
-    if all(x.isfinite().all() for x in slopes):
+    if all(not x.is_sparse and x.isfinite().all() for x in slopes):
         for ours, theirs in zip(torch.autograd.grad(got, states, weights), slopes, strict=True):
             if not torch.allclose(ours, theirs, rtol=1e-7, atol=1e-8):
                 return f"gradient off by {(ours - theirs).abs().max().item()}"

@@ -29,7 +29,7 @@ def filled(x):
     out = torch.zeros(3)
     for i in range(3):
         out[i] -= x[i] ** 2
-        out[i - 1] += x[i] * out[0]
+        out[i - 1] += x[i] - out[0]
     out[PLACES[0]] *= 2
     return out
 

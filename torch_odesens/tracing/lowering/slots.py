@@ -43,6 +43,7 @@ class Slots:
     """The graph of each slot. The leaf of an input is numbered by its slot, plus one.
 
     Attributes:
+        entries: the trace's own list. What torch is to run before the solve is added to it; the key stays as it was.
         recipes: for each slot that torch computes before the solve, the entries that do it. The translation
             holds only while these slots keep their shapes.
         baked: the slots of the index tensors whose contents are compiled in.
@@ -57,7 +58,7 @@ class Slots:
 
     def __init__(self, trace: Trace, functions: Functions) -> None:
         self.trace, self.functions, self.memory = trace, functions, Memory()
-        self.entries = [Entry(*entry) for entry in trace.entries]
+        self.entries = trace.entries
         self.numbers = input_leaf((len(trace.numbers) + 1,), 0)
         self.recipes: dict[int, set[int]] = {}
         self.baked: list[int] = []
