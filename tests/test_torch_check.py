@@ -80,6 +80,8 @@ def test_a_lost_outer_tangent_is_caught(unproven, monkeypatch):
         ("is_wrapped", lambda x: False),
         ("is_legacy_batched", lambda x: False),
         ("outside_transforms", contextlib.nullcontext),
+        ("storage_id", id),
+        ("without_dispatch_modes", contextlib.nullcontext),
         ("innermost_mode", lambda: None),
         ("module_tables", lambda module: module._no_longer_there),
     ],

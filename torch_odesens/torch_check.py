@@ -183,6 +183,32 @@ def _function_modes() -> bool:
         return lifted and private.innermost_mode() is mode
 
 
+def _dispatch_modes() -> bool:
+    x, seen = _vector(2, 3), []
+
+    class Listener(private.DispatchMode):
+        def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            seen.append(tuple(private.schema_of(operator)))
+            return operator(*args, **(kwargs or {}))
+
+    with Listener():
+        x.neg_()
+        x.view(1, 2)
+        with private.without_dispatch_modes(), private.without_function_modes():
+            x.abs()
+    return seen == [("neg_", ((0, "self"),), False), ("view", (), True)]
+
+
+def _storage() -> bool:
+    x = _vector(2, 3)
+    copy, placeholder = x.clone(), private.Placeholder.like(x)
+    shared = private.storage_id(x[1:]) == private.storage_id(x) != private.storage_id(copy)
+    with torch.autograd.graph.save_on_cpu():
+        hooked = private.has_saved_tensor_hooks()
+    alike = (placeholder.shape, placeholder.dtype) == (x.shape, x.dtype)
+    return shared and alike and hooked and not private.has_saved_tensor_hooks()
+
+
 def _containers() -> bool:
     leaves, structure = private.tree_flatten({"a": (1, [2])})
     module, child = torch.nn.Module(), torch.nn.Module()
@@ -203,6 +229,8 @@ PROOFS: dict[str, Proof] = {
     "the vectorised backward pass": _vectorised_backward,
     "the record of a tensor's history": _history,
     "the stack of function modes": _function_modes,
+    "the view of operators": _dispatch_modes,
+    "the storage of tensors": _storage,
     "the layout of modules and containers": _containers,
 }
 _NEED_JVP = (_nested_forward_mode, _tangents_are_seen)
