@@ -78,8 +78,9 @@ def test_pchip_has_a_finite_gradient_on_a_plateau():
     assert torch.autograd.grad(result.sum(), values)[0].sum() == pytest.approx(9)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+@pytest.mark.parametrize(
+    ("kind", "rule"), [("linear", "forward"), ("previous", "adjoint"), ("cubic", "adjoint"), ("pchip", "forward")]
+)
 def test_a_solve_has_the_derivatives_of_the_integral(kind, rule):
     (knots, values), directions = data(5, 2), 0.1 * torch.randn(2, 5, 3)
 

@@ -46,11 +46,11 @@ def test_scalar_reactions():
     "coupled", [lambda y: y * total(y, [0]), lambda y: matvec(leaf((y.size, y.size), "data", 1), y)]
 )
 def test_a_full_pattern_is_held_only_if_it_is_small(coupled):
-    small, large = leaf((30,), "row", 0, 0), leaf((4600,), "row", 0, 0)
+    small, large = leaf((30,), "row", 0, 0), leaf((6000,), "row", 0, 0)
     pattern = jacobian_pattern(coupled(small), small)
     assert pattern.nnz == 900 and sorted(colour_columns(pattern)) == list(range(30))
     assert jacobian_pattern(coupled(large), large) is None
-    assert find_band(coupled(large), large).lower == 4599
+    assert find_band(coupled(large), large).lower == 5999
 
 
 def test_a_slope_that_ignores_the_state():

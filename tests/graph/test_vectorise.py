@@ -43,7 +43,7 @@ def mixed(t, y, p):
             lambda a, b, c: p[a] * y[a] ** 2 / (p[b] ** 0.5 + y[b] ** 1.5),
             lambda a, b, c: -(y[a] ** p[c]) * torch.exp(-p[b] * t),
             lambda a, b, c: (p[:4].reshape(2, 2) @ y[[a, b]]).sin().sum(),
-            lambda a, b, c: torch.where(t < 5, y[a].detach(), y[b]) * y[c].abs(),
+            lambda a, b, c: torch.where(p[a] < 1, y[a].detach(), y[b]) * y[c],
         ]
         flux = laws[k % len(laws)](a, b, c)
         slopes[a] = slopes[a] - flux
@@ -65,7 +65,7 @@ def test_an_euler_step_has_the_derivatives_that_autograd_gives(engine, rule):
 
     x = torch.tensor([0.3, 0.4, 0.2, 1.1], requires_grad=True)
     torch.testing.assert_close(torch.autograd.grad(solved(x), x), torch.autograd.grad(stepped(x), x))
-    if rule == "discrete":
+    if engine == "torch":
         torch.testing.assert_close(hvp(solved, x, direction[:4]), hvp(stepped, x, direction[:4]))
 
 

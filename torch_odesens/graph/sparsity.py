@@ -88,6 +88,8 @@ def _node_pattern(node: Node, patterns: dict[Node, csr_matrix], columns: int) ->
 
 def _links(node: Node, wanted: list[bool]) -> Links | None:
     """The links to at least the `wanted` arguments, or None if they are too many."""
+    if node.op is MATMUL and node.size * node.args[0].shape[-1] > MAX_ENTRIES:
+        return None
     out, starts = positions(node.shape), np.cumsum([0] + [arg.size for arg in node.args])
     if node.op is GATHER:
         index = node.attr.array.ravel()

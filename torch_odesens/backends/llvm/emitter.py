@@ -18,6 +18,8 @@ WORK = "%work"
 # Doubles in one SIMD register of AVX2. LLVM splits the vectors on a processor whose registers are narrower.
 LANES = 4
 VECTOR = f"<{LANES} x double>"
+# Without its optimisers, LLVM takes quadratic time in the length of a basic block. With them, it rejoins the blocks.
+LONGEST_BLOCK = 300
 # For loops that read through a table or already work on vectors: LLVM would spend long on them and gain nothing.
 _AS_WRITTEN = """!0 = !{!"llvm.loop.unroll.disable"}
 !1 = !{!"llvm.loop.vectorize.enable", i1 false}"""
@@ -101,7 +103,7 @@ class Emitter:
         self.known: dict[object, str] = {}
         self._variables: list[str] = []
         self._metadata: list[str] = []
-        self._count = 0
+        self._count = self._last_cut = 0
 
     def fresh(self) -> str:
         self._count += 1
@@ -112,6 +114,9 @@ class Emitter:
 
     def let(self, instruction: str) -> str:
         name = "%" + self.fresh()
+        if len(self.lines) >= self._last_cut + LONGEST_BLOCK:
+            self._last_cut = len(self.lines)
+            self.do(f"br label {name}.cut\n{name[1:]}.cut:")
         self.lines.append(f"{name} = {instruction}")
         return name
 
@@ -246,13 +251,14 @@ class Emitter:
         with self.scope():
             yield f"%{name}"
         self.do(f"br label %{name}.latch\n{name}.latch:\n%{name}.next = add nsw i64 %{name}, 1")
-        more = self.let(f"icmp slt i64 %{name}.next, {count}")
+        # Not by `let`, which might cut the block that the phi names.
+        self.do(f"%{name}.more = icmp slt i64 %{name}.next, {count}")
         hint = ""
         if as_written:
             number = 2 + len(self._metadata)
             self._metadata.append(f"!{number} = distinct !{{!{number}, !0, !1}}")
             hint = f", !llvm.loop !{number}"
-        self.do(f"br i1 {more}, label %{name}.body, label %{name}.end{hint}\n{name}.end:")
+        self.do(f"br i1 %{name}.more, label %{name}.body, label %{name}.end{hint}\n{name}.end:")
 
     @contextlib.contextmanager
     def nest(
