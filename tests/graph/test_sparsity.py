@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from torch_odesens.graph import sparsity
 from torch_odesens.graph.arrays import concatenate, gather, matvec, positions, select, total
 from torch_odesens.graph.node import apply, leaf
 from torch_odesens.graph.sparsity import colour_columns, find_band, jacobian_pattern
@@ -45,12 +46,13 @@ def test_scalar_reactions():
 @pytest.mark.parametrize(
     "coupled", [lambda y: y * total(y, [0]), lambda y: matvec(leaf((y.size, y.size), "data", 1), y)]
 )
-def test_a_full_pattern_is_held_only_if_it_is_small(coupled):
-    small, large = leaf((30,), "row", 0, 0), leaf((6000,), "row", 0, 0)
+def test_a_full_pattern_is_held_only_if_it_is_small(coupled, monkeypatch):
+    monkeypatch.setattr(sparsity, "MAX_ENTRIES", 1000)
+    small, large = leaf((30,), "row", 0, 0), leaf((40,), "row", 0, 0)
     pattern = jacobian_pattern(coupled(small), small)
     assert pattern.nnz == 900 and sorted(colour_columns(pattern)) == list(range(30))
     assert jacobian_pattern(coupled(large), large) is None
-    assert find_band(coupled(large), large).lower == 5999
+    assert find_band(coupled(large), large).lower == 39
 
 
 def test_a_slope_that_ignores_the_state():

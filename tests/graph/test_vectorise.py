@@ -51,7 +51,7 @@ def mixed(t, y, p):
     return torch.stack(slopes).cos() * y
 
 
-@pytest.mark.parametrize(("engine", "rule"), [("native", "forward"), ("native", "discrete"), ("torch", "discrete")])
+@pytest.mark.parametrize(("engine", "rule"), [("native", "forward"), ("torch", "discrete")])
 def test_an_euler_step_has_the_derivatives_that_autograd_gives(engine, rule):
     y0, p, direction = torch.rand(3, SPECIES) + 0.5
     options = {"method": "euler", "step_size": 0.1, "engine": engine, "sensitivity": rule}

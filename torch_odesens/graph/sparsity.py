@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # A pattern with more entries than this, some 100 MB, is treated as full.
 MAX_ENTRIES = 20_000_000
+# Merging this many entries into the rows of one node takes about a second.
+MOST_MERGED = 200_000_000
 # Each node costs a product of sparse matrices, so packing pays much sooner here than in compiled code.
 MOST_UNPACKED = 50
 
@@ -80,7 +82,7 @@ def _node_pattern(node: Node, patterns: dict[Node, csr_matrix], columns: int) ->
             blocks.append(sparse.csr_matrix((arg.size, columns), dtype=bool))
     incoming = sparse.vstack(blocks, "csr")
     row_lengths = np.bincount(links.readers, np.diff(incoming.indptr)[links.read])
-    if np.minimum(row_lengths, columns).sum() > MAX_ENTRIES or row_lengths.sum() > 10 * MAX_ENTRIES:
+    if np.minimum(row_lengths, columns).sum() > MAX_ENTRIES or row_lengths.sum() > MOST_MERGED:
         return None
     reads = sparse.csr_matrix((np.ones(len(links.read), bool), tuple(links)), shape=(node.size, incoming.shape[0]))
     return reads @ incoming
