@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 import torch
 from problems import ROOT, tensor
 from torch.autograd import forward_ad
@@ -64,3 +65,33 @@ def test_vectorised_jacobians_use_the_older_batching():
     seen = []
     torch.autograd.functional.jacobian(doubled, tensor(1, 2), vectorize=True)
     assert torch.equal(seen[0], torch.eye(2))
+
+
+def test_a_dispatch_mode_sees_into_torchscript_and_what_is_written():
+    class Lister(private.DispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            seen.append(private.schema_of(operator))
+            return operator(*args, **kwargs or {})
+
+    seen, x = [], tensor(1, 2)
+    scripted = torch.jit.trace(lambda x: x.t().sin_(), x.clone())
+    with Lister():
+        result = scripted(x)
+        with private.without_dispatch_modes():
+            x.cos()
+    assert seen == [("t", (), True), ("sin_", ((0, "self"),), False)]
+    assert private.storage_id(result) == private.storage_id(x) != private.storage_id(x.clone())
+
+
+def test_a_placeholder_has_a_form_and_no_values():
+    x = private.Placeholder.like(torch.ones(2, 3, requires_grad=True))
+    assert (x.shape, x.device.type, x.requires_grad) == ((2, 3), "cpu", True)
+    with pytest.raises(RuntimeError, match="no values"):
+        torch.autograd.Variable(x)
+
+
+def test_the_state_of_saved_tensor_hooks():
+    assert private.allows_saved_tensor_hooks() and not private.has_saved_tensor_hooks()
+    with torch.autograd.graph.save_on_cpu():
+        assert private.has_saved_tensor_hooks()
+    assert grad(lambda x: x.sum() * private.allows_saved_tensor_hooks())(tensor(1)) == 0

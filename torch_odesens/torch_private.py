@@ -39,6 +39,11 @@ def has_saved_tensor_hooks() -> bool:
     return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
 
 
+def allows_saved_tensor_hooks() -> bool:
+    """`torch.func.grad` forbids them."""
+    return torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+
+
 def version(x: Tensor) -> int:
     """How often `x` was changed in place."""
     return 0 if x.is_inference() else x._version

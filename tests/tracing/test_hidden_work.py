@@ -59,12 +59,22 @@ def filled(t, y, p):
 
 
 ORDER = torch.tensor([0, 1])
+
+
+def scattered(t, y, p):
+    slope = torch.zeros(2)
+    slope[ORDER] = -p * y
+    return slope
+
+
 # Each is y' = -p y.
 REPEATED = {
     "in place": filled,
     "made from numbers": lambda t, y, p: torch.tensor([-1.0, -1.0]) * p * y * torch.full_like(y, 1.0),
     "made from tensors": lambda t, y, p: torch.tensor([-p[0] * y[0], -p[1] * y[1]]),
     "indices": lambda t, y, p: torch.zeros_like(y).index_add(0, ORDER, -(p * y)[ORDER]),
+    "indices in place": scattered,
+    "an activation in place": lambda t, y, p: -nn.ELU(inplace=True)(p * y),
     "prelude": lambda t, y, p: -torch.matrix_exp(p.log().diag()) @ y,
     "gradient": lambda t, y, p: -torch.autograd.grad((p * y * y).sum() / 2, y)[0],
     "a branch on an input": lambda t, y, p: -p * y if ORDER[1] > 0 else y,

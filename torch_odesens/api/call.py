@@ -18,6 +18,7 @@ from ..callers import warn
 from ..errors import NotCompilableError
 from ..model.system import building
 from ..runtime.plan import Plan
+from ..torch_check import check_torch
 from ..tracing.autocast import current_autocast
 from ..tracing.blackbox.black_box import BlackBox
 from ..tracing.functions import Functions, Role
@@ -86,6 +87,7 @@ class Call:
     def __init__(
         self, func: Any, y0: Any, t: Any, options: Options, swap: Swap | None = None, front: Front = SOLVE
     ) -> None:
+        check_torch()
         if torch.jit.is_tracing():
             raise RuntimeError(
                 "torch.jit.trace cannot record a solve: its steps depend on the values, and a trace would hold them "

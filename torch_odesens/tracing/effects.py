@@ -44,6 +44,12 @@ class Snapshot:
         self._audits.append(Audit(self._device))
         return self._audits[-1]
 
+    def audit_if_needed(self) -> Audit | None:
+        """For a trial call that repeats the last, and so needs an audit only if that one wrote to a tensor."""
+        if self._audits and not self._audits[-1].has_written():
+            return None
+        return self.new_audit()
+
     def effects(self) -> Effects:
         """Of the trial calls so far."""
         added, replaced = self._computed(self.namespace.additions()), self._computed(self.namespace.replacements())

@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import torch_private as private
 from .bindings import Namespace
 from .encoder import FRESH, Encoder, makes_input, takes_numbers
-from .entries import Entry, slots_read
+from .entries import Entry, slots_in, slots_read
 from .functions import Functions
 from .observer import Kind, Untraceable, describe, plain_autograd, tensors_in
 from .trace import Trace
@@ -66,13 +66,17 @@ class Guards:
 
     def __init__(self, trace: Trace, family: Family, translation: Translation, reason: str | None, roots: int) -> None:
         self.family, self.translation, self.reason = family, translation, reason
-        kinds = {describe(entry.function)[1] for entry in trace.entries}
+        kinds = [describe(entry.function)[1] for entry in trace.entries]
         self.needs_values = family.only is None or Kind.ESCAPE in kinds
         self.placeholders: dict[int, Tensor] = {}
         self.steps: list[_Step] = []
         self.outputs = trace.outputs
         self.forms = [_Form(k, x.shape, x.dtype, x.device, k in trace.batched) for k, x in trace.inputs.items()]
-        self.complete = not trace.sized and not (self.needs_values and Kind.IN_PLACE in kinds)
+        self.complete = not trace.sized
+        # No write is carried out, so what shares memory with a target has no values to offer.
+        writes = [entry for entry, kind in zip(trace.entries, kinds, strict=True) if kind is Kind.IN_PLACE]
+        written = {private.storage_id(trace.tensors[k]) for entry in writes for k in slots_in(entry.args[:1])}
+        self._written = {k for k, x in enumerate(trace.tensors) if written and private.storage_id(x) in written}
         with plain_autograd():
             self.roots = [self._placeholder(trace, slot) for slot in range(roots)]
             creations = trace.creations[::-1]
@@ -81,7 +85,7 @@ class Guards:
                     self.steps.append(_Step(creations.pop().function, None))
                 if position < len(trace.entries):
                     self.steps.append(self._step(trace, trace.entries[position], trace.kinds[position]))
-        if not self.placeholders.keys().isdisjoint([*family.baked, *family.shaped]):
+        if not self._have_values([*family.baked, *family.shaped]):
             self.complete = False
         self.slots = {id(x): slot for slot, x in self.placeholders.items()}
         self._lock = threading.Lock()
@@ -91,10 +95,13 @@ class Guards:
             self.placeholders[slot] = private.Placeholder.like(trace.tensors[slot])
         return self.placeholders[slot]
 
+    def _have_values(self, slots: list[int]) -> bool:
+        return self.placeholders.keys().isdisjoint(slots) and self._written.isdisjoint(slots)
+
     def _step(self, trace: Trace, entry: Entry, kind: type) -> _Step:
         operands = takes_numbers(entry.function) if entry.tracked and not entry.kwargs else None
         reads = slots_read(entry)
-        if self.needs_values and self.placeholders.keys().isdisjoint(reads):
+        if self.needs_values and self._have_values([*reads, *entry.results]):
             return _Step(entry.function, entry, operands, kind, carried_out=True)
         if describe(entry.function)[1] is Kind.ESCAPE:
             self.complete = False

@@ -96,6 +96,11 @@ def tensors_in(x: Any) -> list[Tensor]:
     return [tensor for item in x for tensor in tensors_in(item)] if isinstance(x, list | tuple) else []
 
 
+def saving_detached() -> torch.autograd.graph.saved_tensors_hooks:
+    """Autograd saves only the values of tensors, so that its graph keeps none of them alive."""
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+
+
 def plain_autograd() -> contextlib.AbstractContextManager[Any]:
     """Plain tensors with autograd on, whatever the caller has set: func may differentiate, and so may we."""
     plain = torch.is_grad_enabled() and private.forward_mode_enabled() and not torch.is_inference_mode_enabled()
@@ -109,7 +114,7 @@ def _with_autograd() -> Iterator[None]:
     with private.outside_transforms(), torch.inference_mode(False), torch.enable_grad(), private.forward_mode(True):
         if private.has_saved_tensor_hooks():
             # `checkpoint` counts what is saved, and a solve that it repeats makes other trial calls.
-            with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x):
+            with saving_detached():
                 yield
         else:
             yield
@@ -174,6 +179,8 @@ class Observer(TorchFunctionMode):
             else:
                 self.needs |= Needs.MENDING
             with self:
+                # Autograd may save the argument, which the copy would then spoil.
+                args = [x.clone() if x is target else x for x in args]
                 return target.copy_(function(*args, **kwargs))
         if name in _CONSTRUCTORS and args:
             return self._construct(name, args, kwargs)

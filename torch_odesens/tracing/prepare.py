@@ -5,6 +5,7 @@ back. If there were some, it gets its real first call, as in torch, and is tried
 itself up is pure from then on.
 """
 
+import contextlib
 import gc
 import types
 import weakref
@@ -24,10 +25,10 @@ from .blackbox.black_box import BlackBox
 from .effects import DRAWS, LETS_TENSORS_OUT, Snapshot
 from .functions import Functions
 from .guards import Guards
-from .observer import Needs, Untraceable
+from .observer import Needs, Untraceable, saving_detached
 from .stagewise import Stagewise, call_for_real
 from .trace import Trace
-from .translation import Family, Traced, Translation, translate
+from .translation import Family, Obstacle, Traced, Translation, translate
 
 # One piece of code may serve a few models in turn, as a module's class does.
 MOST_GUARDS = 4
@@ -201,7 +202,7 @@ class _Examination:
         """A black box must give the same result twice."""
         if isinstance(prepared.form, BlackBox):
             with private.outside_transforms():
-                repeats = prepared.form.repeats(self.snapshot.new_audit())
+                repeats = prepared.form.repeats(self.snapshot.audit_if_needed())
             if not repeats:
                 return self._stagewise(UNREPEATABLE, prepared.form)
             if prepared.ignored_effects is not None:
@@ -262,39 +263,36 @@ class _Examination:
         return translation.bind(trace.inputs, list(trace.numbers), reason)
 
     def _confirm(self, trace: Trace, audit: Audit, translation: Translation, has_effects: bool) -> str | None:
-        """Trace again nearby, to catch what is computed outside torch. Gives the reason for the torch engine."""
+        """Trace again, to catch what one trace cannot show. Gives the reason for the torch engine."""
         obstacle, t, parts = translation.obstacle, self.t, self.parts
+        # An audit takes side effects back, and finds the shapes that belong in the key. It keeps all tensors alive.
+        audited = has_effects or trace.sized
+        finds_leaks = not audited and private.allows_saved_tensor_hooks()
 
         def trace_at(t: Tensor, parts: list[Tensor]) -> Trace:
-            # An audit is needed to take side effects back, and to find the shapes that belong in the key.
-            needs_audit = has_effects or trace.sized
-            again = self.snapshot.new_audit() if needs_audit else None
-            return Trace(self.functions, t, parts, again, with_lines=obstacle is not None)
+            again = self.snapshot.new_audit() if audited else None
+            with saving_detached() if finds_leaks else contextlib.nullcontext():
+                return Trace(self.functions, t, parts, again, with_lines=obstacle is not None)
 
+        if translation.plan is None:
+            return _reason(obstacle, trace_at(t, parts))
         with private.outside_transforms():
-            if translation.plan is None:
-                second = trace_at(t, parts)
-            else:
-                try:
-                    second = trace_at(t + NUDGE * (1 + t.abs()), [x + NUDGE * (x + NUDGE_OFFSET) for x in parts])
-                except Exception:
-                    second = trace_at(t, parts)  # The nudge left func's domain.
-                if not _have_same_inputs(trace, second):
-                    raise Untraceable(UNREPEATABLE)
-        lines = second.lines or []
-        if translation.plan is not None and not (has_effects or trace.sized):
-            varying = [k for k, x in enumerate(trace.tensors) if private.storage_id(x) in audit.varying]
+            try:
+                second = trace_at(t + NUDGE * (1 + t.abs()), [x + NUDGE * (x + NUDGE_OFFSET) for x in parts])
+            except Exception:
+                second = trace_at(t, parts)  # The nudge left func's domain.
+            if not _have_same_inputs(trace, second):
+                raise Untraceable(UNREPEATABLE)
+        reason = _reason(obstacle, second)
+        if finds_leaks:
+            varying = audit.varying.intersection(audit.made)
             computed = [
-                weakref.ref(second.tensors[k]) for k in varying if private.storage_id(trace.tensors[k]) in audit.made
+                weakref.ref(second.tensors[k]) for k, x in enumerate(trace.tensors) if private.storage_id(x) in varying
             ]
             del second
             if _any_survives(computed):
                 raise _UnseenEffect
-        if obstacle is None:
-            return None
-        if obstacle.entry is not None and obstacle.entry < len(lines):
-            return f"{obstacle.what} at {lines[obstacle.entry]}"
-        return obstacle.what
+        return reason
 
     def _guard(self, trace: Trace, family: Family, translation: Translation, reason: str | None) -> None:
         history = self.history
@@ -309,6 +307,15 @@ class _Examination:
                 history.guards = [guards, *others[: MOST_GUARDS - 1]]
             else:
                 history.unguardable.add(family)
+
+
+def _reason(obstacle: Obstacle | None, trace: Trace) -> str | None:
+    """The obstacle, with the user's line."""
+    if obstacle is None:
+        return None
+    if trace.lines and obstacle.entry is not None and obstacle.entry < len(trace.lines):
+        return f"{obstacle.what} at {trace.lines[obstacle.entry]}"
+    return obstacle.what
 
 
 def _any_survives(references: list[weakref.ref[Tensor]]) -> bool:

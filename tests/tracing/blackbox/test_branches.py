@@ -59,6 +59,13 @@ def test_a_kink_warns_only_at_second_order(name):
         hessian(end_of(KINKS[name]), scalar(0.4))
 
 
+def test_an_activation_in_place_keeps_its_derivative():
+    end = lambda k: solve(lambda t, y: -functional.elu(k * y, inplace=True) if t >= 0 else y, 1.0, [0, 1], **EULER).y[
+        -1
+    ]
+    close(jacobian(end, scalar(1.0)), -(scalar(0.75) ** 3))
+
+
 def test_an_angle_that_turns_smoothly_does_not_warn():
     assert jacobian(end_of(lambda x: torch.atan2(tensor(1), x)), scalar(0.4)) > 0
 

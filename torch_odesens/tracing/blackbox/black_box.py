@@ -49,7 +49,8 @@ class BlackBox:
         self.supervisor = Supervisor(evaluate, names, self.findings, self.bindings, self.captured, functions)
         self.capture_more()
         self._first = self._evaluate_all(snapshot.new_audit())
-        while self.capture_more():
+        # What was out of sight read the user's own tensors, not the ones that were captured since.
+        while self.capture_more() and self.findings.hidden:
             if snapshot.effects():
                 snapshot.restore()
             self._first = self._evaluate_all(snapshot.new_audit())
@@ -61,12 +62,12 @@ class BlackBox:
     def _arguments(self) -> list[Tensor]:
         return [*self._start, *(as_real(private.stand_in(x)) for x in self.captured)]
 
-    def _evaluate_all(self, audit: Audit) -> list[Tensor]:
+    def _evaluate_all(self, audit: Audit | None) -> list[Tensor]:
         with plain_autograd():
             args = self._arguments()
             return [self.evaluate(role, *args, audit=audit) for role in range(len(self.functions.roles))]
 
-    def repeats(self, audit: Audit) -> bool:
+    def repeats(self, audit: Audit | None) -> bool:
         """Whether a second trial call gives what the first gave."""
         return all(map(same, self._first, self._evaluate_all(audit)))
 
@@ -110,7 +111,7 @@ class BlackBox:
         tampering: Tampering | None = None,
     ) -> Tensor:
         """One of the functions, from real tensors to a flat real one. With an `audit` it is a trial call."""
-        state, escapes = self.functions.state, len(self.findings.escapes)
+        state = self.functions.state
         with plain_autograd():
             time = (t.clone() if self.functions.bare else with_history(t)).to(self.time_dtype)
             parts = [part.clone() for part in state.split(with_history(y))]
@@ -132,7 +133,7 @@ class BlackBox:
                 result = state.flatten([x if state.dtype.is_complex else x.real for x in results]).reshape(-1)
         if self._for_value and audit is None:
             probe = Probe(role, [x.detach() for x in (t, y, *inputs)], result.detach())
-            self.supervisor.sample(probe, has_new_escape=len(self.findings.escapes) > escapes)
+            self.supervisor.sample(probe, watcher.escape_places)
         return result
 
     def _call(self, role: int, t: Tensor, parts: list[Tensor], watcher: Watcher, audit: Audit | None) -> list[Tensor]:

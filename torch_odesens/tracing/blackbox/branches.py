@@ -1,4 +1,4 @@
-"""The torch operations that jump or have a kink, and how to tell which branch a call of one has taken."""
+"""How to tell which branch a call has taken, for the operations that declare a jump or a kink."""
 
 import math
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..lowering.operations import SMOOTHNESS, Smoothness
 from ..observer import tensors_in
 
 # The result is constant between the jumps. So is that of any other operation from real numbers to integers.
@@ -17,13 +18,12 @@ _STEPS = {
 _REMAINDERS = {"mod", "rmod", "remainder", "fmod", "frac"}
 # The result is the argument on one side of the jump.
 _GATES = {"copysign", "hardshrink", "_threshold", "threshold"}
-SWITCHES = _STEPS | _REMAINDERS | _GATES
 # These jump by 2 pi across the negative real axis.
 _ANGLES = {"atan2", "arctan2", "angle"}
 _CUT_IF_COMPLEX = {"log", "log2", "log10", "sqrt", "rsqrt"}
 
 # Each entry of the result is, on one side of the kink, an entry of the argument.
-KINKS = {
+_PICKS = {
     "abs", "absolute", "relu", "leaky_relu", "prelu", "relu6", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max",
     "maximum", "minimum", "fmax", "fmin", "max", "min", "amax", "amin", "median", "sort", "topk", "kthvalue", "cummax",
     "cummin", "max_pool1d", "max_pool2d",
@@ -40,6 +40,9 @@ _NORMS = {
     "cdist": (2, "p"), "pdist": (1, "p"), "pairwise_distance": (2, "p"),
 }  # fmt: skip
 _OTHER_KINKS = {"softshrink", "elu", "l1_loss", *_ORDERINGS, *_BREAKS, *_NORMS}
+# Their slope is continuous, except perhaps at a single point, which a solution does not pass.
+_HARMLESS = {"celu", "softsign", "smooth_l1_loss", "huber_loss", "hypot", "std", "frobenius_norm"}
+_WITH_BRANCHES = _STEPS | _REMAINDERS | _GATES | _ANGLES | _PICKS | _SELECTIONS | _OTHER_KINKS
 
 
 def is_real(x: Tensor) -> bool:
@@ -47,7 +50,7 @@ def is_real(x: Tensor) -> bool:
 
 
 def may_branch(name: str) -> bool:
-    return name in SWITCHES or name in KINKS or name in _ANGLES or name in _SELECTIONS or name in _OTHER_KINKS
+    return name in _WITH_BRANCHES or SMOOTHNESS.get(name, Smoothness.SMOOTH) is not Smoothness.SMOOTH
 
 
 def switch_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Tensor | None:
@@ -56,7 +59,9 @@ def switch_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> 
     if not results:
         return torch.tensor(result) if isinstance(result, int) and name != "data_ptr" else None
     first = results[0].detach()
-    if name in _STEPS or kwargs.get("rounding_mode") or not is_real(first):
+    is_step = name in _STEPS or SMOOTHNESS.get(name) is Smoothness.STEP or kwargs.get("rounding_mode")
+    # The first result of slogdet is the sign.
+    if is_step or name == "slogdet" or not is_real(first):
         return None if name.endswith("_like") or name.startswith("new_") else first.clone()
     if not args or not isinstance(args[0], Tensor):
         return None
@@ -68,6 +73,8 @@ def switch_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> 
         return ((x - first) / divisor).round().detach()
     if name in _GATES:
         return first == x
+    if name == "frexp":
+        return results[1].clone()
     if name == "angle" and not x.is_complex():
         return first.clone()
     if name in _ANGLES or (name in _CUT_IF_COMPLEX and x.is_complex()):
@@ -83,7 +90,7 @@ def kink_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Te
     if not (results and args and isinstance(args[0], Tensor)) or args[0].is_complex():
         return None
     x = args[0].detach()
-    if name in KINKS or name in _SELECTIONS:
+    if name in _PICKS or name in _SELECTIONS:
         last = results[-1].detach()
         if not last.is_floating_point():
             return last.clone()
@@ -102,6 +109,11 @@ def kink_branch(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Te
         return x > args[1]
     if name in _NORMS:
         return _norm_branch(name, x, args, kwargs)
+    if name in _HARMLESS or (name == "logit" and len(args) == 1 and kwargs.get("eps") is None):
+        return None
+    if SMOOTHNESS.get(name) in (Smoothness.KINK, Smoothness.ORDER):
+        # Where its kinks lie is not known here, so any change may have passed one.
+        return results[0].detach().clone()
     return None
 
 

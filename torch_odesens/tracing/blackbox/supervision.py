@@ -66,6 +66,7 @@ class Supervisor:
         self.moving_jumps, self.locates_switches = np.zeros(0), True
         self._functions = functions
         self._escape_probes: list[Probe] = []
+        self._probed_places: set[str] = set()
         self._frozen: dict[int, tuple[Tensor, int]] = {}
         self._calls, self._vouched = 0, set[object]()
 
@@ -77,11 +78,12 @@ class Supervisor:
     def forget_probes(self) -> None:
         self.probes.clear()
         self._escape_probes.clear()
-        self.findings.escapes.clear()
+        self._probed_places.clear()
 
-    def sample(self, probe: Probe, has_new_escape: bool) -> None:
+    def sample(self, probe: Probe, escape_places: set[str]) -> None:
         """Keep a few calls, evenly spread however many there are, and one for each place where a value leaves."""
-        if has_new_escape:
+        if not escape_places <= self._probed_places:
+            self._probed_places |= escape_places
             self._escape_probes.append(probe)
         self._calls += 1
         spacing = 1 << (self._calls // MOST_PROBES).bit_length()

@@ -91,6 +91,7 @@ class Watcher(Mender):
     Attributes:
         role: which of the functions is called.
         time: that of the call, if its branches are to be noted.
+        escape_places: where values that need a derivative have left torch in this call.
         sources: each tensor met so far with its sources, by id. Holding it keeps its id from being used again.
     """
 
@@ -107,7 +108,9 @@ class Watcher(Mender):
         super().__init__(swaps)
         self.findings, self.role, self.time = findings, role, time
         self.sources = {id(x): (x, bits) for x, bits in roots}
+        self._first_late_bit = FIRST_INPUT_BIT << len(swaps)
         self._audit, self._tampering = audit, tampering
+        self.escape_places: set[str] = set()
         self._counts: dict[str, int] = {}
         # The indices that come with a maximum or a sort jump, but that matters only if they are used.
         self._unused_indices: dict[int, tuple[str, int]] = {}
@@ -134,7 +137,8 @@ class Watcher(Mender):
             if key not in findings.late:
                 findings.late[key] = x, private.stand_in(x)
             self.swaps[key] = stand_in = findings.late[key][1]
-            self.sources[id(stand_in)] = stand_in, 0
+            # It will be captured in this order.
+            self.sources[id(stand_in)] = stand_in, self._first_late_bit << list(findings.late).index(key)
             if self._audit is not None:
                 self._audit.add_stand_in(stand_in)
             return stand_in
@@ -190,12 +194,15 @@ class Watcher(Mender):
         # Detaching clears the inputs' bits. The state's stays, for its switches.
         bits &= ~TIME_BIT if args[0].requires_grad else ~(TIME_BIT | STATE_BIT)
         if bits:
+            self.escape_places.add(place)
             findings.escapes[place] = findings.escapes.get(place, 0) | bits
         if self._tampering is not None and bits & self._tampering.sources:
             return (self._tampering.change(args[0].detach()), *args[1:])
         return args
 
     def _note_branches(self, name: str, args: Any, kwargs: dict[str, Any], result: Any, bits: int) -> None:
+        if not (may_branch(name) or kwargs) and isinstance(result, Tensor) and result.is_floating_point():
+            return
         branch = switch_branch(name, args, kwargs, result)
         if branch is not None:
             self._note_switch(name, branch, bits)
