@@ -123,12 +123,19 @@ def run(call: Call, start: Callable[[Posed], Tensor] | None = None) -> tuple[Pos
 
 def backpropagate(call: Call) -> tuple[Tensor, Tensor]:
     """The flat states and the report, by plain autograd through the steps."""
-    state, functions, form, needs = call.state, call.functions, call.form, call.needs
     if not call.can_backpropagate():
         raise ValueError(
             "func is random, or gives different results from call to call, so it needs an explicit method, best a "
             "fixed-step one, and no events, Jacobians, jump_t or mapped times. Draw the numbers outside func."
         )
+    outputs, report = solve_unrolled(flat_slope(call), call.y0.reshape(-1), call.t, call.settings)
+    check_backpropagation(call, outputs)
+    return outputs, report
+
+
+def flat_slope(call: Call) -> Callable[[Tensor, Tensor], Tensor]:
+    """func on the flat real state, for one solve that calls it once for each stage, starting at the first time."""
+    state, functions, form, needs = call.state, call.functions, call.form, call.needs
     # The first stage's call may have been made already.
     pending = [form.first] if isinstance(form, Stagewise) and form.first is not None else []
     constants = [x for x in tensors_read(call) if functions.excludes(x)]
@@ -141,15 +148,14 @@ def backpropagate(call: Call) -> tuple[Tensor, Tensor]:
         # func may hand back the same buffer each time.
         return state.flatten(parts).reshape(-1).clone()
 
-    outputs, report = solve_unrolled(slope, call.y0.reshape(-1), call.t, call.settings)
-    if isinstance(form, Stagewise) and private.is_differentiated(outputs):
-        _check_derivative(call, form, outputs)
-    return outputs, report
+    return slope
 
 
-def _check_derivative(call: Call, form: Stagewise, outputs: Tensor) -> None:
+def check_backpropagation(call: Call, outputs: Tensor) -> None:
     """Say what plain autograd gets wrong, once the derivative is taken."""
-    rule = call.options.sensitivity
+    form, rule = call.form, call.options.sensitivity
+    if not (isinstance(form, Stagewise) and private.is_differentiated(outputs)):
+        return
     if rule in ("forward", "adjoint"):
         raise DerivativeError(
             f'func is random, so sensitivity="{rule}" would differentiate other draws than those of '

@@ -219,7 +219,7 @@ class _Examination:
         if findings.escapes:
             with private.outside_transforms():
                 escape = black_box.first_escape(self.snapshot)
-        form = Stagewise(reason, self.first, black_box.captured, findings.switch, escape)
+        form = Stagewise(reason, self.first, black_box.captured, findings.switch, escape, findings.branches_on_time)
         return Prepared(form, reason)
 
     def _black_box(self, hidden: bool) -> BlackBox:

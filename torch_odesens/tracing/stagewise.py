@@ -89,6 +89,7 @@ class Stagewise:
         captured: the differentiated tensors that it reads.
         switch: an operation in it that may jump, if any.
         escape: where a value that needs a derivative leaves torch, if one does.
+        branches_on_time: it may jump at some time.
     """
 
     reason: str
@@ -96,3 +97,4 @@ class Stagewise:
     captured: list[Tensor] = field(default_factory=list)
     switch: str | None = None
     escape: str | None = None
+    branches_on_time: bool = False

@@ -21,6 +21,27 @@ def test_fixed_steps_broadcast_the_slope_and_ignore_the_tolerances():
     close(torch.autograd.grad(y.sum(), k)[0], scalar(9))
 
 
+SWITCHES = {
+    "traced": lambda t, y, k: torch.where(t > 0.7, k, -k) * torch.where(t >= 0.3, 1, 2) * (1 + (t <= 0.9)) + y,
+    "python": lambda t, y, k: (k if t > 0.7 else -k) * (1 if t >= 0.3 else 2) * (1 + (t <= 0.9)) + y,
+    "random": lambda t, y, k: torch.where(t > 0.7, k, -k) * torch.rand(()) + y,
+}
+
+
+@pytest.mark.parametrize("name", SWITCHES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("method", ["euler", "rk4"])
+def test_fixed_steps_that_land_on_a_switch(name, dtype, method):
+    def outcome(solver):
+        torch.manual_seed(0)
+        func = lambda t, y: SWITCHES[name](t, y, k)
+        y = solver(func, k.expand(2), SPAN.to(dtype), method=method, options={"step_size": 0.1})[-1]
+        return torch.cat([y, torch.autograd.grad(y.sum(), k)[0][None]])
+
+    k = torch.ones((), dtype=dtype, requires_grad=True)
+    close(outcome(odeint), outcome(torchdiffeq.odeint), 20 * torch.finfo(dtype).eps)
+
+
 def test_the_adjoint_gives_unused_parameters_zeros():
     func = nn.Module()
     func.used, func.spare = nn.Parameter(tensor(1)), nn.Parameter(tensor(torch.inf, 1))

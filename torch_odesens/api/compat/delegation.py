@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ... import torch_private as private
 from ...errors import DerivativeError
+from ..call import Call
 from ..inputs import read_state, read_times
+from ..running import check_backpropagation, flat_slope, without_autocast
 from .odeint_options import Request
 
 _THEIR_NAMES = {
@@ -45,6 +47,18 @@ def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any
         odeint_interface=interface,
         **more,
     )
+
+
+def take_their_steps(request: Request, call: Call) -> Any:
+    """The states of a prepared call, by backpropagation through torchdiffeq's fixed steps."""
+    import torchdiffeq
+
+    state, method = call.state, _THEIR_NAMES.get(request.method, request.method)
+    with without_autocast(call):
+        slope, y0 = flat_slope(call), call.y0.reshape(-1)
+        outputs = torchdiffeq.odeint(slope, y0, call.t.to(y0.device), method=method, options=request.their_options())
+    check_backpropagation(call, outputs)
+    return state.build(state.split(outputs))
 
 
 def _each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:

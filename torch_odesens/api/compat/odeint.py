@@ -1,6 +1,5 @@
 """torchdiffeq's functions, with its signatures and defaults. `docs/migrating.md` lists the differences."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,10 +15,10 @@ from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
 from ..options import Options
 from ..running import tensors_read
-from ..solution import Solution
 from ..solve import solution_of
 from . import delegation
 from .odeint_options import Request, adjoint_settings, options_for
+from .ties import rounding_decides
 
 # How far and for how many steps to look for an event, as there is no end time.
 HORIZON = 1e30
@@ -145,6 +144,7 @@ def odeint_event(
     return odeint_interface(func, y0, torch.cat([start, ahead]), event_fn=event_fn, **kwargs)
 
 
+@private.never_compiled
 def _solve(
     request: Request,
     t: Any,
@@ -158,32 +158,39 @@ def _solve(
     if plain_steps:
         options.extra.update(_PLAIN_STEPS)
     front = Front(broadcasts=not request.adaptive, preferred_rule=rule, locates_switches=not plain_steps)
-    solve = functools.partial(_solution, request, options, front, parameters)
-    if event_fn is None:
-        return solve(t).y
-    return _until_event(solve, read_times(t), options, event_fn)
-
-
-@private.never_compiled
-def _solution(request: Request, options: Options, front: Front, parameters: Sequence[Tensor], t: Any) -> Solution:
+    if event_fn is not None:
+        return _until_event(request, read_times(t), options, front, parameters, event_fn)
     with nested() as swap:
         call = Call(request.func, request.y0, t, options, swap, front)
-        solution = solution_of(call)
-    parts, structure = private.tree_flatten(solution.y)
+        if plain_steps and swap is None and rounding_decides(call):
+            states = delegation.take_their_steps(request, call)
+        else:
+            states = solution_of(call).y
+    return _as_torchdiffeq_returns(states, request, call, parameters)
+
+
+def _as_torchdiffeq_returns(states: Any, request: Request, call: Call, parameters: Sequence[Tensor]) -> Any:
+    """The states in y0's own precision, and tied to the parameters that func does not read."""
+    if not parameters and call.functions.autocast is None:
+        return states
+    parts, structure = private.tree_flatten(states)
     read = set(map(id, tensors_read(call)))
     unread = [x for x in parameters if x.requires_grad and id(x) not in read]
-    if not unread and call.functions.autocast is None:
-        return solution
     if unread:
         zero = torch.stack([x.reshape(-1)[:0].sum().real.to(parts[0]) for x in unread]).sum()
         parts = [part + zero for part in parts]
     if isinstance(request.y0, Tensor) and request.y0.dtype in (torch.float16, torch.bfloat16):
         parts = [part.to(request.y0.dtype) for part in parts]
-    return dataclasses.replace(solution, y=private.tree_unflatten(parts, structure))
+    return private.tree_unflatten(parts, structure)
 
 
 def _until_event(
-    solve: Callable[[Tensor], Solution], times: Tensor, options: Options, event_fn: Callable[..., Any]
+    request: Request,
+    times: Tensor,
+    options: Options,
+    front: Front,
+    parameters: Sequence[Tensor],
+    event_fn: Callable[..., Any],
 ) -> tuple[Tensor, Any]:
     if len(times) != 2:
         raise ValueError(
@@ -197,7 +204,10 @@ def _until_event(
         options.max_steps = MOST_STEPS_TO_AN_EVENT
     never = "The event never came: event_fn did not cross zero"
     try:
-        solution = solve(torch.stack([start, HORIZON * (towards - start).detach().sign()]))
+        with nested() as swap:
+            span = torch.stack([start, HORIZON * (towards - start).detach().sign()])
+            call = Call(request.func, request.y0, span, options, swap, front)
+            solution = solution_of(call)
     except SolveError as error:
         if isinstance(error, EventError) or error.t == start:
             raise
@@ -211,4 +221,5 @@ def _until_event(
     (parts, structure), ends = private.tree_flatten(solution.y), private.tree_flatten(solution.event_y)[0]
     states = [torch.cat([part[:1], end]) for part, end in zip(parts, ends, strict=True)]
     assert solution.event_t is not None
-    return solution.event_t[0].to(times.dtype), private.tree_unflatten(states, structure)
+    y = _as_torchdiffeq_returns(private.tree_unflatten(states, structure), request, call, parameters)
+    return solution.event_t[0].to(times.dtype), y

@@ -59,6 +59,7 @@ class Findings:
         visits: for each operation that can branch, the branch that it took last.
         switches, kinks: those that were crossed, by place.
         switch: the place of some switch on the state or an input, crossed or not.
+        branches_on_time: func has a switch in time, or hands the time to Python, which may have one.
         escapes: for each place where a value that needs a derivative leaves torch, its sources.
         escape, escaped: the first place where any value leaves torch, detached or not, and the sources of all.
         hidden: some of func's operations are out of sight.
@@ -73,6 +74,7 @@ class Findings:
     switches: dict[str, Crossing] = field(default_factory=dict)
     kinks: dict[str, Crossing] = field(default_factory=dict)
     switch: str | None = None
+    branches_on_time: bool = False
     escapes: dict[str, int] = field(default_factory=dict)
     escape: str | None = None
     escaped: int = 0
@@ -188,6 +190,7 @@ class Watcher(Mender):
     def _note_escape(self, name: str, args: Any, bits: int) -> Any:
         findings, place = self.findings, f"{name} at {user_line()}"
         findings.escaped |= bits
+        findings.branches_on_time |= bits & (TIME_BIT | STATE_BIT) == TIME_BIT
         findings.escape = findings.escape or place
         if name not in _VALUE_ESCAPES or not torch.is_grad_enabled():
             return args
@@ -216,6 +219,7 @@ class Watcher(Mender):
 
     def _note_switch(self, name: str, branch: Tensor, bits: int) -> None:
         place = self._note_visit(self.findings.switches, name, branch, bits)
+        self.findings.branches_on_time |= bits & (TIME_BIT | STATE_BIT) == TIME_BIT
         if bits & ~TIME_BIT and name not in ("isnan", "isinf", "isfinite"):
             self.findings.switch = place
 
