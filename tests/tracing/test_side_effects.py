@@ -114,6 +114,15 @@ def test_each_stage_calls_func_once_and_backward_never(kind, solver):
         close(outcome(solver, copy.deepcopy(func)), outcome(torchdiffeq.odeint, func), 1e-12)
 
 
+def test_torchdiffeqs_own_adaptive_steps_are_not_taken_twice():
+    def outcome(solver, func):
+        y = solver(func, y0, SPAN, method="fehlberg2", rtol=1e-3, atol=1e-3)
+        return torch.cat([func.norm.running_mean, torch.autograd.grad(y.square().sum(), func.norm.weight)[0]])
+
+    func, y0 = Busy("batch norm"), torch.randn(4, 2)
+    close(outcome(odeint, copy.deepcopy(func)), outcome(torchdiffeq.odeint, func), 1e-12)
+
+
 def test_a_module_is_compiled_again_in_eval_mode():
     func, y0 = Busy("batch norm"), torch.randn(4, 2)
     assert "in place" in solve(func, y0, SPAN, **EULER).fallback_reason

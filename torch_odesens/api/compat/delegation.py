@@ -1,5 +1,6 @@
 """Runs torchdiffeq's own steppers, for the methods, options and callbacks that we lack."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,10 @@ from torch import Tensor
 
 from ... import torch_private as private
 from ...errors import DerivativeError
-from ..call import Call
+from ...tracing.stagewise import Stagewise
+from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
+from ..options import Options
 from ..running import check_backpropagation, flat_slope, without_autocast
 from .odeint_options import Request
 
@@ -97,10 +100,39 @@ def odeint_adjoint(request: Request, t: Any, event_fn: Any, parameters: Any, **a
     )
 
 
-def with_our_derivatives(theirs: Callable[[], Any], ours: Callable[[], Any]) -> Any:
-    """Their values with our derivatives: backpropagation through adaptive steps has no error control."""
-    with torch.no_grad():
-        values = theirs()
+class _Resumed:
+    """func, whose first call has been made already. It keeps func's callbacks."""
+
+    def __init__(self, func: Callable[..., Any], first: Any) -> None:
+        self._func, self._pending = func, [first]
+
+    def __call__(self, t: Tensor, y: Any) -> Any:
+        return self._pending.pop() if self._pending else self._func(t, y)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._func, name)
+
+
+@private.never_compiled
+def with_our_derivatives(request: Request, t: Any, event_fn: Any, ours: Callable[[], Any]) -> Any:
+    """Their values with our derivatives: backpropagation through adaptive steps has no error control.
+
+    That takes two solves, so a func with side effects gets their derivatives too.
+    """
     if not (torch.is_grad_enabled() or private.transforms_active() or private.in_dual_level()):
-        return values
+        return odeint(request, t, event_fn)
+    # SciPy's solvers have no derivatives of their own.
+    by_scipy = request.method == "scipy_solver"
+    with nested() as swap:
+        call = Call(request.func, request.y0, t, Options(), swap, Front(repeats_steps=by_scipy))
+    if isinstance(call.form, Stagewise):
+        if by_scipy:
+            raise DerivativeError(
+                'func is random, so "scipy_solver" has no derivative. Use another method, or no_grad.'
+            )
+        if call.form.first is not None:
+            request = dataclasses.replace(request, func=_Resumed(request.func, call.state.build(call.form.first)))
+        return odeint(request, t, event_fn)
+    with torch.no_grad():
+        values = odeint(request, t, event_fn)
     return _each(lambda value, own: value.detach() + (own - own.detach()), values, ours())

@@ -1,6 +1,5 @@
 """torchdiffeq's functions, with its signatures and defaults. `docs/migrating.md` lists the differences."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -52,10 +51,10 @@ def odeint(
     request = Request(func, y0, rtol, atol, method, options)
     if not request.lacking:
         return _solve(request, t, options_for(request), event_fn)
-    theirs = functools.partial(delegation.odeint, request, t, event_fn)
     if not request.adaptive:
-        return theirs()
-    return delegation.with_our_derivatives(theirs, lambda: _solve(request, t, options_for(request.nearest()), event_fn))
+        return delegation.odeint(request, t, event_fn)
+    ours = lambda: _solve(request, t, options_for(request.nearest()), event_fn)
+    return delegation.with_our_derivatives(request, t, event_fn, ours)
 
 
 def odeint_adjoint(
@@ -113,7 +112,7 @@ def odeint_adjoint(
 
     if not request.lacking:
         return ours()
-    return delegation.with_our_derivatives(functools.partial(delegation.odeint, request, t, event_fn), ours)
+    return delegation.with_our_derivatives(request, t, event_fn, ours)
 
 
 def odeint_event(
