@@ -1,5 +1,6 @@
 """ODE solvers for PyTorch whose derivatives of any order are right to the tolerance asked, at compiled speed."""
 
+from .api.compat.dense import odeint_dense
 from .api.compat.matlab import ode15s, ode23, ode45
 from .api.compat.odeint import odeint, odeint_adjoint, odeint_event
 from .api.events import Event
@@ -48,6 +49,7 @@ __all__ = [
     "ode45",
     "odeint",
     "odeint_adjoint",
+    "odeint_dense",
     "odeint_event",
     "sensitivities",
     "solve",
