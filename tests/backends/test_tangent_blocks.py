@@ -19,7 +19,7 @@ def entry_by_entry(t, y, p):
 
 def through_tables(t, y, p):
     first, second, product = REACTIONS
-    flux = p[first % 5] * y[first] * y[second].sin()
+    flux = p[first % 5] * y[first] * y[second].tanh()
     return torch.zeros_like(y).index_add(0, product, flux) - flux.sum() * y
 
 

@@ -23,9 +23,12 @@ UNROLLED_PRODUCTS = 100
 # The longest chain of operations in one loop. It bounds the recursion that writes the loop's body.
 DEEPEST_FUSION = 50
 # A gather from many sources is one loop through a table, unless its runs are this long on average.
-SHORTEST_RUN = 32
+SHORTEST_RUN = loops.SHORTEST_VECTORISED
 # So few entries of a source are moved one by one, without a loop.
 MOST_MOVED_SINGLY = 2
+
+# These gain more from a vectorised loop than a separate loop through a table costs.
+WORTH_VECTORISING = {"exp", "expm1", "tanh", "sigmoid", "root"}
 
 ADD, MUL = cast(Elementwise, OPS["add"]), cast(Elementwise, OPS["mul"])
 
@@ -70,7 +73,18 @@ def _fusable(program: Program) -> set[Node]:
             elif isinstance(arg.op, Elementwise) and depth.get(arg, DEEPEST_FUSION) < DEEPEST_FUSION:
                 fused.add(arg)
                 depth[node] = max(depth[node], 1 + depth[arg])
-    return fused
+    return fused - _in_the_way_of_vectors(list(stages), fused)
+
+
+def _in_the_way_of_vectors(nodes: Sequence[Node], fused: set[Node]) -> set[Node]:
+    """The fusions that would bring a table into a loop that is worth vectorising."""
+    loop_of: dict[Node, Node] = {}
+    for node in reversed(nodes):
+        for arg in fused.intersection(node.args):
+            loop_of[arg] = loop_of.get(node, node)
+    costly = {loop_of.get(node, node) for node in nodes if node.op.name in WORTH_VECTORISING}
+    gathers = {node for node, loop in loop_of.items() if node.op is GATHER and loop in costly}
+    return gathers | {loop.args[0] for loop in costly if loop.op is SCATTER}
 
 
 class NodeWriter:
