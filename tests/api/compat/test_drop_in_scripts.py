@@ -8,8 +8,7 @@ import torchdiffeq
 from problems import close, scalar, tensor
 from torch import nn
 
-from torch_odesens import odeint, odeint_adjoint, odeint_event
-from torch_odesens.api.compat.dense import odeint_dense
+from torch_odesens import odeint, odeint_adjoint, odeint_dense, odeint_event
 
 SPAN = tensor(0, 1)
 

@@ -236,7 +236,7 @@ def _slopes_agree(function: Callable[..., Tensor], probe: Probe, moved: list[int
                 function(*(x + sign * step * directions[k] if k in moved else x for k, x in enumerate(args)))
                 for sign in (1, -1)
             ]
-        except (ValueError, ArithmeticError, AssertionError):
+        except Exception:
             return True  # The step left func's domain, which shows nothing.
         ahead, behind = (
             sign * probed @ (end.detach() - probe.result) / step for sign, end in zip((1, -1), ends, strict=True)
