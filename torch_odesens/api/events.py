@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..model.model import EventRule
@@ -44,9 +45,19 @@ class Event:
             raise ValueError("An Event either stops the solve or resets the state. Leave out terminal or reset.")
 
 
-def _at_time(time: Any) -> Callable[..., Tensor]:
-    when = as_tensor(time, "An Event's time")
-    return lambda t, *_: t - when
+def _at_time(time: Any, t: Tensor) -> Callable[..., Tensor]:
+    """The guards of a timed event, and then its times."""
+    given = as_tensor(time, "An Event's time").reshape(-1)
+    if not given.is_floating_point():
+        given = given.double()
+    when = given
+    if given.dtype != t.dtype:
+        # A time that equals an output time in the coarser precision is that time: 0.1 is not before float32's 0.1.
+        coarse = torch.float32 if t.dtype == torch.float64 else t.dtype
+        outputs, values = t.detach().to(given.device, torch.float64), given.detach().double()
+        offsets = torch.where(values.to(coarse)[:, None] == outputs.to(coarse), outputs - values[:, None], 0)
+        when = given.double() + offsets.gather(1, offsets.abs().argmax(1, keepdim=True))[:, 0]
+    return lambda t, *_: torch.cat([t - when, given])
 
 
 def roles_of(events: Any, t: Tensor) -> list[Role]:
@@ -62,8 +73,9 @@ def roles_of(events: Any, t: Tensor) -> list[Role]:
                 event, direction=int(direction > 0) - int(direction < 0), terminal=getattr(event, "terminal", None)
             )
         terminal = event.reset is None if event.terminal is None else bool(event.terminal)
-        rule = EventRule(int(event.direction), terminal, fires_at_start=event.function is None)
-        roles.append(Role("event", _at_time(event.time) if event.function is None else event.function, rule))
+        timed = event.function is None
+        rule = EventRule(int(event.direction), terminal, fires_at_start=timed, timed=timed)
+        roles.append(Role("event", _at_time(event.time, t) if event.function is None else event.function, rule))
         if event.reset is not None:
             roles.append(Role("reset", event.reset))
     return roles

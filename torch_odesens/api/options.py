@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import torch_private as private
 from ..callers import warn
 from ..methods import find_method
-from ..runtime.problem import Settings
+from ..runtime.settings import Settings
 from ..tracing.state import State
 from .inputs import as_tensor
 

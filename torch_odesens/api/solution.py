@@ -6,15 +6,15 @@ from typing import Any
 from torch import Tensor
 
 from .. import torch_private as private
-from ..solver import run
+from ..solver import progress
 
 _COUNTS = {
-    "steps": run.STEPS,
-    "rejected_steps": run.REJECTED,
-    "evaluations": run.EVALUATIONS,
-    "jacobians": run.JACOBIANS,
-    "factorisations": run.FACTORISATIONS,
-    "crossings": run.CROSSINGS,
+    "steps": progress.STEPS,
+    "rejected_steps": progress.REJECTED,
+    "evaluations": progress.EVALUATIONS,
+    "jacobians": progress.JACOBIANS,
+    "factorisations": progress.FACTORISATIONS,
+    "crossings": progress.CROSSINGS,
 }
 
 
@@ -28,13 +28,13 @@ class _Outcome:
     @property
     def status(self) -> Tensor:
         """A `Status`, as an integer tensor so that `vmap` can return it."""
-        return self._report[..., run.STATUS].long()
+        return self._report[..., progress.STATUS].long()
 
     @property
     def stats(self) -> dict[str, Any]:
         """Counts of the work done, and the time reached. They are numbers, or tensors under `vmap`."""
         stats: dict[str, Any] = {name: self._report[..., k].long() for name, k in _COUNTS.items()}
-        stats["t_reached"] = self._report[..., run.REACHED]
+        stats["t_reached"] = self._report[..., progress.REACHED]
         if self._report.dim() > 1 or private.is_batched(self._report):
             return stats
         return {name: value.item() for name, value in stats.items()}
@@ -61,7 +61,7 @@ class Solution(_Outcome):
     @property
     def event_index(self) -> Tensor | None:
         """Which event each occurrence was, counting the entries of all event functions from zero."""
-        return None if self.event_t is None else self._report[..., run.SUMMARY_SIZE :].long()
+        return None if self.event_t is None else self._report[..., progress.SUMMARY_SIZE :].long()
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .. import torch_private as private
-from ..runtime.batch import Array, Batch
-from ..runtime.problem import Problem
+from ..backends.contract import Array
+from ..runtime.inputs import Inputs
+from ..runtime.problem import Numbers, Problem
 
-Numbers = tuple[int, ...]
 Gradients = list[Tensor | None]
 
 
@@ -47,8 +47,12 @@ class Quantity(abc.ABC):
         """How many of the tensors are the problem's."""
         return len(self.problem.model.inputs) + 1
 
-    def members(self, tensors: Sequence[Tensor]) -> Batch:
-        return Batch(self.problem, tensors, self.batched)
+    def inputs(self, tensors: Sequence[Tensor]) -> Inputs:
+        """They are the same for all of a problem's quantities, unless a transform has made members of them."""
+        memo = self.problem.memo
+        if memo.inputs is None or memo.inputs.mapped or True in self.batched:
+            memo.inputs = Inputs(self.problem, tensors, self.batched)
+        return memo.inputs
 
     def join(self, parts: Sequence[Tensor | None], numbers: Numbers) -> tuple[Tensor, bool]:
         """Tangents of the tensors with those numbers as one vector, and whether it is one for each member."""

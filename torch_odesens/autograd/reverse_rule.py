@@ -15,12 +15,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..backends.contract import Array
 from ..model.tangents import tangents_for
-from ..runtime.batch import Array, Batch
-from ..runtime.integrate import integrate
-from ..runtime.pull_back import pull_back
-from ..runtime.start import Start, value_start
-from .function import Gradients, Numbers, Quantity, compute, numbers_of
+from ..runtime.forward import integrate
+from ..runtime.inputs import Inputs
+from ..runtime.problem import Numbers
+from ..runtime.reverse import pull_back
+from ..runtime.start import Start, plain_start, start_along, value_start
+from .function import Gradients, Quantity, compute, numbers_of
+from .grazing import warn_of_grazing
 
 
 class _Vector(NamedTuple):
@@ -31,28 +34,28 @@ class _Vector(NamedTuple):
     numbers: Numbers = ()
 
 
-def _normalised(members: Batch, vectors: Array, units: Array) -> tuple[Array, Array]:
+def _normalised(inputs: Inputs, vectors: Array, units: Array) -> tuple[Array, Array]:
     """Vectors of size one, so that the tolerances mean the same at any scale, and their sizes."""
-    sizes = members.xp.amax(abs(vectors * units), -1)[..., None]
-    return members.xp.where((sizes > 0) & (sizes < math.inf), vectors / sizes, 0), sizes
+    sizes = inputs.xp.amax(abs(vectors * units), -1)[..., None]
+    return inputs.xp.where((sizes > 0) & (sizes < math.inf), vectors / sizes, 0), sizes
 
 
 @dataclass(frozen=True)
 class _Directional(Quantity):
+    """A quantity with directions, each among the tensors with those numbers."""
+
     directions: tuple[Numbers, ...] = ()
 
     def _vectors(self, tensors: Sequence[Tensor]) -> list[_Vector]:
         numbers = (*self.directions, ())
         return [_Vector(*parts) for parts in zip(tensors[self.own :], self.batched[self.own :], numbers, strict=False)]
 
-    def _push(self, tensors: Sequence[Tensor], directions: Sequence[_Vector]) -> Tensor:
+    def _jvp(self, tensors: Sequence[Tensor], directions: Sequence[_Vector]) -> Tensor:
         batched = self.batched[: self.own] + tuple(v.batched for v in directions)
         quantity = Jvp(self.problem, batched, tuple(v.numbers for v in directions))
         return compute(quantity, [*tensors[: self.own], *(v.values for v in directions)])[0]
 
-    def _pull(
-        self, tensors: Sequence[Tensor], directions: Sequence[_Vector], cotangent: _Vector, by: Numbers
-    ) -> Tensor:
+    def _vjp(self, tensors: Sequence[Tensor], directions: Sequence[_Vector], cotangent: _Vector, by: Numbers) -> Tensor:
         vectors = [*directions, cotangent]
         batched = self.batched[: self.own] + tuple(v.batched for v in vectors)
         quantity = Vjp(self.problem, batched, tuple(v.numbers for v in directions), by)
@@ -74,63 +77,69 @@ class _Directional(Quantity):
         numbers = numbers_of(wanted[: self.own])
         gradients: Gradients = [None] * len(tensors)
         if numbers:
-            gradients = self.spread(self._pull(tensors, directions, cotangent, numbers), tensors, numbers)
+            gradients = self.spread(self._vjp(tensors, directions, cotangent, numbers), tensors, numbers)
         for k, by in enumerate(self.directions):
             if wanted[self.own + k]:
                 others = directions[:k] + directions[k + 1 :]
-                gradients[self.own + k] = self.gathered(self._pull(tensors, others, cotangent, by), self.own + k)
+                gradients[self.own + k] = self.gathered(self._vjp(tensors, others, cotangent, by), self.own + k)
         return gradients
 
-    def _start(self, tensors: Sequence[Tensor]) -> tuple[Batch, Start, Array]:
-        """The members, the tangents, and the product of the directions' sizes."""
-        members = self.members(tensors)
+    def _start(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Start, Array]:
+        """The inputs, the tangents, and the product of the directions' sizes."""
+        inputs = self.inputs(tensors)
         if not self.directions:
-            return members, Start.plain(members), 1.0
+            return inputs, plain_start(inputs), 1.0
         numbers = tuple(sorted(set().union(*self.directions)))
         rows = []
         for vector in self._vectors(tensors)[: len(self.directions)]:
-            values, at = members.working(vector.values, vector.batched), 0
+            values, at = inputs.working(vector.values, vector.batched), 0
             for k, size in zip(numbers, self.problem.model.sizes_of(numbers), strict=True):
-                rows.append(values[:, at : at + size] if k in vector.numbers else members.zeros(1, size))
+                rows.append(values[:, at : at + size] if k in vector.numbers else inputs.zeros(1, size))
                 at += size * (k in vector.numbers)
-        joined, count, units = members.side_by_side(rows), len(self.directions), members.units(numbers)
-        directions, sizes = _normalised(members, joined.reshape(len(joined), count, units.shape[1]), units[:, None])
+        joined, count, units = inputs.side_by_side(rows), len(self.directions), inputs.units(numbers)
+        directions, sizes = _normalised(inputs, joined.reshape(len(joined), count, units.shape[1]), units[:, None])
         # The discrete rule must take the steps that the value took, so only the state is controlled.
-        units = members.zeros(1, count) + (math.inf if self.problem.rule == "discrete" else 1)
+        units = inputs.zeros(1, count) + (math.inf if self.problem.rule == "discrete" else 1)
         return (
-            members,
-            Start.along(members, tangents_for(count, count, True), numbers, directions, units),
+            inputs,
+            start_along(inputs, tangents_for(count, count, True), numbers, directions, units),
             sizes.prod(1),
         )
 
 
 @dataclass(frozen=True)
 class Jvp(_Directional):
+    """The results' derivative along the directions. With none, the results themselves."""
+
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         if not self.directions:
-            members = self.members(tensors)
-            values, flow = integrate(members, value_start(members))
-            return values[:, 0], flow.report
-        members, start, size = self._start(tensors)
-        return (integrate(members, start)[0][:, -1] * size,)
+            inputs = self.inputs(tensors)
+            values, outcome = integrate(inputs, value_start(inputs))
+            return values[:, 0], outcome.report
+        inputs, start, size = self._start(tensors)
+        values, _ = integrate(inputs, start)
+        warn_of_grazing(self.problem)
+        return (values[:, -1] * size,)
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
         return self._gradients(tensors, self._vectors(tensors), _Vector(cotangent, any(self.batched)), wanted)
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
-        first, *rest = (self._push(tensors, vectors) for vectors in self._varied(tensors, tangents))
+        first, *rest = (self._jvp(tensors, vectors) for vectors in self._varied(tensors, tangents))
         return sum(rest, first)
 
 
 @dataclass(frozen=True)
 class Vjp(_Directional):
+    """The gradient of a `Jvp`, by the tensors numbered in `by`."""
+
     by: Numbers = ()
 
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
-        members, start, size = self._start(tensors)
-        cotangents, scale = _normalised(members, members.working(tensors[-1], self.batched[-1]), 1.0)
-        gradients = pull_back(members, start, tuple(k for k in self.by if k), cotangents)
-        skipped = 0 if 0 in self.by else members.y0.shape[1]
+        inputs, start, size = self._start(tensors)
+        cotangents, scale = _normalised(inputs, inputs.working(tensors[-1], self.batched[-1]), 1.0)
+        gradients = pull_back(inputs, start, tuple(k for k in self.by if k), cotangents)
+        skipped = 0 if 0 in self.by else inputs.size
         return (gradients[:, skipped:] * (scale * size),)
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
@@ -138,9 +147,9 @@ class Vjp(_Directional):
         directions.append(_Vector(cotangent, any(self.batched), self.by))
         gradients = self._gradients(tensors, directions, own_cotangent, wanted)
         if wanted[-1]:
-            gradients[-1] = self.gathered(self._push(tensors, directions), len(tensors) - 1)
+            gradients[-1] = self.gathered(self._jvp(tensors, directions), len(tensors) - 1)
         return gradients
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
-        first, *rest = (self._pull(tensors, vs[:-1], vs[-1], self.by) for vs in self._varied(tensors, tangents))
+        first, *rest = (self._vjp(tensors, vs[:-1], vs[-1], self.by) for vs in self._varied(tensors, tangents))
         return sum(rest, first)

@@ -76,6 +76,11 @@ class Tableau:
         first, last = np.eye(self.all_stages)[[0, self.stages - 1]]
         return self._padded([b, first - b, 2 * b - first - last, *self.dense])
 
+    @cached_property
+    def flat(self) -> list[list[float]]:
+        """`matrix`, `nodes`, `estimates` and `interpolant`, as the drivers read them."""
+        return [table.ravel().tolist() for table in (self.matrix, self.nodes, self.estimates, self.interpolant)]
+
     def _padded(self, rows: Sequence[Row | np.ndarray]) -> np.ndarray:
         matrix = np.zeros((len(rows), self.all_stages))
         for target, row in zip(matrix, rows, strict=True):

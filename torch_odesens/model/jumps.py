@@ -1,19 +1,33 @@
 """What crossing a switch or an event does to the state and to its derivatives.
 
-The solver crosses at a fixed time, but the true crossing moves with the inputs, by a delay whose value
-is zero and whose derivatives are not. Following the old slope for that delay, resetting, and following
-the new slope back is a smooth map at the fixed time. Its derivatives are the jumps of every order.
+The solver crosses at a fixed time, but the true crossing moves with the inputs, by a delay whose value is zero and
+whose derivatives are not. Following the old slope for that delay, resetting, and following the new slope back is a
+smooth map at the fixed time. Its derivatives are the jumps of every order.
+
+Several crossings may share an instant. Each takes its delay from the solution as it was before the first, so two
+spellings of one surface get the same delay, whatever the slope or the state is between them.
 """
 
+from typing import NamedTuple
+
 from ..errors import DerivativeError
-from ..graph.arrays import concatenate, take
-from ..graph.derive import jvp
+from ..graph.arrays import concatenate, split, take, total
+from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, less, where
 from ..graph.node import Node, apply, constant, leaf, substitute
 from ..methods import METHODS, Tableau
 from . import controls
-from .model import TIME, Model
+from .model import FIRED_ENTRY, TIME, Model, state_leaf
 from .switches import Switches
+
+_FIRED, _TRIGGER = leaf((), "control", controls.FIRED), leaf((), "control", controls.TRIGGER)
+
+
+class CrossingMaps(NamedTuple):
+    """Functions of one row that holds the state, and then the state before the instant's first crossing."""
+
+    jumped: Node
+    report: Node  # the true time of the crossing, and the state just before it
 
 
 def _mean_slope(rhs: Node, state: Node, t: Node, y: Node, delay: Node, order: int) -> Node:
@@ -29,35 +43,70 @@ def _mean_slope(rhs: Node, state: Node, t: Node, y: Node, delay: Node, order: in
     return sum((b * k for b, k in zip(tableau.b, slopes, strict=True)), constant(0))
 
 
-def crossing_maps(model: Model, switches: Switches, order: int) -> tuple[Node, Node]:
-    """The state after a crossing, and the time and state of the crossing, right up to derivative `order`."""
-    y, fired = model.state, leaf((), "control", controls.FIRED)
-    after = switches.rhs
-    before, margins = switches.before_crossing([after, switches.margins])
-    if before.risky:
-        # The old branch may not exist just past its end, as with the root of a level that reached zero.
-        before = where(equal(before, before), before, after)
+def _slope_in(block: int, switches: Switches) -> Node:
+    [slope] = switches.at(block, [switches.rhs])
+    if not slope.risky:
+        return slope
+    # The old branch may not exist just past its end, as with the root of a level that reached zero.
+    [as_written] = substitute([switches.rhs], switches.as_written)
+    return where(equal(slope, slope), slope, as_written)
 
-    margin = take(margins, fired)
-    [rate] = jvp([margin], {TIME: constant(1), y: before})
-    inverse_rate = apply("detach", where(equal(rate, 0), 0, 1 / rate))
+
+def _trigger(switches: Switches) -> tuple[Node, Node, Node]:
+    """The slope before the instant, the margin that decides the time, and that margin's rate."""
+    slope = _slope_in(controls.BEFORE_INSTANT, switches)
+    margin = take(switches.at(controls.BEFORE_INSTANT, [switches.margins])[0], _TRIGGER)
+    [rate] = jvp([margin], {TIME: constant(1), state_leaf(slope.size): slope})
+    return slope, margin, rate
+
+
+def _delay(state: Node, switches: Switches, y: Node, order: int) -> Node:
+    """By the chord method, each of whose iterations gains one order."""
+    slope, margin, rate = _trigger(switches)
+    [inverse_rate] = substitute([apply("detach", where(equal(rate, 0), 0, 1 / rate))], {state: y})
     delay = constant(0)
     for k in range(1, order + 1):
-        reached = y + delay * _mean_slope(before, y, TIME, y, delay, k)
-        [missed] = substitute([margin], {TIME: TIME + delay, y: reached})
+        reached = y + delay * _mean_slope(slope, state, TIME, y, delay, k)
+        [missed] = substitute([margin], {TIME: TIME + delay, state: reached})
         delay -= apply("drift", missed) * inverse_rate
+    return delay
 
-    towards = _mean_slope(before, y, TIME, y, delay, order)
+
+def crossing_maps(model: Model, switches: Switches, order: int) -> CrossingMaps:
+    """Right up to derivatives of that order."""
+    state = model.state
+    y, y_before = split(state_leaf(2 * state.size), [state.shape] * 2)
+    delay = _delay(state, switches, y_before, order)
+    towards = _mean_slope(_slope_in(controls.BEFORE_CROSSING, switches), state, TIME, y, delay, order)
     reached = y + delay * towards
-    restart, first = reached, switches.first_event
+
+    time, restart, resets, first = TIME + delay, reached, constant(0), 0
     for event in model.events:
+        entry, own_time = _FIRED - first, TIME + delay
+        fired = less(-1, entry) * less(entry, event.guard.size)
+        if event.rule.timed:
+            own_time = where(fired, take(substitute([event.given_times], {state: y})[0], entry), own_time)
+            time = where(fired, own_time, time)
         if event.reset is not None:
-            [reset] = substitute([event.reset], {TIME: TIME + delay, y: reached})
-            restart = where(less(first - 1, fired) * less(fired, first + event.guard.size), reset, restart)
+            [reset] = substitute([event.reset], {TIME: own_time, state: reached, FIRED_ENTRY: entry})
+            restart, resets = where(fired, reset, restart), resets + fired
         first += event.guard.size
-    back = _mean_slope(after, y, TIME + delay, restart, -delay, order)
+    back = _mean_slope(_slope_in(controls.NOW, switches), state, TIME + delay, restart, -delay, order)
     # A grazing crossing has a huge delay: subtract the slopes first, so that equal ones cancel exactly.
-    jumped = y + delay * (towards - back)
-    if restart is not reached:
-        jumped = where(less(fired, switches.first_event), jumped, restart - delay * back)
-    return jumped, concatenate([TIME + delay, reached])
+    jumped = where(resets, restart - delay * back, y + delay * (towards - back))
+    return CrossingMaps(jumped, concatenate([time, reached]))
+
+
+def grazing(model: Model, switches: Switches, sign: int) -> Node:
+    """The relative change in the margin's rate over the time that the tolerances leave the crossing uncertain.
+
+    The program's row is the state before the instant, then the inverse of each of its tolerances.
+    """
+    state = model.state
+    y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
+    slope, margin, rate = _trigger(switches)
+    [normal] = vjp([margin], [constant(1)], [state])
+    [uncertainty] = split(total(apply("abs", normal) / scale, [0]), [()])
+    earlier = -sign * uncertainty / apply("abs", rate)
+    [earlier_rate] = substitute([rate], {TIME: TIME + earlier, state: state + earlier * slope})
+    return substitute([apply("abs", (earlier_rate - rate) / rate)], {state: y})[0]

@@ -8,11 +8,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from ..graph.arrays import select
 from ..graph.calls import CALL
 from ..graph.kinks import is_kink, is_ramp, is_switch
 from ..graph.node import Node, Shape, ancestors, apply, leaf, substitute
 
 TIME = leaf((), "time")
+# Within a reset: which entry of its event has fired.
+FIRED_ENTRY = leaf((), "entry")
+
+# A steep ramp acts on first derivatives like a switch, and a step could pass over it whole.
+MOST_RAMPS = 256
+# Each crossing costs a restart.
+MOST_KINKS = 20_000
 
 
 def state_leaf(size: int) -> Node:
@@ -30,28 +38,39 @@ class EventRule(NamedTuple):
     direction: int
     terminal: bool
     fires_at_start: bool
+    timed: bool = False
 
 
 @dataclass(frozen=True)
 class Crossing:
-    """Each entry of `guard` is an event."""
+    """An array of events. If they are timed, `function` gives their guards and then the times that the user gave."""
 
-    guard: Node
+    function: Node
     reset: Node | None
     rule: EventRule
+
+    @cached_property
+    def guard(self) -> Node:
+        if not self.rule.timed:
+            return self.function
+        return select(self.function, slice(self.function.size // 2))
+
+    @cached_property
+    def given_times(self) -> Node:
+        return select(self.function, slice(self.function.size // 2, None))
 
 
 @dataclass(eq=False)
 class Model:
-    """
+    """y' = `rhs`.
+
     Attributes:
         jacobians: the user's Jacobians of `rhs`, by leaf.
         newton: a stand-in for f_Y that is good enough for Newton's method.
         locate: whether the solver looks for switches.
         supervisor: for a func that is called again for derivatives, the context that checks it. It gets the
             order, the numbers of the inputs, and whether the derivative by time is needed.
-        reruns: small solves that are ready to be done again.
-        systems: what has been derived and compiled from this model, which lives as long as it does.
+        reads_time: false if `rhs` is known not to depend on the time, although its graph does.
     """
 
     rhs: Node
@@ -61,7 +80,7 @@ class Model:
     newton: Node | None = None
     locate: bool = True
     supervisor: Callable[[int, tuple[int, ...], bool], AbstractContextManager[None]] | None = None
-    reruns: dict[Any, Any] = field(default_factory=dict)
+    reads_time: bool = True
     systems: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
@@ -79,7 +98,7 @@ class Model:
     @cached_property
     def nodes(self) -> list[Node]:
         resets = [event.reset for event in self.events if event.reset]
-        return ancestors([self.rhs, *self.jacobians.values(), *(event.guard for event in self.events), *resets])
+        return ancestors([self.rhs, *self.jacobians.values(), *(event.function for event in self.events), *resets])
 
     @cached_property
     def calls(self) -> list[Node]:
@@ -90,8 +109,16 @@ class Model:
         return sum(node.size for node in self.nodes if is_kink(node)) if self.locate else 0
 
     @cached_property
-    def ramps(self) -> list[Node]:
-        return [node for node in self.nodes if is_ramp(node)] if self.locate else []
+    def sharp_kinks(self) -> list[Node]:
+        """Those that are worth locating among very many: kinks in time alone, and clamps from both sides."""
+        ramps = [node for node in self.nodes if is_ramp(node)]
+        timed = [node for node in self.nodes if is_kink(node) and not node.from_state]
+        sharp = []
+        if sum(node.size for node in ramps) <= MOST_RAMPS:
+            sharp += [*ramps, *(ramp.args[0] for ramp in ramps)]
+        if sum(node.size for node in timed) <= MOST_KINKS:
+            sharp += timed
+        return sharp
 
     @cached_property
     def has_switches(self) -> bool:

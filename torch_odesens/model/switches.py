@@ -1,105 +1,145 @@
 """Finds the switches of a model and holds each in a mode, so that the model is smooth within a step.
 
-A switch is a comparison, a floor or a table search of something that moves. Its margin is positive
-while its mode is right and crosses zero where the mode must change.
+A switch is a comparison, a floor or a table search of something that moves. Its margin is positive while its mode is
+right, and crosses zero where the mode must change.
 """
 
 from collections.abc import Sequence
-from enum import IntEnum
+from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..graph.arrays import SEARCH, concatenate, take
 from ..graph.elementwise import equal, less, smaller, where
 from ..graph.kinks import is_kink, is_switch, kink_as_switch
-from ..graph.node import Node, ancestors, apply, leaf, rewrite, substitute
+from ..graph.node import Node, ancestors, apply, constant, leaf, rewrite, substitute
 from . import controls
 from .model import Model
 
-_LIVE, _RELEASED = leaf((), "control", controls.LIVE), leaf((), "control", controls.RELEASED)
+# The size of a margin that has only just run out. float32 can hold it.
+JUST_SPENT = 1e-30
+
+_LIVE, _ZEROS_COUNT = leaf((), "control", controls.LIVE), leaf((), "control", controls.ZEROS_COUNT)
 
 
-def _margin(switch: Node, mode: Node) -> Node:
-    # A comparison has no gradient to cut, so users may detach what they compare without meaning to.
-    args = rewrite(switch.args, lambda _, node: node.args[0] if node.op.name == "detach" else node)
-    if switch.op.name == "side":
-        gap = args[0] - args[1]
-        return where(equal(mode, 0), where(less(gap, 0), gap, -gap), mode * gap)
-    if switch.op is SEARCH:
-        knots, x = args
-        above = where(less(0, mode), x - take(knots, mode - 1), np.inf)
-        below = where(less(mode, knots.size), take(knots, mode) - x, np.inf)
-    else:
-        above, below = args[0] - mode, mode + 1 - args[0]
-    return smaller(above, below, tie=1, kink=False)
+class Located(Enum):
+    """What the solver locates besides the events, and the kinks that feed a located switch."""
+
+    NOTHING = auto()
+    SWITCHES = auto()
+    SHARP_KINKS = auto()  # the switches, and `Model.sharp_kinks`
+    ALL_KINKS = auto()
+
+
+class Held(NamedTuple):
+    """An array of switches, whose modes start at entry `first` of a block of the controls."""
+
+    switch: Node
+    mode: Node
+    first: int
+    kink: bool = False
+    may_stay_zero: bool = False
+
+    @property
+    def faces(self) -> list[Node]:
+        """Smooth functions that are all positive while the mode is right. A comparison in mode zero has zero."""
+        # A comparison has no gradient to cut, so users may detach what they compare without meaning to.
+        args = rewrite(self.switch.args, lambda _, node: node.args[0] if node.op.name == "detach" else node)
+        mode = self.mode
+        if self.switch.op.name == "side":
+            return [mode * (args[0] - args[1])]
+        if self.switch.op is SEARCH:
+            knots, x = args
+            above = where(less(0, mode), x - take(knots, mode - 1), np.inf)
+            return [above, where(less(mode, knots.size), take(knots, mode) - x, np.inf)]
+        return [args[0] - mode, mode + 1 - args[0]]
+
+    @property
+    def margin(self) -> Node:
+        if self.switch.op.name != "side":
+            above, below = self.faces
+            return smaller(above, below, tie=1, kink=False)
+        [face], [gap] = self.faces, self._replace(mode=constant(1)).faces
+        if self.may_stay_zero:
+            face = where(_ZEROS_COUNT * equal(gap, 0), -JUST_SPENT, face)
+        return where(equal(self.mode, 0), where(less(gap, 0), gap, -gap), face)
 
 
 def _as_switches(graphs: Sequence[Node], chosen: set[Node]) -> list[Node]:
     return rewrite(graphs, lambda old, new: kink_as_switch(new) if is_kink(new) and old in chosen else new)
 
 
-class Kinks(IntEnum):
-    NONE = 0
-    RAMPS = 1
-    ALL = 2
-
-
 class Switches:
-    """The model with its switches held. The events come last among them.
+    """The model with its switches held. The events come last among them."""
 
-    `kinks` says which of abs, clamp and their kin count as switches. Those that feed a switch always do.
-    """
-
-    def __init__(self, model: Model, kinks: Kinks) -> None:
-        self.modes: list[Node] = []
-        self._switches: list[Node] = []
-        self._optional: set[Node] = set()
+    def __init__(self, model: Model, located: Located) -> None:
+        self.held: list[Held] = []
+        self._modes: dict[Node, Node] = {}
         self.count = 0
         slopes = [model.rhs, *model.jacobians.values()]
         guards = [event.guard for event in model.events]
         graphs = slopes + guards
-        if model.locate:
+        if model.locate and located is not Located.NOTHING:
             feeding = set(ancestors([*filter(is_switch, ancestors(slopes)), *guards]))
             needed = set(ancestors(_as_switches(graphs, feeding)))
-            ramps = [*model.ramps, *(ramp.args[0] for ramp in model.ramps)]
-            graphs = _as_switches(graphs, feeding.union([[], ramps, model.nodes][kinks]))
-            graphs = rewrite(graphs, lambda old, new: self._hold(new, old not in needed) if is_switch(new) else new)
+            kinks = {Located.SWITCHES: [], Located.SHARP_KINKS: model.sharp_kinks, Located.ALL_KINKS: model.nodes}
+            graphs = _as_switches(graphs, feeding.union(kinks[located]))
+            graphs = rewrite(
+                graphs, lambda old, new: self._hold(new, kink=old not in needed) if is_switch(new) else new
+            )
         self.first_event = self.count
-        for guard in graphs[len(slopes) :]:
-            self._hold(apply("side", guard, 0))
+        for event, guard in zip(model.events, graphs[len(slopes) :], strict=True):
+            self._hold(apply("side", guard, 0), may_stay_zero=not event.rule.timed)
         self.rhs = graphs[0]
         self.jacobians = dict(zip(model.jacobians, graphs[1:], strict=False))
 
-    def _hold(self, switch: Node, optional: bool = False) -> Node:
-        self._switches.append(switch)
-        self.modes.append(leaf(switch.shape, "control", controls.MODES + self.count))
+    def _hold(self, switch: Node, **traits: bool) -> Node:
+        mode = self._modes[switch] = leaf(switch.shape, "control", controls.MODES + self.count)
+        self.held.append(Held(switch, mode, self.count, **traits))
         self.count += switch.size
-        if not optional:
-            return self.modes[-1]
-        self._optional.add(self.modes[-1])
-        return where(_RELEASED, switch, self.modes[-1])
+        return mode
+
+    def in_block(self, held: Held, block: int) -> Node:
+        return leaf(held.mode.shape, "control", controls.MODES + block * self.count + held.first)
+
+    def with_slack(self, held: Held, margin: Node) -> Node:
+        if not held.kink:
+            return margin
+        return margin + self.in_block(held, controls.SLACK)
 
     @cached_property
     def margins(self) -> Node:
-        margins = []
-        for switch, mode in zip(self._switches, self.modes, strict=True):
-            margin = _margin(switch, mode)
-            margins.append(where(_RELEASED, np.inf, margin) if mode in self._optional else margin)
-        return concatenate(margins)
+        return concatenate([self.with_slack(held, held.margin) for held in self.held])
 
     @property
-    def live(self) -> Node:
+    def asked(self) -> Node:
         """The mode that each switch asks for, with the switches that feed it held."""
-        return concatenate(self._switches)
+        return concatenate([held.switch for held in self.held])
 
-    def before_crossing(self, graphs: Sequence[Node]) -> list[Node]:
-        earlier = {mode: leaf(mode.shape, "control", mode.attr[1] + self.count) for mode in self.modes}
-        return substitute(graphs, earlier)
+    @cached_property
+    def traits(self) -> np.ndarray:
+        bits = [controls.STATE_DEPENDENT * held.switch.from_state + controls.KINK * held.kink for held in self.held]
+        return np.repeat(np.array(bits, np.int64), [held.switch.size for held in self.held])
+
+    def at(self, block: int, graphs: Sequence[Node]) -> list[Node]:
+        """`graphs` with the modes of another block."""
+        return substitute(graphs, {held.mode: self.in_block(held, block) for held in self.held})
+
+    @cached_property
+    def as_written(self) -> dict[Node, Node]:
+        """For each mode, the switch itself."""
+        switches: dict[Node, Node] = {}
+        rebuilt = rewrite([held.switch for held in self.held], lambda old, new: self._unheld(old, new, switches))
+        return dict(zip([held.mode for held in self.held], rebuilt, strict=True))
+
+    def _unheld(self, old: Node, new: Node, switches: dict[Node, Node]) -> Node:
+        """A switch comes before all that read its mode."""
+        if old in self._modes:
+            switches[self._modes[old]] = new
+        return switches.get(old, new)
 
     def releasable(self, graphs: Sequence[Node]) -> list[Node]:
         """`graphs`, whose switches the driver can let go: a held branch may be NaN past its end."""
-        released: dict[Node, Node] = {}
-        for switch, mode in zip(self._switches, self.modes, strict=True):
-            released[mode] = where(_LIVE, substitute([switch], released)[0], mode)
-        return substitute(graphs, released)
+        return substitute(graphs, {mode: where(_LIVE, switch, mode) for mode, switch in self.as_written.items()})

@@ -1,44 +1,48 @@
 """A model prepared for one direction of time, with the programs that the drivers call."""
 
-import os
-import threading
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..graph.derive import vjp, with_jacobians
-from ..graph.node import Node, leaf
-from ..graph.sparsity import Band, find_band
+from ..graph.node import Node, ancestors, leaf
+from ..graph.sparsity import jacobian_pattern
+from ..graph.vectorise import vectorise
 from . import controls
-from .jumps import crossing_maps
-from .model import TIME, Model
+from .jumps import crossing_maps, grazing
+from .lock import building
+from .model import TIME, Model, state_leaf
 from .program import Program, jet
-from .switches import Kinks, Switches
+from .survey import survey
+from .switches import Located, Switches
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 T = TypeVar("T")
 
-# Below this many states a full Jacobian costs less than looking for its band.
-SMALLEST_BANDED = 24
+
+class Job(Enum):
+    """What a program computes."""
+
+    SLOPE = auto()
+    JACOBIAN = auto()  # the slope again, with whatever derivative is good enough for Newton's method
+    GUARDS = auto()  # the margins, then the modes asked for
+    SURVEY = auto()  # see `survey`
+    JUMP = auto()  # see `CrossingMaps`
+    REPORT = auto()
+    GRAZING = auto()  # see `grazing`
+    PULL_SLOPE = auto()  # the VJP by the state, then by the inputs
+    PULL_JUMP = auto()  # of the jump and the report together
 
 
-class _Building:
-    """Graphs share their nodes and LLVM its context, so one thread builds at a time."""
-
-    lock = threading.RLock()
-
-
-def building() -> threading.RLock:
-    return _Building.lock
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=lambda: _Building.lock.acquire(),
-        after_in_parent=lambda: _Building.lock.release(),
-        after_in_child=lambda: setattr(_Building, "lock", threading.RLock()),
-    )
+# How many vectors lie side by side in the row that a program reads.
+JOINED = {Job.SURVEY: 4, Job.JUMP: 2, Job.REPORT: 2, Job.GRAZING: 2, Job.PULL_JUMP: 2}
 
 
 class Variant(NamedTuple):
@@ -61,25 +65,16 @@ class Variant(NamedTuple):
 class System:
     """The drivers step forward in elapsed time, so `sign` turns the slope round for a backward solve."""
 
-    def __init__(self, model: Model, sign: int, kinks: Kinks) -> None:
-        self.inputs, self.size = model.inputs, model.rhs.size
-        self.sign = sign
-        # A copy without the cache, so that no cycle delays freeing the compiled code.
-        self._model = Model(model.rhs, model.inputs, model.events, model.jacobians, model.newton, model.locate)
-        self.switches = Switches(self._model, kinks)
+    def __init__(self, model: Model, sign: int, located: Located) -> None:
+        self.model, self.sign, self.size = model, sign, model.rhs.size
+        self.switches = Switches(model, located)
         self._kept: dict[Hashable, Any] = {}
         rules = [(e.rule.direction, e.reset is not None, e.rule.terminal, e.rule.fires_at_start) for e in model.events]
         sizes = [event.guard.size for event in model.events]
         self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 4), sizes, axis=0)
-        self.releasable = self.switches.count > 0 and self.switches.rhs.risky
-
-    @classmethod
-    def of(cls, model: Model, sign: int, kinks: Kinks) -> "System":
-        system = model.systems.get((sign, kinks))
-        if system is None:
-            with building():
-                system = model.systems[sign, kinks] = cls(model, sign, kinks)
-        return system
+        self.risky = self.switches.rhs.risky
+        self.releasable = self.switches.first_event > 0 and self.risky
+        self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 
     def kept(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, computed once."""
@@ -90,38 +85,63 @@ class System:
         return self._kept[key]
 
     @cached_property
-    def band(self) -> Band:
-        if self.size < SMALLEST_BANDED:
-            return Band.full(self.size)
-        return find_band(self._model.rhs, self._model.state)
+    def pattern(self) -> csr_matrix | None:
+        """Of the Jacobian, in any modes."""
+        with building():
+            return jacobian_pattern(self.model.rhs, self.model.state)
 
-    def program(self, name: str, variant: Variant) -> Program:
-        """One of "slope", "jump", "report", "pull_slope", "pull_jump", "guards" and "jacobian"."""
-        widths = (self.size, self.size + sum(self.inputs[k].size for k in variant.pulled))
-        return jet(self._pieces(name, variant), variant.order, self.inputs, variant.seeded, widths, variant.many)
+    @cached_property
+    def survey(self) -> Node | None:
+        with building():
+            return survey(self.model, self.switches, self.sign)
 
-    def _pieces(self, name: str, variant: Variant) -> list[Node]:
-        model, switches = self._model, self.switches
-        if name == "guards":
-            return [switches.margins, switches.live]
-        if name in ("slope", "jacobian"):
-            return [self._slope(name == "jacobian")]
-        if name in ("jump", "report"):
-            return [crossing_maps(model, switches, variant.order)[name == "report"]]
-        outputs, cotangents = [self._slope(False)], [leaf((self.size,), "row", 1, 0)]
-        if name == "pull_jump":
-            outputs = list(crossing_maps(model, switches, variant.order + 1))
-            if model.events:
-                cotangents.append(leaf((self.size + 1,), "control", controls.MODES + 2 * switches.count))
-        return vjp(outputs[: len(cotangents)], cotangents, [model.state, *(self.inputs[k] for k in variant.pulled)])
+    def program(self, job: Job, variant: Variant) -> Program:
+        inputs = self.model.inputs
+        widths = (JOINED.get(job, 1) * self.size, self.size + sum(inputs[k].size for k in variant.pulled))
+        return jet(self._pieces(job, variant), variant.order, inputs, variant.seeded, widths, variant.many)
 
-    def _slope(self, for_newton: bool) -> Node:
-        model, switches = self._model, self.switches
-        graphs = [switches.rhs, *switches.jacobians.values()]
-        rhs, *supplied = switches.releasable(graphs) if self.releasable else graphs
-        jacobians = dict(zip(switches.jacobians, supplied, strict=True))
-        if for_newton and model.newton is not None:
-            jacobians.setdefault(model.state, model.newton)
+    def _pieces(self, job: Job, variant: Variant) -> list[Node]:
+        model, switches = self.model, self.switches
+        cotangent, pulled = leaf((self.size,), "row", 1, 0), [model.inputs[k] for k in variant.pulled]
+        match job:
+            case Job.SLOPE:
+                return [self._slope(None)]
+            case Job.JACOBIAN:
+                return [self._slope(model.newton)]
+            case Job.GUARDS:
+                return [switches.margins, switches.asked]
+            case Job.SURVEY:
+                assert self.survey is not None
+                return [self.survey]
+            case Job.JUMP:
+                return [crossing_maps(model, switches, variant.order).jumped]
+            case Job.REPORT:
+                return [crossing_maps(model, switches, variant.order).report]
+            case Job.GRAZING:
+                return [grazing(model, switches, self.sign)]
+            case Job.PULL_SLOPE:
+                return vjp([self._slope(None)], [cotangent], [model.state, *pulled])
+            case Job.PULL_JUMP:
+                cotangents = [cotangent]
+                if model.events:
+                    cotangents.append(
+                        leaf((self.size + 1,), "control", controls.MODES + controls.BLOCKS * switches.count)
+                    )
+                maps = crossing_maps(model, switches, variant.order + 1)
+                return vjp(maps[: len(cotangents)], cotangents, [state_leaf(2 * self.size), *pulled])
+
+    @cached_property
+    def _packed(self) -> list[Node]:
+        """The slope, then the user's Jacobians."""
+        graphs = [self.switches.rhs, *self.switches.jacobians.values()]
+        return vectorise(self.switches.releasable(graphs) if self.releasable else graphs)
+
+    def _slope(self, newton: Node | None) -> Node:
+        model = self.model
+        rhs, *supplied = self._packed
+        jacobians = dict(zip(self.switches.jacobians, supplied, strict=True))
+        if newton is not None:
+            jacobians.setdefault(model.state, newton)
         if jacobians:
-            rhs = with_jacobians(rhs, jacobians, [TIME, model.state, *self.inputs])
+            rhs = with_jacobians(rhs, jacobians, [TIME, model.state, *model.inputs])
         return rhs if self.sign > 0 else -rhs

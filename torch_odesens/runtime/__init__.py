@@ -1,1 +1,1 @@
-"""The two engines, the drivers that both run, and the solves built from them."""
+"""Runs a plan: arranges a call's arrays, lays out the drivers, shares a batch among threads and reports failures."""

@@ -3,16 +3,30 @@
 import numpy as np
 
 from .. import errors
+from ..callers import warn
 from ..errors import Status
-from ..solver import run
-from .batch import Batch, share_of
-from .problem import Settings
+from ..solver.progress import GRAZING, OVERFLOW, REACHED, STATUS
+from .inputs import Inputs
+from .outcome import Outcome
+from .settings import Settings
 
+# How many members a warning lists.
+MOST_NAMED = 10
+
+GRAZING_CAUSE = (
+    "an event only grazes its surface, or the slope vanishes there, as when a tank runs empty. The time of such an "
+    "event has no derivative that the tolerance can resolve. Move its level to where it is crossed at some speed"
+)
 _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     Status.NON_FINITE: (
         errors.NonFiniteError,
         "a value became non-finite (NaN or infinity). The solution may blow up, func may leave the domain of a "
         "root or a logarithm, or an index may be out of range",
+    ),
+    OVERFLOW: (
+        errors.NonFiniteError,
+        "it became non-finite, since it grew until it overflowed. The solution blows up, or the model is chaotic or "
+        "unstable, so that its derivatives grow exponentially. Use a shorter span, or split it into several",
     ),
     Status.STEP_TOO_SMALL: (
         errors.StepSizeError,
@@ -22,51 +36,70 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     Status.TOO_MANY_STEPS: (
         errors.MaxStepsError,
         "it took more than max_steps = {max_steps} steps. Raise max_steps, or take longer steps: looser "
-        'tolerances, a method of higher order, or method="ode15s" if the problem is stiff',
+        'tolerances, a method of higher order, or method="auto" if the problem may be stiff',
     ),
     Status.STIFF: (
         errors.StiffnessError,
         "the problem is stiff, and this explicit method would need more than max_steps = {max_steps} steps. "
-        'Use method="ode15s"',
+        'Use method="auto", which moves to a stiff method when it must, or "ode15s"',
     ),
     Status.CHATTERING: (
         errors.EventError,
         "a switch or an event is chattering: its crossings pile up, as when the state slides along it or bounces "
         "ever lower. Smooth the switch, give it hysteresis, or stop with a terminal event",
     ),
+    GRAZING: (errors.EventError, GRAZING_CAUSE),
 }
 
 
 def describe_failure(
     summary: np.ndarray, settings: Settings, what: str = "The solve", cause: str = "", hint: str = ""
 ) -> errors.SolveError:
-    kind, usual = _CAUSES[int(summary[run.STATUS])]
-    reached = float(summary[run.REACHED])
+    kind, usual = _CAUSES[int(summary[STATUS])]
+    reached = float(summary[REACHED])
     cause = cause or usual.format(max_steps=settings.max_steps)
     return kind(f"{what} failed at t = {reached:.9g}: {cause}.{hint}", reached)
 
 
-def failure(members: Batch, member: int, summary: np.ndarray, order: int) -> errors.SolveError:
-    cause = hint = ""
-    if summary[run.STATUS] == Status.NON_FINITE:
-        finite = [bool(members.xp.isfinite(x[member if len(x) > 1 else 0]).all()) for x in members.values]
-        if not finite[0]:
-            cause = "y0 contains non-finite values (NaN or infinity)"
-        elif not all(finite) or np.isnan(members.problem.numbers).any():
-            cause = "a parameter that func reads contains non-finite values (NaN or infinity), and so does its result"
-        elif order:
-            cause = "it became non-finite (NaN or infinity). It may not exist, as for a root of a state that stays zero"
+def _cause_of_non_finite(inputs: Inputs, member: int, order: int) -> str:
+    finite = [bool(inputs.xp.isfinite(x[member if len(x) > 1 else 0]).all()) for x in inputs.values]
+    if not finite[0]:
+        return "y0 contains non-finite values (NaN or infinity)"
+    if not all(finite) or np.isnan(inputs.problem.numbers).any():
+        return "a parameter that func reads contains non-finite values (NaN or infinity), and so does its result"
+    if order:
+        return "it became non-finite (NaN or infinity). It may not exist, as for a root of a state that stays zero"
+    return ""
+
+
+def failure(inputs: Inputs, member: int, summary: np.ndarray, order: int) -> errors.SolveError:
+    settings = inputs.problem.settings
+    cause = _cause_of_non_finite(inputs, member, order) if summary[STATUS] == Status.NON_FINITE else ""
     what = f"The solve for the derivative of order {order}" if order else "The solve"
-    if members.count > 1:
+    hint = ' If an optimiser or a sampler may try such points, pass on_failure="nan" to solve.'
+    if inputs.count > 1:
         what += f" of batch member {member}"
         hint = ' With on_failure="nan" the other members go on.'
-    return describe_failure(summary, members.problem.settings, what, cause, hint)
+    return describe_failure(summary, settings, what, cause, hint if settings.raises else "")
 
 
-def different_events(members: Batch, member: int) -> errors.SolveError:
-    start = share_of(members.times.clock, range(member, member + 1))[0, 0]
-    return errors.EventError(
-        "The solve for the derivative met other events than the solve for the value: an event grazes, or lies "
-        "within the tolerance of an output time or of another event. Tighten the tolerances, or move that time.",
-        float(start),
-    )
+def check_derivative(inputs: Inputs, outcome: Outcome, value: Outcome, order: int) -> np.ndarray:
+    """Which members have a value but no derivative. If any, this raises the error, or warns of it."""
+    lost = ((outcome.status < 0) | ~outcome.agrees_with(value)) & (value.status >= 0)
+    if not lost.any():
+        return lost
+    member, *others = np.flatnonzero(lost).tolist()
+    if outcome.status[member] < 0:
+        error = failure(inputs, member, outcome.summary[member], order)
+    else:
+        error = errors.EventError(
+            "The solve for the derivative met other events than the solve for the value: an event grazes, or lies "
+            "within the tolerance of an output time or of another event. Tighten the tolerances, or move that time.",
+            float(inputs.times.clock[min(member, len(inputs.times.clock) - 1), 0]),
+        )
+    if inputs.problem.settings.raises:
+        raise error
+    named = ", ".join(map(str, [member, *others][:MOST_NAMED])) + (", ..." if len(others) >= MOST_NAMED else "")
+    whose = f" of batch member{'s' * bool(others)} {named}" if inputs.count > 1 else ""
+    warn(f"The derivative{whose} could not be computed, and counts as zero. {error}")
+    return lost

@@ -5,8 +5,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from ..model.lock import building
 from ..model.model import Model
-from ..model.system import building
 
 T = TypeVar("T")
 

@@ -1,65 +1,63 @@
-"""One call of the solver: its model, its settings, and what has been computed for it so far."""
+"""One call of the solver: its plan, its settings, and what has been computed for it so far."""
 
 from __future__ import annotations
 
-import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends.contract import Array
 from ..callers import warn
-from ..errors import MemoryLimitError
-from ..methods import Method
-from ..model.model import Model
-from ..model.switches import Kinks
+from ..model.model import MOST_KINKS, Model
+from ..model.switches import Located
 from ..model.system import System
+from ..model.tangents import Tangents
+from .availability import native_engine_works
+from .outcome import Outcome
 from .plan import Plan
+from .settings import Settings
+
+if TYPE_CHECKING:
+    from .inputs import Inputs
+    from .workspace import Workspace
 
 # Up to this many kinks are located at any order: a step from rest could pass over all that lies between two.
 FEW_KINKS = 64
-# Second derivatives jump at kinks, and each crossing costs a restart.
-MOST_KINKS = 20_000
-# A steep ramp acts on first derivatives like a switch, and a step could pass over it whole.
-MOST_RAMPS = 256
+
+# Which of a problem's tensors: 0 is y0, and the others are the model's inputs of those numbers.
+Numbers = tuple[int, ...]
 
 
-@dataclass(eq=False)
-class Settings:
-    """`solve` documents most of these. The rest serve the torchdiffeq front.
+class Solved(NamedTuple):
+    """The results of one forward solve, as [members, rows, results]."""
+
+    tangents: Tangents
+    values: Array
+    report: np.ndarray
+
+
+@dataclass
+class Memo:
+    """What later derivatives can reuse.
 
     Attributes:
-        step_outputs: end a step on each output time.
-        steps_per_output: `max_steps` is for each output time, on average.
-        max_step_share: the longest step, as a share of the span.
-        averaged: measure errors by their root mean square over this many entries, not by the largest.
-        seminorm: leave the parameters' gradient out of the adjoint's error control.
-        adjoint: other settings for the reverse sweep.
+        value: how the solve for the value went.
+        recorded: the run that solved for it, if that kept its steps.
+        solved: whole derivative tensors, by their order and what they are by.
+        matrices: blocks of those, as the forward rule contracts them.
+        grazed: the time of some event has no derivative, which is NaN in the results.
     """
 
-    method: Method
-    rtol: float
-    atol: float | Tensor
-    step_size: float = math.inf
-    first_step: float = 0.0
-    min_step: float = 0.0
-    max_step: float = math.inf
-    max_step_share: float = math.inf
-    max_steps: int = 1_000_000
-    safety: float = 0.9
-    most_growth: float = 10.0
-    most_shrinkage: float = 0.2
-    step_outputs: bool = False
-    steps_per_output: bool = False
-    raises: bool = True
-    memory_budget: int = 2**29
-    max_memory: int = 2**32
-    averaged: int = 1
-    seminorm: bool = False
-    adjoint: Settings | None = None
+    inputs: Inputs | None = None
+    value: Outcome | None = None
+    recorded: Workspace | None = None
+    solved: dict[tuple[int, Numbers], Solved] = field(default_factory=dict)
+    matrices: dict[tuple[Numbers, ...], Tensor] = field(default_factory=dict)
+    grazed: bool = False
 
 
 @dataclass(eq=False)
@@ -70,7 +68,6 @@ class Problem:
         numbers: the model's input 0.
         rule: "forward", "adjoint" or "discrete".
         keep_tape: a gradient is likely, so the solve for the value keeps its steps.
-        results: what later derivatives can reuse.
     """
 
     plan: Plan
@@ -82,39 +79,38 @@ class Problem:
     native: bool
     rule: str
     keep_tape: bool = False
-    results: dict[Any, Any] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo, init=False)
+
+    def __post_init__(self) -> None:
+        self.native = self.native and native_engine_works()
 
     @property
     def model(self) -> Model:
         return self.plan.model
 
-    def check_memory(self, entries: int, what: str, way_out: str) -> None:
-        needed, limit = 8 * entries, self.settings.max_memory
-        if needed > limit:
-            raise MemoryLimitError(
-                f"{what} would take {needed / 2**30:.3g} GiB of memory, more than max_memory = {limit / 2**30:.3g} "
-                f"GiB. {way_out}, or raise max_memory."
-            )
-
     def system(self, sign: int, order: int) -> System:
-        return System.of(self.model, sign, self.locates_kinks(order))
+        """For derivatives up to that order."""
+        located = self.located(order)
+        return self.plan.kept((sign, located), lambda: System(self.model, sign, located))
 
-    def may_release(self, order: int) -> bool:
-        """Whether the solve may stop locating kinks, as it must if the state hovers on one.
+    def allows_slack(self, order: int) -> bool:
+        """Whether a kink may be crossed late, as it must if the state hovers on it.
 
         Only second derivatives jump at kinks, and the discrete rule must take the steps of the value.
         """
         return order < 2 or self.rule == "discrete"
 
-    def locates_kinks(self, order: int) -> Kinks:
-        model = self.model
-        if not (model.kinks and self.settings.method.adaptive):
-            return Kinks.NONE
-        if model.kinks <= (FEW_KINKS if self.may_release(order) else MOST_KINKS):
-            return Kinks.ALL
-        return Kinks.RAMPS if 0 < sum(node.size for node in model.ramps) <= MOST_RAMPS else Kinks.NONE
+    def located(self, order: int) -> Located:
+        kinks = self.model.kinks
+        if not self.settings.locate:
+            return Located.NOTHING
+        if not (kinks and self.settings.method.adaptive):
+            return Located.SWITCHES
+        if kinks <= (FEW_KINKS if self.allows_slack(order) else MOST_KINKS):
+            return Located.ALL_KINKS
+        return Located.SHARP_KINKS
 
-    def differentiating(self, order: int, numbers: tuple[int, ...]) -> AbstractContextManager[None]:
+    def differentiating(self, order: int, numbers: Numbers) -> AbstractContextManager[None]:
         """The context in which to solve for a derivative of that order, by y0 and those inputs."""
         model = self.model
         if order > 1 and model.kinks > MOST_KINKS and self.rule != "discrete" and self.settings.method.adaptive:

@@ -1,31 +1,22 @@
 """Where a solve of the state and its tangents starts, and with which tolerances."""
 
-import math
-import threading
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from torch import Tensor
-
+from ..backends.contract import Array
+from ..backends.limits import check_memory
 from ..model.system import Variant
 from ..model.tangents import Tangents, count_tangents, tangents_for
-from .batch import Array, Batch
-from .native_workspace import NativeWorkspace
-from .torch_workspace import EagerWorkspace
-from .workspace import Workspace
+from .inputs import Inputs
+from .problem import Numbers
 
-ROWS_IN_A_RUN = 30
+# Roughly: the vectors of a run, and the words that describe one tangent.
+VECTORS_IN_A_RUN, WORDS_PER_TANGENT = 30, 40
 
-
-def tangent_tolerances(atol: Array, tangents: Tangents, factors: Array, tiny: float) -> Array:
-    """`atol` times the `factors` [members or 1, columns + 1] of each tangent's columns. The last factor is one."""
-    for columns in tangents.members:
-        atol = atol * factors[:, columns]
-    return atol + tiny**0.75
+_PLAIN = Variant()
 
 
-@dataclass
-class Start:
-    """The augmented system's initial state and absolute tolerance, [members or 1, tangents, size]."""
+class Start(NamedTuple):
+    """The augmented system's initial state and absolute tolerance, [members or 1, rows, size]."""
 
     variant: Variant
     tangents: Tangents
@@ -33,69 +24,51 @@ class Start:
     atol: Array
     seeds: Array | None = None
 
-    @classmethod
-    def plain(cls, members: Batch) -> "Start":
-        y0, atol, tiny = members.y0[:, None], members.problem.settings.atol, math.sqrt(members.precision.tiny)
-        if isinstance(atol, Tensor):
-            tolerance = members.working(atol.clamp(min=tiny))[None]
-        else:
-            tolerance = members.zeros(1, 1, y0.shape[2]) + max(atol, tiny)
-        return cls(Variant(), tangents_for(0, 0), y0, tolerance)
 
-    @classmethod
-    def along(
-        cls, members: Batch, tangents: Tangents, numbers: tuple[int, ...], directions: Array | None, units: Array
-    ) -> "Start":
-        """Tangents along `directions` [members or 1, columns, entries of the values with those `numbers`].
-
-        Without directions, each entry is a column. A tangent's tolerance is the state's times the `units`
-        [members or 1, columns] of its columns.
-        """
-        plain, xp = cls.plain(members), members.xp
-        size, variant = plain.initial.shape[2], Variant(tangents.order, tuple([k for k in numbers if k]))
-        if directions is None:
-            variant = Variant(tangents.order, variant.seeded, (), True, size * (0 in numbers))
-            directions = xp.eye(tangents.columns, **members.form)[None]
-        count = len(directions) if len(plain.initial) == 1 else len(plain.initial)
-        initial = members.zeros(count, tangents.count, size)
-        initial[:, :1] = plain.initial
-        if 0 in numbers:
-            initial[:, 1 : 1 + tangents.columns], directions = directions[:, :, :size], directions[:, :, size:]
-        factors = members.zeros(len(units), tangents.columns + 1) + 1
-        factors[:, :-1] = units
-        return cls(
-            variant,
-            tangents,
-            initial,
-            tangent_tolerances(plain.atol, tangents, factors, members.precision.tiny),
-            directions,
-        )
-
-    def workspace(self, members: Batch, chunk: range, order: int, cancel: threading.Event | None) -> Workspace:
-        """`order` is that of the derivative in the end, which a reverse sweep raises by one."""
-        kind = NativeWorkspace if members.native else EagerWorkspace
-        system = members.problem.system(members.times.sign(chunk.start), order)
-        space = kind(members, chunk, system, self.variant, self.tangents, cancel)
-        space.set_up_forward(self.initial, self.atol, self.seeds)
-        space.s.may_release = members.problem.may_release(order)
-        return space
+def plain_start(inputs: Inputs) -> Start:
+    return Start(_PLAIN, tangents_for(0, 0), inputs.y0[:, None], inputs.atol(inputs.problem.settings)[None, None])
 
 
-def value_start(members: Batch) -> Start:
+def start_along(inputs: Inputs, tangents: Tangents, numbers: Numbers, directions: Array | None, units: Array) -> Start:
+    """Tangents along `directions` [members or 1, columns, entries of the tensors with those `numbers`].
+
+    Without directions, each entry is a column. A tangent's tolerance is the state's times the `units`
+    [members or 1, columns] of its columns. It owes nothing to the other states, however large their tangents are.
+    """
+    size, columns, seeded = inputs.size, tangents.columns, tuple([k for k in numbers if k])
+    variant = Variant(tangents.order, seeded)
+    if directions is None:
+        variant = Variant(tangents.order, seeded, (), True, size * (0 in numbers))
+        directions = inputs.xp.eye(columns, **inputs.form)[None]
+    initial = inputs.zeros(len(directions) if len(inputs.y0) == 1 else len(inputs.y0), tangents.count, size)
+    initial[:, 0] = inputs.y0
+    if 0 in numbers:
+        initial[:, 1 : 1 + columns], directions = directions[:, :, :size], directions[:, :, size:]
+    factors = inputs.xp.empty((len(units), columns + 1), **inputs.form)
+    factors[:, :-1], factors[:, -1] = units, 1
+    atol = inputs.atol(inputs.problem.settings)
+    for chosen in tangents.members:
+        atol = atol * factors[:, chosen]
+    return Start(variant, tangents, initial, atol + inputs.precision.tiny**0.75, directions)
+
+
+def value_start(inputs: Inputs) -> Start:
     """For the state alone, unless its outputs would take too much memory."""
-    problem = members.problem
-    outputs = members.count * problem.time_count * members.y0.shape[1]
-    problem.check_memory(outputs * members.precision.bits // 64, "The solution", "Ask for fewer output times")
-    return Start.plain(members)
+    problem = inputs.problem
+    words = inputs.count * problem.time_count * inputs.size * inputs.precision.bits // 64
+    check_memory(words, problem.settings.max_memory, "The solution", "Ask for fewer output times")
+    return plain_start(inputs)
 
 
-def unit_start(members: Batch, order: int, numbers: tuple[int, ...], columns: int) -> Start:
+def unit_start(inputs: Inputs, order: int, numbers: Numbers, columns: int) -> Start:
     """For whole derivative tensors, unless they would take too much memory."""
-    size = members.y0.shape[1]
-    outputs = members.count * members.problem.time_count * size
-    members.problem.check_memory(
-        (outputs + ROWS_IN_A_RUN * size + 40) * count_tangents(columns, order) + (outputs + columns) * columns**order,
+    size, problem = inputs.size, inputs.problem
+    outputs = inputs.count * problem.time_count * size
+    solving = (outputs + VECTORS_IN_A_RUN * size + WORDS_PER_TANGENT) * count_tangents(columns, order)
+    check_memory(
+        solving + (outputs + columns) * columns**order,
+        problem.settings.max_memory,
         f"The sensitivities of order {order} of {size} states by {columns} inputs",
         'Use sensitivity="adjoint" with solve, ask for fewer output times',
     )
-    return Start.along(members, tangents_for(columns, order), numbers, None, members.units(numbers))
+    return start_along(inputs, tangents_for(columns, order), numbers, None, inputs.units(numbers))

@@ -1,48 +1,55 @@
 """Shares the members of a batch among threads. The native drivers run without the GIL."""
 
+import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 
-from .batch import Batch
+from ..backends.contract import Cancelled
+from .inputs import Inputs
 
-# Each member gets its own copy of the inputs; a chunk's copies stay below this.
-CHUNK_BYTES = 2**25
-CHUNKS_PER_THREAD = 4
+# Members differ in their work, so each thread takes several chunks as it becomes free.
+CHUNKS_PER_THREAD = 8
 
-
-class Cancelled(Exception):
-    """Another thread has failed, or was interrupted."""
-
-
-def chunks_of(members: Batch) -> list[range]:
-    count = members.count
-    if count == 1:
-        return [range(1)]
-    length = 1
-    if members.problem.native and len(set(members.times.signs)) == 1:
-        inputs = 8 * sum(x.shape[1] for x in members.values)
-        length = max(1, min(-(-count // (CHUNKS_PER_THREAD * torch.get_num_threads())), CHUNK_BYTES // inputs))
-    return [range(start, min(start + length, count)) for start in range(0, count, length)]
+# Gets the direction of time, the chunks of members to take, and the signal to stop.
+Work = Callable[[int, Iterator[range], threading.Event | None], None]
 
 
-def for_each_chunk(members: Batch, work: Callable[[range, threading.Event | None], None]) -> None:
-    chunks = chunks_of(members)
-    threads = min(len(chunks), torch.get_num_threads()) if members.problem.native else 1
-    if threads <= 1:
-        for chunk in chunks:
-            work(chunk, None)
+def _chunks(members: range, threads: int) -> list[range]:
+    length = -(-len(members) // (CHUNKS_PER_THREAD * threads)) if threads > 1 else len(members)
+    return [members[start : start + length] for start in range(0, len(members), length)]
+
+
+def share_members(inputs: Inputs, work: Work) -> None:
+    signs = inputs.times.signs
+    if inputs.count == 1:
+        work(signs[0], iter([range(1)]), None)
         return
-    cancel, waiting = threading.Event(), iter(chunks)
+    threads = torch.get_num_threads() if inputs.native else 1
+    by_sign: dict[int, list[range]] = {}
+    first = 0
+    for sign, group in itertools.groupby(signs):
+        last = first + (len(list(group)) if len(signs) > 1 else inputs.count)
+        if last > first:
+            by_sign.setdefault(sign, []).extend(_chunks(range(first, last), threads))
+        first = last
+    for sign, chunks in by_sign.items():
+        if min(threads, len(chunks)) == 1:
+            work(sign, iter(chunks), None)
+        else:
+            _in_threads(work, sign, iter(chunks), min(threads, len(chunks)))
+
+
+def _in_threads(work: Work, sign: int, chunks: Iterator[range], threads: int) -> None:
+    cancel = threading.Event()
 
     def take_chunks() -> None:
         try:
             with np.errstate(all="ignore"):
-                for chunk in waiting:
-                    work(chunk, cancel)
+                work(sign, chunks, cancel)
         except Cancelled:
             pass
         except BaseException:

@@ -33,9 +33,6 @@ class Times:
         self.clock[:, :1] = origin
         self.clock[:, 1] = EDGE_SHARE * self.outputs[:, -1] if edge else np.inf
 
-    def sign(self, member: int) -> int:
-        return self.signs[member if len(self.signs) > 1 else 0]
-
 
 @lru_cache(maxsize=32)
 def _kept(content: bytes, *options: int) -> Times:

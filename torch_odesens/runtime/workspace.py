@@ -1,208 +1,95 @@
-"""The memory of a run, and its record filled in. Each engine says how arrays and kernels are attached."""
+"""The drivers of one run, with their memory. A plan keeps small ones, so that a fit lays each out only once."""
 
-import abc
-import math
 import threading
-from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from ..methods import NDF, Method, Tableau
-from ..model.controls import LIVE, MODES
-from ..model.system import System, Variant
-from ..model.tangents import Tangents, tangents_for
-from ..solver import ndf, switching, tape
-from ..solver.run import BASE, Run
-from .batch import Array, Batch
-from .problem import Settings
+from ..backends.contract import Array, Backend, Task, grown
+from ..backends.llvm.backend import NativeBackend
+from ..backends.torch.backend import TorchBackend
+from ..methods import Method
+from ..solver.records import Driver
+from ..solver.reverse.sweep import ReverseSweep
+from .assembly import forward_solve, reverse_sweep
+from .inputs import Inputs
+from .outcome import Outcome
+from .start import Start
 
 
-class Workspace(abc.ABC):
-    """
+class Workspace:
+    """A forward solve, and the reverse sweeps that follow it.
+
     Attributes:
-        s: the record that the drivers work on.
+        forward: the active forward solve.
         cancel: set by another thread to end the work early.
+        budget: the bytes that the trajectory and its checkpoints may take.
     """
 
-    s: Any
-    headers = np.empty(0)
+    def __init__(self, backend: Backend, method: Method) -> None:
+        self.backend, self._built = backend, forward_solve(backend, method)
+        self.forward = backend.activate(self._built)
+        self.forward.trajectory.headers = np.empty(0)
+        self.cancel: threading.Event | None = None
+        self.budget = 0
+        self.spares: list[Workspace] | None = None
+        self._sweeps: dict[tuple[tuple[int, ...], Method | None], ReverseSweep] = {}
 
-    def __init__(
-        self,
-        members: Batch,
-        chunk: range,
-        system: System,
-        variant: Variant,
-        tangents: Tangents,
-        cancel: threading.Event | None,
-    ) -> None:
-        self.members, self.chunk, self.system, self.variant, self.tangents = members, chunk, system, variant, tangents
-        self.cancel = cancel
+    @classmethod
+    def ready(cls, inputs: Inputs, start: Start, sign: int, order: int) -> "Workspace":
+        """One that is set up for the problem. `order` is that of the derivative in the end."""
+        problem, settings = inputs.problem, inputs.problem.settings
+        system = problem.system(sign, order)
+        key = inputs.native, system, start.variant, start.tangents, settings.method, settings.max_memory
+        spares: list[Workspace] = problem.plan.kept(key, list)
+        try:
+            space = spares.pop()
+        except IndexError:
+            shape = system, start.variant, start.tangents, settings.max_memory
+            backend = NativeBackend(*shape) if inputs.native else TorchBackend(*shape, problem.dtype, problem.device)
+            space = cls(backend, settings.method)
+        space.spares, space.budget = spares, settings.memory_budget
+        forward: Any = space.forward
+        settings.configure(forward.integrator.control, problem.time_count)
+        forward.vectors.rtol, forward.vectors.averaged = settings.rtol, settings.averaged
+        forward.progress.status = 0
+        forward.for_reverse = forward.trajectory.recording = False
+        forward.trajectory.last_entry = -1
+        if forward.has_switches:
+            forward.switching.allows_slack, forward.switching.jumps_at_kinks = problem.allows_slack(order), order > 1
+        return space
 
-    @abc.abstractmethod
-    def create(self, key: Hashable, lay_out: Callable[[], None]) -> None:
-        """Make the record. What `lay_out` does depends only on the system and `key`, so it may be kept."""
+    def release(self) -> None:
+        """Its owner is done with it."""
+        spares, self.spares, self.cancel = self.spares, None, None
+        if spares is not None and self.backend.is_worth_keeping():
+            spares.append(self)
 
-    @abc.abstractmethod
-    def attach(self, field: str, array: Array) -> None: ...
+    def bind(self, inputs: Inputs, start: Start, outcome: Outcome, out: Array | None, reports: Array | None) -> None:
+        times, batch = inputs.times, self.forward.batch
+        batch.time_count, batch.stop_count = times.outputs.shape[1], times.stops.shape[1]
+        batch.event_capacity, batch.keeps_results = outcome.fired.shape[1], out is not None
+        starts = inputs.model_inputs, start.initial, start.atol, start.seeds
+        self.backend.bind(batch, Task(*starts, times.outputs, times.stops, times.clock, *outcome, out, reports))
 
-    @abc.abstractmethod
-    def attach_members(self, field: str, array: Array) -> None:
-        """Attach this chunk's part of an array whose first axis is the members, or of length one."""
+    def sweep(self, pulled: tuple[int, ...], method: Method | None) -> ReverseSweep:
+        """The active reverse sweep; see `reverse_sweep`."""
+        if (pulled, method) not in self._sweeps:
+            self._sweeps[pulled, method] = self.backend.activate(
+                reverse_sweep(self.backend, self._built, pulled, method)
+            )
+        return self._sweeps[pulled, method]
 
-    @abc.abstractmethod
-    def attach_inputs(self, seeds: Array | None) -> None: ...
+    def drive(self, driver: Driver) -> None:
+        self.backend.drive(driver, self.cancel)
 
-    @abc.abstractmethod
-    def reserve(self, field: str, size: int) -> None:
-        """Lay out an array of zeros."""
-
-    @abc.abstractmethod
-    def reserve_rows(self, count: int) -> None: ...
-
-    @abc.abstractmethod
-    def reserve_kernel(self, field: str, name: str, variant: Variant, tangents: Tangents) -> None: ...
-
-    @abc.abstractmethod
-    def reserve_newton(self) -> int:
-        """Lay out Newton's matrix, and say how many derivatives of the model fill it."""
-
-    @abc.abstractmethod
-    def grow_tape(self, rows: int) -> None: ...
-
-    @abc.abstractmethod
-    def follow(self, forward: Any) -> None:
-        """Make this the reverse sweep of the workspace `forward`."""
-
-    @abc.abstractmethod
-    def row(self, number: int) -> Array: ...
-
-    @abc.abstractmethod
-    def set_row(self, number: int, values: Array) -> None: ...
-
-    @abc.abstractmethod
-    def drive(self, function: Callable[[Run], None]) -> None:
-        """Run a driver until it stops for a reason other than fuel."""
-
-    @abc.abstractmethod
-    def checkpoint(self) -> Any: ...
-
-    @abc.abstractmethod
-    def restore(self, checkpoint: Any) -> None: ...
-
-    @property
-    @abc.abstractmethod
-    def checkpoint_bytes(self) -> int: ...
-
-    def set_up_forward(self, initial: Array, atol: Array, seeds: Array | None) -> None:
-        times, settings = self.members.times, self.members.problem.settings
-        self.create((self.variant, self.tangents, settings.method), lambda: self._lay_out_forward(settings.method))
-        self._set_control(settings)
-        s = self.s
-        s.members, s.time_count, s.stop_count = len(self.chunk), times.outputs.shape[1], times.stops.shape[1]
-        self.attach_inputs(seeds)
-        self.attach_members("initial", initial)
-        self.attach_members("atol", atol)
-        self.attach_members("times", times.outputs)
-        self.attach_members("clock", times.clock)
-        if s.stop_count:
-            self.attach_members("stops", times.stops)
-
-    def set_up_reverse(self, forward: "Workspace", settings: Settings, width: int) -> None:
-        f = forward.s
-
-        def lay_out() -> None:
-            self.s.backward = 1
-            self._lay_out_stepping(settings.method, width, f.tape_rows)
-            self.reserve("stage_used", f.tape_rows)
-            self.reserve_kernel("slope", "pull_slope", self.variant, self.tangents)
-            if f.switches:
-                self.reserve_kernel("jump", "pull_jump", self.variant, self.tangents)
-
-        self.create((self.variant, self.tangents, settings.method, f.tape_rows), lay_out)
-        self._set_control(settings)
-        self.follow(forward)
-
-    def _set_control(self, settings: Settings) -> None:
-        s = self.s
-        s.rtol, s.averaged, s.safety = settings.rtol, settings.averaged, settings.safety
-        s.most_growth, s.most_shrinkage = settings.most_growth, settings.most_shrinkage
-        s.first_step, s.min_step, s.max_step = settings.first_step, settings.min_step, settings.max_step
-        s.max_step_share, s.step_size, s.max_steps = settings.max_step_share, settings.step_size, settings.max_steps
-        if settings.steps_per_output:
-            s.max_steps = min(s.max_steps * max(self.members.problem.time_count - 1, 1), 2**60)
-
-    def _lay_out_stepping(self, method: Method, width: int, rows: int = 0) -> None:
-        s = self.s
-        s.size, s.width, s.tangents = self.system.size, width, self.tangents.count
-        s.adaptive, s.resolution = method.adaptive, self.members.precision.eps
-        if isinstance(method, Tableau):
-            self._lay_out_tableau(method)
-        else:
-            self._lay_out_ndf(method)
-        self.reserve_rows(BASE + max(rows, ndf.ROWS if s.stiff else s.tape_rows))
-        self.reserve("weights", max(rows, s.tape_rows))
-
-    def _lay_out_tableau(self, tableau: Tableau) -> None:
-        s = self.s
-        s.order, s.stages, s.all_stages = tableau.order, tableau.stages, tableau.all_stages
-        s.estimates, s.terms, s.tape_rows = len(tableau.error), len(tableau.interpolant), tableau.all_stages + 1
-        self.attach("matrix", tableau.matrix)
-        self.attach("nodes", tableau.nodes)
-        self.attach("error_weights", tableau.estimates)
-        self.attach("interpolant", tableau.interpolant)
-
-    def _lay_out_ndf(self, method: NDF) -> None:
-        self.s.stiff, self.s.tape_rows = 1, ndf.MAX_ORDER + 1
-        self.attach("kappa", np.array(method.kappa))
-        self.s.colours = self.reserve_newton()
-        self.reserve_kernel("jacobian", "jacobian", Variant(1, many=True), tangents_for(self.s.colours, 1))
-
-    def check_jacobian_memory(self, columns: int) -> None:
-        size, way_out = self.system.size, "Use an explicit method, make a batch with vmap"
-        self.members.problem.check_memory(4 * size * columns, f"The Jacobian of {size} states", way_out)
-
-    def _lay_out_forward(self, method: Method) -> None:
-        s, system = self.s, self.system
-        s.sign, s.last_entry = system.sign, -1
-        s.switches, s.first_event = system.switches.count, system.switches.first_event
-        s.header_size = tape.CONTROLS + (MODES - LIVE + 2 * s.switches if s.switches else 0)
-        self.reserve("controls", MODES + (2 * s.switches + system.size + 1 if s.switches else 0))
-        self._lay_out_stepping(method, system.size)
-        self.reserve_kernel("slope", "slope", self.variant, self.tangents)
-        if s.switches:
-            self._lay_out_switches()
-
-    def _lay_out_switches(self) -> None:
-        s, system = self.s, self.system
-        s.releasable = system.releasable
-        for reading in ("low", "middle", "high"):
-            self.reserve(reading, 2 * s.switches)
-        self.reserve("event_history", switching.HISTORY_SIZE * len(system.event_rules))
-        self.attach("event_rules", system.event_rules)
-        self.reserve_kernel("guards", "guards", Variant(), tangents_for(0, 0))
-        if self.variant.order or len(system.event_rules):
-            self.reserve_kernel("jump", "jump", self.variant, self.tangents)
-        if len(system.event_rules):
-            self.reserve_kernel("report", "report", self.variant, self.tangents)
-
-    def make_tape(self, entries: int) -> None:
-        """Make room for that many entries, keeping those already there."""
-        self.headers = grown(self.headers, entries * self.s.header_size)
-        self.attach("headers", self.headers)
-        self.grow_tape(entries * self.s.tape_rows)
-
-    @property
-    def row_bytes(self) -> int:
-        return 4 * math.ceil(self.s.tangents * self.s.width / 4) * self.members.precision.bits // 8
+    def make_room(self, entries: int) -> None:
+        """For that many entries of the trajectory, keeping those that are there."""
+        trajectory: Any = self.forward.trajectory
+        trajectory.headers = grown(trajectory.headers, entries * trajectory.header_size)
+        self.backend.grow_storage(self.forward.vectors, entries * trajectory.entry_vectors)
 
     @property
     def entry_bytes(self) -> int:
-        return self.s.tape_rows * self.row_bytes + 8 * self.s.header_size
-
-
-def grown(array: np.ndarray, size: int) -> np.ndarray:
-    larger = np.empty(size)
-    larger[: len(array)] = array
-    return larger
+        trajectory = self.forward.trajectory
+        return trajectory.entry_vectors * self.backend.vector_bytes + 8 * trajectory.header_size

@@ -1,6 +1,6 @@
-"""Stepping, error control, dense output, root finding and the reverse sweep, written once.
+"""The drivers: stepping, error control, root finding and the reverse sweep, written once.
 
-The torch engine runs these functions as they stand. The native engine compiles them with numba, with
-`vectors` and `linear` replaced by its own. So they keep to scalars, flat arrays and calls of each other
-through their modules, annotate every argument, and neither allocate nor raise.
+They are records with methods. The torch engine runs them as they stand, and the native engine compiles them. So all
+but their constructors keep to scalars, flat arrays and other records, annotate every argument, and neither allocate
+nor raise. Whatever touches a whole vector is a contract that each back end fills in.
 """

@@ -2,94 +2,132 @@
 
 import math
 
-from ..model.controls import LIVE, RELEASED, STAMP
-from . import run, stepping, switching, tape, vectors
-from .run import ATOL, NEW, NON_FINITE, RUNNING, SPARE, SUCCESS, TOO_MANY_STEPS, Run
+from ..model.controls import LIVE, STAMP
+from .batch import Batch
+from .integrator import Integrator
+from .progress import NON_FINITE, RUNNING, SUCCESS, TOO_MANY_STEPS, Clock, Progress
+from .records import Driver
+from .switching.contract import Switching
+from .system import ForwardSystem
+from .trajectory import POINT, Trajectory
+from .vectors import PEAK, SPARE, STATE, Vectors
+
+# A span that needs this many times `max_steps` of the longest steps is refused at once.
+HOPELESS = 1.02
 
 
-def solve_members(s: Run) -> None:
-    """Work until all members are done, the fuel is spent or the tape is full."""
-    while s.member < s.members:
-        if s.status != RUNNING:
-            begin(s)
-        while s.status == RUNNING and s.fuel > 0 and s.entries != s.last_entry:
-            s.fuel -= 1
-            advance(s)
-        if s.status == RUNNING:
-            return
-        summarise(s)
-        s.member += 1
-        if s.member < s.members:
-            vectors.next_member(s)
+class ForwardSolve(Driver):
+    """Solves the members from `member` up to `last_member`."""
 
+    member: int
+    last_member: int
+    stop: int  # the next of the batch's stops
+    has_switches: bool
+    has_events: bool
+    for_reverse: bool  # a reverse sweep will follow
 
-def begin(s: Run) -> None:
-    s.origin, s.edge_window = s.clock[0], s.clock[1]
-    s.controls[STAMP] += 1
-    s.controls[LIVE] = s.controls[RELEASED] = 0.0
-    vectors.load(s, NEW, s.initial)
-    vectors.load(s, ATOL, s.atol)
-    s.t = s.start = s.span = 0.0
-    s.h = s.first_step
-    if s.max_step_share < math.inf:
-        s.max_step = s.max_step_share * s.times[s.time_count - 1]
-    s.fresh = 1
-    s.output = s.stop = s.crossing = s.events = s.entries = s.smooth_since = 0
-    s.steps = s.rejected = s.evaluations = s.jacobians = s.factorisations = s.crossings = 0
-    s.failures = s.forced = s.stiff_checks = 0
-    s.status = RUNNING if vectors.finite(s, NEW) and s.times[0] == 0 else NON_FINITE
-    hopeless = s.times[s.time_count - 1] > 1.02 * s.max_steps * min(s.step_size, s.max_step)
-    if hopeless and s.first_event == s.switches:
-        s.status = TOO_MANY_STEPS
-    if s.switches and s.status == RUNNING:
-        switching.begin(s)
+    integrator: Integrator
+    system: ForwardSystem
+    trajectory: Trajectory
+    switching: Switching
+    vectors: Vectors
+    batch: Batch
+    clock: Clock
+    progress: Progress
 
+    def __init__(self, integrator: Integrator, system: ForwardSystem, trajectory: Trajectory) -> None:
+        self.integrator, self.system, self.trajectory = integrator, system, trajectory
+        self.vectors, self.batch = system.vectors, system.batch
+        self.clock, self.progress = system.clock, system.progress
 
-def advance(s: Run) -> None:
-    """Do one thing: cross a switch, finish, give the outputs at the present time, or try a step."""
-    first_output = s.output
-    if s.crossing:
-        switching.cross(s)
-    elif s.output == s.time_count:
-        s.status = SUCCESS
-    elif s.times[s.output] <= s.t:
-        emit(s)
-        tape.write(s, tape.POINT, 0, first_output)
-    elif stepping.step(s, next_stop(s)):
-        if s.taping:
-            stepping.complete(s)
-        if s.switches:
-            switching.scan(s)
-        emit(s)
-        tape.write(s, tape.STEP, s.order, first_output)
-        s.controls[LIVE] = 0.0
+    def run(self) -> None:
+        progress, trajectory = self.progress, self.trajectory
+        while self.member < self.last_member:
+            if progress.status != RUNNING:
+                self.begin()
+            while progress.status == RUNNING and self.fuel > 0 and trajectory.entries != trajectory.last_entry:
+                self.fuel -= 1
+                self.advance()
+            if progress.status == RUNNING:
+                return
+            progress.summarise(self.batch.summary, self.system.time_at(self.clock.t))
+            self.member += 1
 
+    def begin(self) -> None:
+        batch, control, controls = self.batch, self.integrator.control, self.system.programs.controls
+        batch.select(self.member)
+        controls[STAMP] += 1
+        controls[LIVE] = 0.0
+        span = batch.times[batch.time_count - 1]
+        self.progress.begin()
+        self.integrator.begin(span)
+        self.clock.end = span
+        self.system.lifts = False
+        self.stop = self.system.cursor = self.trajectory.entries = self.trajectory.smooth_since = 0
+        if self.for_reverse:
+            self.vectors.clear(PEAK)
+            self.vectors.track_peak()
+        if batch.times[0] != 0 or (control.checks_finite and not self.vectors.largest(STATE) < math.inf):
+            self.progress.status = NON_FINITE
+        elif not self.has_events and span > HOPELESS * control.max_steps * min(control.step_size, control.max_step):
+            self.progress.status = TOO_MANY_STEPS
+        elif self.has_switches:
+            self.switching.begin()
 
-def next_stop(s: Run) -> float:
-    while s.stop < s.stop_count and not s.stops[s.stop] > s.t:
-        s.stop += 1
-    end = s.times[s.time_count - 1]
-    return min(s.stops[s.stop], end) if s.stop < s.stop_count else end
+    def advance(self) -> None:
+        """Do one thing: cross a switch, finish, give the outputs at the present time, or try a step."""
+        first_output = self.progress.outputs
+        if self.has_switches and self.switching.pending:
+            self.switching.cross()
+        elif first_output == self.batch.time_count:
+            self.progress.status = SUCCESS
+        elif self.batch.times[first_output] <= self.clock.now():
+            while self.is_due(True):
+                self.emit(STATE)
+            self.trajectory.close_entry(POINT, first_output)
+        else:
+            self.set_limit()
+            if self.integrator.try_step():
+                self.finish_step()
 
+    def set_limit(self) -> None:
+        batch, now = self.batch, self.clock.now()
+        while self.stop < batch.stop_count and not batch.stops[self.stop] > now:
+            self.stop += 1
+        self.clock.limit = self.clock.end
+        if self.stop < batch.stop_count:
+            self.clock.limit = min(batch.stops[self.stop], self.clock.end)
 
-def emit(s: Run) -> None:
-    """Store the outputs up to the present. A step cut short ends past its crossing, so its end waits."""
-    while s.output < s.time_count and (s.times[s.output] < s.t or (s.times[s.output] == s.t and not s.crossing)):
-        stepping.interpolate(s, s.times[s.output], SPARE, s.tangents)
-        if not vectors.finite(s, SPARE):
-            s.status = NON_FINITE
-        vectors.store(s, s.output, SPARE)
-        s.output += 1
+    def finish_step(self) -> None:
+        integrator, trajectory, first_output = self.integrator, self.trajectory, self.progress.outputs
+        if integrator.rebased:
+            integrator.rebased = False
+            trajectory.smooth_since = trajectory.entries
+        if self.for_reverse:
+            self.vectors.track_peak()
+            integrator.complete()
+        if self.has_switches:
+            self.switching.scan()
+        # A step that was cut short ends past its crossing, so an output at its end waits.
+        while self.is_due(not (self.has_switches and self.switching.pending)):
+            elapsed = self.batch.times[self.progress.outputs]
+            if elapsed == self.clock.limit:
+                self.emit(STATE)
+            else:
+                integrator.interpolate(elapsed - self.clock.base, SPARE, self.vectors.rows, False)
+                self.emit(SPARE)
+        trajectory.add_step(integrator.step, first_output)
+        self.system.programs.controls[LIVE] = 0.0
 
+    def is_due(self, up_to_now: bool) -> bool:
+        if self.progress.outputs == self.batch.time_count:
+            return False
+        elapsed, now = self.batch.times[self.progress.outputs], self.clock.now()
+        return elapsed < now or (up_to_now and elapsed == now)
 
-def summarise(s: Run) -> None:
-    s.summary[run.STATUS] = s.status
-    s.summary[run.REACHED] = s.origin + s.sign * s.t
-    s.summary[run.STEPS] = s.steps
-    s.summary[run.REJECTED] = s.rejected
-    s.summary[run.EVALUATIONS] = s.evaluations
-    s.summary[run.JACOBIANS] = s.jacobians
-    s.summary[run.FACTORISATIONS] = s.factorisations
-    s.summary[run.CROSSINGS] = s.crossings
-    s.summary[run.OUTPUTS] = s.output
-    s.summary[run.EVENTS] = s.events
+    def emit(self, vector: int) -> None:
+        if self.integrator.control.checks_finite and not self.vectors.largest(vector) < math.inf:
+            self.integrator.fail(NON_FINITE)
+        if self.batch.keeps_results:
+            self.batch.store(self.progress.outputs, vector)
+        self.progress.outputs += 1

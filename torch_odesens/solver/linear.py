@@ -1,22 +1,32 @@
-"""Newton's matrix in torch: one dense factorisation of the states' block serves every tangent."""
+"""The contract for linear solvers."""
 
-import torch
+from abc import abstractmethod
 
-from .run import Run
-
-
-def linearise(s: Run, t: float, f: Run, state: int) -> None:
-    """Evaluate f_Y at the first tangent of a row of `f`."""
-    transposed = s.jacobian(t, torch.cat([f.rows[state][:1], s.probes]), None)[1:]
-    s.responses = (transposed if s.backward else transposed.T).nan_to_num(0, 0, 0)
+from .records import Record
 
 
-def factor(s: Run, c: float) -> None:
-    """Factor I - c f_Y, transposed in the reverse sweep."""
-    s.factors = torch.linalg.lu_factor_ex(torch.add(s.probes, s.responses, alpha=-c))[:2]
+class LinearSolver(Record):
+    """Solves with Newton's matrix I - c J, where J is f_Y, or its transpose in the reverse sweep.
 
+    One factorisation serves every row of a vector. The parameters' part of a row is left as it is.
+    """
 
-def solve(s: Run, row: int) -> None:
-    rows = s.rows[row]
-    solved = torch.linalg.lu_solve(*s.factors, rows[:, : s.size].T).T
-    s.rows[row] = torch.cat([solved, rows[:, s.size :]], 1)
+    costly: bool  # a factorisation takes much longer than a step, so it pays to keep an old one
+
+    @abstractmethod
+    def linearise(self, time: float, state: int) -> None:
+        """Evaluate J at the model's own `time`, and the first row of that vector of the forward run."""
+
+    @abstractmethod
+    def factor(self, c: float) -> None: ...
+
+    @abstractmethod
+    def solve(self, x: int) -> None:
+        """Replace the vector x by the solution. If the matrix is singular, that is not finite."""
+
+    @abstractmethod
+    def factor_complex(self, real: float, imaginary: float) -> None:
+        """Keep a second factorisation, for a complex c."""
+
+    @abstractmethod
+    def solve_complex(self, real: int, imaginary: int) -> None: ...

@@ -1,76 +1,94 @@
-"""The system that a stepper sees: the model going forward, or its adjoint along the tape."""
+"""The system that a stepper sees. Here is the contract, and the model going forward."""
 
 import math
+from abc import abstractmethod
 
-from ..model.controls import EDGE
-from . import linear, tape, vectors
-from .run import ARG, EPSILON, NEW, NON_FINITE, SPARE, STEP_TOO_SMALL, Run
+from ..model.controls import EDGE, LIVE
+from .batch import Batch
+from .linear import LinearSolver
+from .programs import Programs
+from .progress import Clock, Progress
+from .records import Record
+from .vectors import LIFTED, Vectors
 
-
-def model_time(f: Run, t: float) -> float:
-    """The model's own time at the elapsed time `t`, with the controls that depend on it set."""
-    f.controls[EDGE] = 0.0 if t <= f.edge_window else math.inf
-    return f.origin + f.sign * t
-
-
-def slope(s: Run, t: float, state: int, row: int) -> None:
-    s.evaluations += 1
-    if s.backward:
-        f = vectors.primal(s)
-        tape.interpolate(s, f, s.origin - t)
-        vectors.call(s.slope, model_time(f, s.origin - t), f, ARG, s, state, row)
-    else:
-        vectors.call(s.slope, model_time(s, t), s, state, s, state, row)
+# A state this many times its atol below zero may be zero in truth.
+NEGATIVE_REACH = 100.0
 
 
-def linearise(s: Run, t: float, state: int) -> None:
-    s.jacobians += 1
-    if s.backward:
-        f = vectors.primal(s)
-        tape.interpolate(s, f, s.origin - t)
-        linear.linearise(s, model_time(f, s.origin - t), f, ARG)
-    else:
-        linear.linearise(s, model_time(s, t), s, state)
+class System(Record):
+    """y' = f(t, y), in the clock's local time."""
+
+    reads_time: bool
+
+    @abstractmethod
+    def slope(self, t: float, state: int, out: int) -> None: ...
+
+    @abstractmethod
+    def linearise(self, solver: LinearSolver, t: float, state: int) -> None: ...
+
+    @abstractmethod
+    def next_output(self, t: float) -> float:
+        """The first output time after `t` that is still to come, or infinity."""
+
+    @abstractmethod
+    def recover(self) -> bool:
+        """A slope was not finite. Says whether it is now computed with more care, and so worth another try."""
 
 
-def smallest_step(s: Run) -> float:
-    return max(4 * EPSILON * abs(s.t), 1e-200)
+class ForwardSystem(System):
+    """The model itself, with its tangents."""
 
+    sign: float  # of the direction of the model's own time
+    can_release: bool  # the model has held switches, whose branches may not exist past their ends
+    can_lift: bool  # it may not exist for negative states, and there is a tolerance that says which are zero
+    lifts: bool
+    cursor: int
 
-def first_step(s: Run, start_slope: int, order: int, limit: float) -> float:
-    """A step from NEW for an error of that order, after Hairer, Norsett and Wanner, section II.4."""
-    vectors.weigh(s, NEW, NEW)
-    size, speed = vectors.norm(s, NEW), vectors.norm(s, start_slope)
-    room = min(limit - s.t, s.max_step)
-    trial = min(0.01 * size / speed if size > 1e-5 and 1e-5 < speed < math.inf else 1e-6, room)
-    trial = max(trial, smallest_step(s))
-    vectors.mix(s, ARG, 1.0, NEW, trial, start_slope)
-    slope(s, s.t + trial, ARG, SPARE)
-    vectors.mix(s, SPARE, 1.0, SPARE, -1.0, start_slope)
-    change = vectors.norm(s, SPARE) / trial
-    h = trial
-    if change < math.inf and max(speed, change) > 1e-15:
-        h = min(100 * trial, (0.01 / max(speed, change)) ** (1.0 / order))
-    return max(h, 100 * smallest_step(s))
+    vectors: Vectors
+    programs: Programs
+    batch: Batch
+    clock: Clock
+    progress: Progress
 
+    def __init__(self, vectors: Vectors, programs: Programs, batch: Batch, sign: float) -> None:
+        self.vectors, self.programs, self.batch, self.sign = vectors, programs, batch, sign
+        self.clock, self.progress = Clock(), Progress()
 
-def step_end(s: Run, limit: float) -> float:
-    """Where a step of about `s.h` ends: on `limit`, if it would come close."""
-    h = min(s.h, s.reach) if s.reach > 0 else s.h
-    h = min(max(h, s.min_step, smallest_step(s)), s.max_step)
-    room = limit - s.t
-    return limit if room <= min(1.01 * h, s.max_step * (1 + 1e-12)) else s.t + h
+    def model_time(self, elapsed: float) -> float:
+        """The model's own time. This also sets the controls that depend on it."""
+        self.programs.controls[EDGE] = 0.0 if elapsed <= self.batch.edge_window else math.inf
+        return self.batch.origin + self.sign * elapsed
 
+    def time_at(self, t: float) -> float:
+        return self.model_time(self.clock.elapsed(t))
 
-def must_accept(s: Run, h: float, error: float) -> bool:
-    """Whether a step that failed its error test stands, as none can be shorter. If not, that may end the solve."""
-    if h <= s.min_step * (1 + 1e-9) and error < math.inf:
-        return True
-    if h > 2 * smallest_step(s):
+    def slope(self, t: float, state: int, out: int) -> None:
+        self.progress.evaluations += 1
+        time = self.time_at(t)
+        self.programs.slope(time, state, out)
+        if self.lifts and not self.vectors.largest(out) < math.inf:
+            self.vectors.lift_negatives(LIFTED, state, NEGATIVE_REACH, 0.0)
+            self.programs.slope(time, LIFTED, out)
+
+    def linearise(self, solver: LinearSolver, t: float, state: int) -> None:
+        self.progress.jacobians += 1
+        solver.linearise(self.time_at(t), state)
+
+    def next_output(self, t: float) -> float:
+        times, base = self.batch.times, self.clock.base
+        k = max(self.cursor, self.progress.outputs)
+        while k > self.progress.outputs and times[k - 1] - base > t:
+            k -= 1
+        while k < self.batch.time_count and times[k] - base <= t:
+            k += 1
+        self.cursor = k
+        return times[k] - base if k < self.batch.time_count else math.inf
+
+    def recover(self) -> bool:
+        if self.can_release and not self.programs.controls[LIVE]:
+            self.programs.controls[LIVE] = 1.0
+            return True
+        if self.can_lift and not self.lifts:
+            self.lifts = True
+            return True
         return False
-    # A jump in func that the graph does not show may need a shorter step than time can resolve.
-    s.forced += 1
-    if s.forced <= 100 and error * s.rtol < 1e-6:
-        return True
-    s.status = NON_FINITE if s.non_finite else STEP_TOO_SMALL
-    return False

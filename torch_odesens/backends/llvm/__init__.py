@@ -1,1 +1,1 @@
-"""The native engine: programs compiled by LLVM, called by drivers compiled by numba. It computes in float64."""
+"""The native engine: kernels generated from programs, and the drivers compiled by numba."""

@@ -1,27 +1,159 @@
-"""Compiles the drivers with numba, to code that needs neither numba nor Python to run.
+"""Compiles a record's methods with numba, to code that needs neither numba nor Python to run.
 
-`numba.njit` would optimise and assemble each function again within each of its callers. Lowering them all
-into one library, and optimising that once, takes a third of the time.
+Numba only lowers each function, for its annotated types. They are then linked and optimised once, which takes a third
+of the time of `numba.njit`: that optimises and assembles a function again within each of its callers.
 """
 
+import contextlib
+import inspect
 import re
-import types
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import FunctionType
+from typing import Any, NamedTuple
 
 import numba
-from numba.core import codegen, compiler, typing
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, compiler, typing
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.datamodel import models
 from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
+from numba.extending import lower_cast, lower_getattr_generic, lower_setattr_generic, register_model
 
-from ...solver import explicit, ndf
-from ...solver import linear as torch_linear
-from ...solver import vectors as torch_vectors
-from . import jit, linear, vectors
-from .intrinsics import KINDS, RUN
-from .record import kind_of
+from ...solver.records import Floats, Ints, Record
+from . import jit
+from .intrinsics import FLOATS, INTRINSICS, INTS
+from .layout import fields_of, method_of, table_of
 
-_TYPES = {**KINDS, "Run": RUN, "bool": numba.boolean}
-_PACKAGE = __name__.partition(".")[0]
+_PLAIN = {float: types.float64, int: types.int64, bool: types.boolean, Floats: FLOATS, Ints: INTS, None: types.void}
+_WORD = ir.IntType(64)
+
+
+class RecordType(types.Type):
+    """A pointer to a record, as numba sees it."""
+
+    def __init__(self, kind: type[Record]) -> None:
+        self.kind = kind
+        super().__init__(f"{kind.__module__}.{kind.__qualname__}")
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        if isinstance(other, RecordType) and issubclass(self.kind, other.kind):
+            return numba.core.typeconv.Conversion.safe
+        return None
+
+
+register_model(RecordType)(models.OpaqueModel)
+lower_cast(RecordType, RecordType)(lambda context, builder, old, new, value: value)
+
+
+def _type_of(annotation: Any) -> Any:
+    return _PLAIN[annotation] if annotation in _PLAIN else RecordType(annotation)
+
+
+def _field(context: Any, builder: Any, record: RecordType, value: Any, name: str) -> tuple[Any, Any]:
+    """Its address and its type."""
+    fields = fields_of(record.kind)
+    kind = _type_of(fields[name])
+    place = builder.gep(builder.bitcast(value, _WORD.as_pointer()), [_WORD(1 + list(fields).index(name))])
+    return builder.bitcast(place, context.get_data_type(kind).as_pointer()), kind
+
+
+@lower_getattr_generic(RecordType)
+def _get_field(context: Any, builder: Any, record: RecordType, value: Any, name: str) -> Any:
+    place, kind = _field(context, builder, record, value, name)
+    return context.unpack_value(builder, kind, place)
+
+
+@lower_setattr_generic(RecordType)
+def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    place, kind = _field(context, builder, signature.args[0], args[0], name)
+    context.pack_value(builder, kind, context.cast(builder, args[1], signature.args[1], kind), place)
+
+
+class Function(NamedTuple):
+    """A function to compile. A method has an `owner`."""
+
+    code: Callable[..., Any]
+    owner: type[Record] | None = None
+
+    @property
+    def symbol(self) -> str:
+        return f"{self.code.__module__}.{self.code.__qualname__}"
+
+    @property
+    def signature(self) -> Any:
+        annotations = inspect.get_annotations(self.code)
+        returned = _type_of(annotations.pop("return"))
+        own = [] if self.owner is None else [RecordType(self.owner)]
+        return returned(*own, *map(_type_of, annotations.values()))
+
+
+class _Lowered(NamedTuple):
+    """The LLVM text of one function, and the functions that it calls directly."""
+
+    text: str
+    callees: set[Function]
+
+
+_lowered: dict[Function, _Lowered] = {}
+_templates: dict[Any, type[AbstractTemplate]] = {}
+_callees: set[Function] = set()  # of the function that is being lowered
+
+
+def _template(key: Any, signature: Callable[..., Any], lower: Callable[..., Any]) -> type[AbstractTemplate]:
+    """Teach numba a callable."""
+    if key not in _templates:
+        name = lambda: None
+        members = {"key": name, "generic": lambda self, args, kwargs: signature(*args)}
+        _templates[key] = type("Template", (AbstractTemplate,), members)
+        cpu_target.target_context.insert_func_defn([(lower, name, (types.VarArg(types.Any),))])
+    return _templates[key]
+
+
+def _call(function: Function, slot: int | None) -> Callable[..., Any]:
+    """Lowers a call: a direct one, or one through that slot of the record's table."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        declared = function.signature
+        kind = context.call_conv.get_function_type(declared.return_type, declared.args)
+        if slot is None:
+            _callees.add(function)
+            callee = cgutils.get_or_insert_function(builder.module, kind, function.symbol)
+        else:
+            table = builder.load(builder.bitcast(args[0], kind.as_pointer().as_pointer().as_pointer()))
+            callee = builder.load(builder.gep(table, [_WORD(slot)]))
+        return context.call_conv.call_function(builder, callee, declared.return_type, declared.args, args)[1]
+
+    return lower
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    """Types the fields and the methods of records."""
+
+    key = RecordType
+
+    def generic_resolve(self, record: RecordType, name: str) -> Any:
+        if name in fields_of(record.kind):
+            return _type_of(fields_of(record.kind)[name])
+        function, table = Function(*method_of(record.kind, name)), table_of(record.kind)
+        declared = function.signature
+        signature = typing.signature(declared.return_type, *declared.args[1:], recvr=record)
+        lower = _call(function, table.index(name) if name in table else None)
+        return types.BoundFunction(_template((record.kind, name), lambda *_: signature, lower), record)
+
+
+def _declare_global(code: FunctionType) -> None:
+    if code in _templates:
+        return
+    if code in INTRINSICS:
+        signature, emit = INTRINSICS[code]
+        lower = lambda context, builder, _, args: emit(builder, *args) or context.get_dummy_value()
+        template = _template(code, signature, lower)
+    else:
+        template = _template(code, lambda *_: Function(code).signature, _call(Function(code), None))
+    cpu_target.typing_context.insert_user_function(code, template)
 
 
 class _Library(codegen.JITCodeLibrary):
@@ -37,59 +169,46 @@ class _Library(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _Compiler:
-    """Compiles a function after everything that it calls, each for its annotated types."""
-
-    def __init__(self, replacements: dict[types.ModuleType, types.ModuleType]) -> None:
-        self._replacements = replacements
-        self._twins: dict[Any, Any] = {}
-        self._typing, self._target = cpu_target.typing_context, cpu_target.target_context
-        self._typing.refresh()
-        self._target.refresh()
-        self.library = _Library(self._target.codegen(), "drivers")
-        self.names: dict[Any, str] = {}
-
-    def _resolve(self, value: Any, names: tuple[str, ...]) -> Any:
-        if isinstance(value, types.FunctionType):
-            return self.compile(value)
-        if isinstance(value, types.ModuleType) and value.__name__.startswith(_PACKAGE):
-            module = self._replacements.get(value, value)
-            view = types.ModuleType(module.__name__)
-            members = {name: getattr(module, name) for name in names if hasattr(module, name)}
-            vars(view).update({name: self._resolve(member, ()) for name, member in members.items()})
-            return view
-        return value
-
-    def compile(self, function: types.FunctionType) -> Any:
-        """A twin of `function` that numba can call, and whose globals are such twins."""
-        if function in self._twins:
-            return self._twins[function]
-        self._twins[function] = None
-        names, scope = function.__code__.co_names, function.__globals__
-        resolved = {name: self._resolve(scope[name], names) for name in names if name in scope}
-        twin = types.FunctionType(function.__code__, {"__name__": scope["__name__"], **resolved})
-        kinds = {name: _TYPES[kind_of(kind)] if kind else numba.void for name, kind in function.__annotations__.items()}
-        returned = kinds.pop("return")
-        flags = compiler.Flags()
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
-        flags.error_model = "numpy"
-        result = compiler.compile_extra(
-            self._typing, self._target, twin, tuple(kinds.values()), returned, flags, {}, self.library
-        )
-        self._typing.insert_user_function(twin, typing.make_concrete_template(twin.__name__, twin, [result.signature]))
-        self._target.insert_user_function(twin, result.fndesc)
-        self._twins[function], self.names[function] = twin, result.fndesc.mangled_name
-        return twin
+def _lower(function: Function) -> _Lowered:
+    code: Any = function.code
+    for name in code.__code__.co_names:
+        if isinstance(code.__globals__.get(name), FunctionType):
+            _declare_global(code.__globals__[name])
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
+    flags.error_model = "numpy"
+    typing_context, target, signature = cpu_target.typing_context, cpu_target.target_context, function.signature
+    library = _Library(target.codegen(), function.symbol)
+    _callees.clear()
+    result = compiler.compile_extra(
+        typing_context, target, code, signature.args, signature.return_type, flags, {}, library
+    )
+    library.finalize()
+    text = re.sub(rf'@"?{re.escape(result.fndesc.mangled_name)}"?\(', f"@{function.symbol}(", library.get_llvm_str())
+    return _Lowered(text, set(_callees))
 
 
-def build_driver(function: Any, stiff: bool, entry: str) -> bytes:
-    """Object code for `function`, exported as `entry`, in numba's calling convention."""
-    replacements = {torch_vectors: vectors, torch_linear: linear}
-    if not stiff:
-        replacements[ndf] = explicit  # never called, and a third of the work
+@contextlib.contextmanager
+def _numba_ready() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is meant for the user's own functions, but would turn off numba's built-in ones too."""
     with global_compiler_lock:
-        builder = _Compiler(replacements)
-        builder.compile(function)
-        builder.library.finalize()
-    text = re.sub(rf'@"?{re.escape(builder.names[function])}"?\(', f"@{entry}(", builder.library.get_llvm_str())
-    return jit.compile_object(text, entry, optimise=3, effort=3)
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        try:
+            cpu_target.typing_context.refresh()
+            cpu_target.target_context.refresh()
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
+def build_methods(kind: type[Record], entry: str) -> bytes:
+    """Object code that exports the method in slot k of the table as `entry` and k, in numba's calling convention."""
+    methods = [Function(*method_of(kind, name)) for name in table_of(kind)]
+    needed = list(methods)
+    with _numba_ready():
+        for function in needed:
+            if function not in _lowered:
+                _lowered[function] = _lower(function)
+            needed += sorted(_lowered[function].callees.difference(needed), key=lambda callee: callee.symbol)
+    exports = {function.symbol: f"{entry}{slot}" for slot, function in enumerate(methods)}
+    return jit.compile_modules([_lowered[function].text for function in needed], exports, optimise=3, effort=3)

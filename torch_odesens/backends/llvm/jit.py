@@ -1,5 +1,6 @@
 """LLVM: from its text to machine code in this process."""
 
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -25,12 +26,21 @@ def _machine(effort: int) -> Any:
 
 def compile_object(text: str, entry: str, optimise: int, effort: int) -> bytes:
     """Object code that exports `entry`. `optimise` is the level for the IR, `effort` that for the back end."""
+    return compile_modules([text], {entry: entry}, optimise, effort)
+
+
+def compile_modules(texts: Sequence[str], exports: Mapping[str, str], optimise: int, effort: int) -> bytes:
+    """The same for modules that call each other. `exports` gives some of their functions new names."""
     machine = _machine(effort)
     # A context of its own gives back the memory of the module's constants.
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+    with llvm.create_context() as context, llvm.parse_assembly(texts[0], context) as module:
+        for text in texts[1:]:
+            module.link_in(llvm.parse_assembly(text, context))
         module.triple, module.data_layout = host()[0], str(machine.target_data)
         for value in (*module.functions, *module.global_variables):
-            if not value.is_declaration and value.name != entry and not value.name.startswith("llvm."):
+            if value.name in exports:
+                value.name = exports[value.name]
+            elif not value.is_declaration and not value.name.startswith("llvm."):
                 value.linkage = "internal"
         module.verify()
         if optimise:
@@ -48,4 +58,7 @@ class Loaded:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address(entry)
+        self.address = self.address_of(entry)
+
+    def address_of(self, name: str) -> int:
+        return self._engine.get_function_address(name)

@@ -1,0 +1,159 @@
+"""The native engine: the drivers and the model run as machine code, in float64 on the CPU."""
+
+import ctypes
+import itertools
+import threading
+from typing import Any
+
+import numpy as np
+
+from ...model.system import Job, System, Variant
+from ...model.tangents import Tangents, tangents_for
+from ...solver.linear import LinearSolver
+from ..contract import AdjointTask, Backend, Cancelled, D, Task, grown
+from .batch import NativeBatch, NativeGradients, attach
+from .kernel import Kernel
+from .linear.choice import choose_solver
+from .linear.jacobian import Jacobian
+from .margins import NativeMargins
+from .mirror import Mirror
+from .programs import NativeAdjointPrograms, NativePrograms, Routine
+from .vectors import NativeVectors
+
+# The arithmetic between two returns to Python, where Ctrl-C is noticed: some tens of milliseconds.
+WORK_PER_CALL = 30_000_000
+# Roughly, a step calls each kernel this often, passes over each array that often, and does so much besides.
+CALLS_PER_STEP, PASSES_PER_STEP, WORK_PER_STEP = 6, 4, 500
+# Up to this size, laying out a run takes longer than a short solve.
+MOST_KEPT_BYTES = 2**21
+
+# Numba's convention has places for a result and an exception, which a driver does not use.
+_RUN = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+_NOTHING = np.zeros((1, 0))
+
+
+class NativeBackend(Backend):
+    """An active driver is a mirror of the one that was built."""
+
+    def __init__(self, system: System, variant: Variant, tangents: Tangents, max_memory: int) -> None:
+        super().__init__(system, variant, tangents, max_memory)
+        self._mirror = Mirror()
+        self._kernel_work = self._bytes = self._fuel = 0
+        self._structures: list[Any] = []  # of the forward run
+        self._arrays: list[np.ndarray] = []
+        self._task_bytes = self._storage_bytes = 0
+        self._unused = (ctypes.c_int64 * 2)()
+
+    def _routine(self, job: Job, variant: Variant, tangents: Tangents) -> Routine:
+        system = self.system
+        kernel = system.kept((job, variant), lambda: Kernel(system.program(job, variant), tangents, variant.first_seed))
+        self._kernel_work += kernel.work * tangents.count
+        return Routine(kernel, tangents)
+
+    def vectors(self, count: int, width: int) -> NativeVectors:
+        return NativeVectors(count, self.tangents.count, self.system.size, width)
+
+    def batch(self, vectors: NativeVectors) -> NativeBatch:
+        self._stride = vectors.stride
+        return NativeBatch(vectors)
+
+    def programs(self, batch: NativeBatch, control_count: int, jobs: list[Job]) -> NativePrograms:
+        return NativePrograms({job: self._routine(job, *self.carried(job)) for job in jobs}, batch, control_count)
+
+    def margins(self) -> NativeMargins:
+        return NativeMargins(self.system.switches.count)
+
+    def linear_solver(
+        self, programs: NativePrograms, vectors: NativeVectors, transposed: bool, complex_too: bool
+    ) -> LinearSolver:
+        def jacobian(colours: np.ndarray) -> Jacobian:
+            routine = self._routine(Job.JACOBIAN, Variant(1, many=True), tangents_for(int(colours.max()) + 1, 1))
+            return Jacobian(programs, routine, colours, transposed)
+
+        return choose_solver(self.system, vectors, jacobian, complex_too, self.max_memory)
+
+    def adjoint_programs(
+        self, programs: NativePrograms, vectors: NativeVectors, pulled: tuple[int, ...], jumps: bool
+    ) -> NativeAdjointPrograms:
+        variant = self.variant._replace(pulled=pulled)
+        jump = self._routine(Job.PULL_JUMP, variant, self.tangents) if jumps else None
+        return NativeAdjointPrograms(programs, vectors, self._routine(Job.PULL_SLOPE, variant, self.tangents), jump)
+
+    def gradients(self, batch: NativeBatch, vectors: NativeVectors) -> NativeGradients:
+        return NativeGradients(batch, vectors)
+
+    def activate(self, driver: D) -> D:
+        active = self._mirror.reflect(driver)
+        active.entry_point = _RUN(ctypes.c_int64.from_address(active.table).value)
+        if not self._structures:
+            self._structures, self._arrays = self._mirror.structures, self._mirror.arrays
+        self._bytes = sum(array.nbytes for array in self._mirror.arrays)
+        work = WORK_PER_STEP + CALLS_PER_STEP * self._kernel_work + PASSES_PER_STEP * self._bytes // 8
+        self._fuel = 2 + WORK_PER_CALL // work
+        return active
+
+    def bind(self, batch: Any, task: Task) -> None:
+        inputs, batch.segment_count = task.inputs, 0
+        if len(task.summary) > 1 and any(len(x) > 1 for x in inputs):
+            starts = itertools.accumulate([x.shape[1] for x in inputs], initial=0)
+            segments = [(start, x.shape[1]) for start, x in zip(starts, inputs, strict=False) if len(x) > 1]
+            batch.segments, batch.segment_count = np.array(segments, np.int64), len(segments)
+            attach(batch.varying, np.concatenate([x for x in inputs if len(x) > 1], 1))
+            inputs = [x[:1] for x in inputs]
+        batch.data = np.concatenate(inputs, 1)
+        attach(batch.all_initial, task.initial)
+        attach(batch.all_atol, task.atol)
+        attach(batch.all_times, task.times)
+        attach(batch.all_clocks, task.clock)
+        batch.all_summaries = task.summary
+        self._task_bytes = batch.data.nbytes + task.initial.nbytes + task.times.nbytes
+        if task.out is not None:
+            attach(batch.all_out, task.out)
+            self._task_bytes += task.out.nbytes
+        if task.seeds is not None:
+            attach(batch.all_seeds, task.seeds)
+        if task.stops.size:
+            attach(batch.all_stops, task.stops)
+        if task.fired.size:
+            batch.all_fired = task.fired
+            attach(batch.all_reports, _NOTHING if task.reports is None else task.reports)
+
+    def bind_adjoint(self, gradients: Any, task: AdjointTask) -> None:
+        attach(gradients.all_cotangents, task.cotangents)
+        attach(gradients.all_sizes, task.sizes)
+        attach(gradients.all_units, task.units)
+        gradients.atol, gradients.least_sizes, gradients.wanted = task.atol, task.least_sizes, task.wanted
+        gradients.all_summaries, gradients.all_out = task.summary, task.out
+        self._task_bytes += task.cotangents.nbytes + task.out.nbytes
+
+    def grow_storage(self, vectors: Any, count: int) -> None:
+        vectors.storage = grown(vectors.storage, count * vectors.stride)
+        self._storage_bytes = vectors.storage.nbytes
+
+    def drive(self, driver: Any, cancel: threading.Event | None) -> None:
+        driver.fuel = 0
+        while driver.fuel == 0:
+            if cancel is not None and cancel.is_set():
+                raise Cancelled
+            driver.fuel = self._fuel
+            driver.entry_point(self._unused, self._unused, ctypes.addressof(driver))
+
+    def checkpoint(self) -> tuple[list[bytes], list[np.ndarray]]:
+        return [bytes(structure) for structure in self._structures], [array.copy() for array in self._arrays]
+
+    def restore(self, checkpoint: tuple[list[bytes], list[np.ndarray]]) -> None:
+        for structure, content in zip(self._structures, checkpoint[0], strict=True):
+            ctypes.memmove(ctypes.addressof(structure), content, len(content))
+        for array, values in zip(self._arrays, checkpoint[1], strict=True):
+            array[:] = values
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        return sum(array.nbytes + 150 for array in self._arrays) + 150 * len(self._structures)
+
+    @property
+    def vector_bytes(self) -> int:
+        return 8 * self._stride
+
+    def is_worth_keeping(self) -> bool:
+        return self._bytes + self._storage_bytes + self._task_bytes <= MOST_KEPT_BYTES

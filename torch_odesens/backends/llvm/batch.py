@@ -1,0 +1,187 @@
+"""The members' inputs and results, in arrays whose first axis is the members'."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, Batch, Gradients
+from ...solver.progress import REACHED, SUMMARY_SIZE
+from ...solver.records import Floats, Ints, Record
+from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
+from .primitives import moved
+from .vectors import NativeVectors, copy_floats, largest_of
+
+# An absolute tolerance below this would overflow its inverse.
+LEAST_ATOL = 1e-230
+
+
+class ByMember(Record):
+    """An array for each member. Its `stride` is zero if they all share one."""
+
+    values: Floats
+    stride: int
+
+    def of(self, member: int) -> Floats:
+        return moved(self.values, member * self.stride)
+
+
+def attach(target: Any, array: np.ndarray) -> None:
+    """Point the mirror of a `ByMember` at an array."""
+    target.values = np.ascontiguousarray(array)
+    target.stride = array.size // len(array) if len(array) > 1 else 0
+
+
+class NativeBatch(Batch):
+    """The kernels read the inputs end to end in `data`. Those that differ between members are copied there in turn."""
+
+    data: Floats
+    seeds: Floats
+    out: Floats
+    reports: Floats
+    varying: ByMember
+    segments: Ints  # for each of those inputs, its place in `data` and its size
+    segment_count: int
+
+    all_initial: ByMember
+    all_atol: ByMember
+    all_seeds: ByMember
+    all_times: ByMember
+    all_stops: ByMember
+    all_clocks: ByMember
+    all_out: ByMember
+    all_reports: ByMember
+    all_summaries: Floats
+    all_fired: Ints
+    vectors: NativeVectors
+
+    def __init__(self, vectors: NativeVectors) -> None:
+        self.vectors, self.varying = vectors, ByMember()
+        self.all_initial, self.all_atol, self.all_seeds, self.all_out = ByMember(), ByMember(), ByMember(), ByMember()
+        self.all_times, self.all_stops, self.all_clocks, self.all_reports = (
+            ByMember(),
+            ByMember(),
+            ByMember(),
+            ByMember(),
+        )
+
+    def select(self, member: int) -> None:
+        vectors, clock, source = self.vectors, self.all_clocks.of(member), self.varying.of(member)
+        for k in range(self.segment_count):
+            copy_floats(moved(self.data, self.segments[2 * k]), source, self.segments[2 * k + 1])
+            source = moved(source, self.segments[2 * k + 1])
+        self.origin, self.edge_window = clock[0], clock[1]
+        self.times, self.stops, self.seeds = (
+            self.all_times.of(member),
+            self.all_stops.of(member),
+            self.all_seeds.of(member),
+        )
+        self.out, self.reports = self.all_out.of(member), self.all_reports.of(member)
+        self.summary = moved(self.all_summaries, member * SUMMARY_SIZE)
+        self.fired = moved(self.all_fired, member * self.event_capacity)
+        copy_floats(vectors.at(STATE), self.all_initial.of(member), vectors.entries)
+        copy_floats(vectors.at(ATOL), self.all_atol.of(member), vectors.entries)
+
+    def store(self, output: int, vector: int) -> None:
+        entries = self.vectors.entries
+        copy_floats(moved(self.out, output * entries), self.vectors.at(vector), entries)
+
+
+class NativeGradients(Gradients):
+    """`sizes` and `units` cover a whole row: the states, then the parameters."""
+
+    cotangents: Floats
+    out: Floats
+    sizes: Floats
+    units: Floats
+    atol: Floats
+    least_sizes: Floats
+
+    all_cotangents: ByMember
+    all_sizes: ByMember
+    all_units: ByMember
+    all_out: Floats
+    all_summaries: Floats
+    batch: NativeBatch
+    vectors: NativeVectors
+
+    def __init__(self, batch: NativeBatch, vectors: NativeVectors) -> None:
+        self.batch, self.vectors = batch, vectors
+        self.all_cotangents, self.all_sizes, self.all_units = ByMember(), ByMember(), ByMember()
+        self.sizes, self.units = np.zeros(vectors.width), np.zeros(vectors.width)
+
+    def select(self, member: int) -> None:
+        vectors, size, width = self.vectors, self.vectors.size, self.vectors.width
+        self.cotangents = self.all_cotangents.of(member)
+        self.event_cotangents = moved(self.cotangents, self.batch.time_count * size)
+        self.summary, self.out = moved(self.all_summaries, member * SUMMARY_SIZE), moved(self.all_out, member * width)
+        peak = self.batch.vectors.at(PEAK)
+        for k in range(size):
+            self.sizes[k] = max(peak[k], self.least_sizes[k])
+            self.units[k] = 1 / max(self.sizes[k], 1.0)
+        copy_floats(moved(self.sizes, size), self.all_sizes.of(member), width - size)
+        copy_floats(moved(self.units, size), self.all_units.of(member), width - size)
+
+        atol = vectors.at(ATOL)
+        change = self.gather_largest(atol)
+        least_share, most_share = math.inf, 0.0
+        for k in range(size):
+            share = min(max(self.atol[k] * self.units[k], LEAST_ROUNDINGS * vectors.resolution), vectors.rtol)
+            most_share = max(most_share, share)
+            if atol[k] > 0:
+                least_share = min(least_share, share)
+            atol[k] = max(share * max(atol[k], change * self.units[k]), LEAST_ATOL)
+        for k in range(size, width):
+            atol[k] = max(min(least_share, most_share) * change * self.units[k], LEAST_ATOL)
+            if self.seminorm:
+                atol[k] = math.inf
+        for row in range(1, vectors.rows):
+            copy_floats(moved(atol, row * width), atol, width)
+
+    def gather_largest(self, given: Floats) -> float:
+        """Write down each state's largest cotangent, and give the loss's natural change."""
+        batch, size = self.batch, self.vectors.size
+        for k in range(size):
+            given[k] = 0.0
+        for row in range(batch.time_count + batch.event_capacity):
+            values = moved(self.cotangents, row * size + max(row + 1 - batch.time_count, 0))
+            for k in range(size):
+                given[k] = max(given[k], abs(values[k]))
+        strongest, faintest, reached = 0.0, math.inf, abs(batch.summary[REACHED] - batch.origin)
+        for k in range(size + batch.event_capacity):
+            if k < size:
+                change = given[k] * self.sizes[k]
+            else:
+                change = abs(self.event_cotangents[(k - size) * (size + 1)]) * reached
+            if change > 0:
+                strongest, faintest = max(strongest, change), min(faintest, change)
+        return max(faintest, FAINTEST_SHARE * strongest) if strongest > 0 else 1.0
+
+    def is_zero(self, output: int) -> bool:
+        return largest_of(moved(self.cotangents, output * self.vectors.size), self.vectors.size) == 0
+
+    def absorb(self, vector: int, output: int, weight: float) -> None:
+        out, cotangent = self.vectors.at(vector), moved(self.cotangents, output * self.vectors.size)
+        for k in range(self.vectors.size):
+            out[k] += weight * cotangent[k]
+
+    def pool(self) -> None:
+        vectors = self.vectors
+        for at in range(0, vectors.entries, vectors.width):
+            if self.pools_states:
+                self.pool_part(at, 0, vectors.size)
+            if self.pools_parameters:
+                self.pool_part(at, vectors.size, vectors.width)
+
+    def pool_part(self, at: int, first: int, last: int) -> None:
+        vectors, sizes, units, largest = self.vectors, self.sizes, self.units, 0.0
+        state, atol, floor = moved(vectors.at(STATE), at), moved(vectors.at(ATOL), at), moved(vectors.at(FLOOR), at)
+        for k in range(first, last):
+            largest = max(largest, abs(state[k]) * sizes[k])
+        for k in range(first, last):
+            atol[k] = max(atol[k], vectors.rtol * largest * units[k])
+            floor[k] = max(floor[k], atol[k])
+
+    def store(self) -> None:
+        vectors = self.vectors
+        copy_floats(self.out, moved(vectors.at(STATE), vectors.entries - vectors.width), vectors.width)

@@ -1,0 +1,1 @@
+"""Linear solvers in machine code, and the choice among them."""

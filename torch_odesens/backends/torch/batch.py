@@ -1,0 +1,93 @@
+"""A member's inputs and results, as tensors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, Batch, Gradients
+from ...solver.progress import REACHED
+from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
+from ..contract import AdjointTask, Array, Task
+from .vectors import TorchVectors
+
+
+def of_member(x: Array, member: int) -> Array:
+    return x[member if len(x) > 1 else 0]
+
+
+class TorchBatch(Batch):
+    """`bound` holds the programs that have been given the selected member's inputs."""
+
+    task: Task
+
+    def __init__(self, vectors: TorchVectors) -> None:
+        self.vectors, self.member = vectors, 0
+        self.bound: dict[object, object] = {}
+
+    def select(self, member: int) -> None:
+        task, self.member, self.bound = self.task, member, {}
+        self.origin, self.edge_window = of_member(task.clock, member).tolist()
+        self.times, self.stops = of_member(task.times, member).tolist(), of_member(task.stops, member).tolist()
+        self.summary, self.fired = task.summary[member], task.fired[member]
+        self.vectors.held[STATE] = of_member(task.initial, member)
+        self.vectors.held[ATOL] = of_member(task.atol, member)
+
+    def store(self, output: int, vector: int) -> None:
+        assert self.task.out is not None
+        self.task.out[self.member, output] = self.vectors.held[vector]
+
+
+class TorchGradients(Gradients):
+    """`sizes` and `units` cover a whole row: the states, then the parameters."""
+
+    task: AdjointTask
+
+    def __init__(self, batch: TorchBatch, vectors: TorchVectors) -> None:
+        self.batch, self.vectors, self.member = batch, vectors, 0
+
+    def select(self, member: int) -> None:
+        task, vectors, self.member = self.task, self.vectors, member
+        size, count = vectors.size, self.batch.time_count
+        outputs, events = of_member(task.cotangents, member).tensor_split([count * size])
+        self.cotangents, events = outputs.view(count, size), events.view(-1, size + 1)
+        self.event_cotangents, self.summary = events.flatten().tolist(), task.summary[member]
+        self.present: list[bool] = self.cotangents.any(1).tolist()
+
+        given = torch.cat([self.cotangents, events[:, 1:]]).abs().amax(0)
+        sizes = torch.maximum(self.batch.vectors.held[PEAK][0], task.least_sizes)
+        units = 1 / sizes.clamp(min=1)
+        shares = (task.atol * units).clamp(LEAST_ROUNDINGS * vectors.resolution).clamp(max=vectors.rtol)
+        reached = abs(self.batch.summary[REACHED] - self.batch.origin)
+        changes = torch.cat([given * sizes, events[:, 0].abs() * reached])
+        strongest = changes.amax().item() or 1.0
+        change = max(changes.masked_fill(changes == 0, strongest).amin().item(), FAINTEST_SHARE * strongest)
+        share = shares.masked_fill(given == 0, shares.amax().item()).amin().item()
+        parameter_units = of_member(task.units, member)
+        parameters = (math.inf if self.seminorm else share * change) * parameter_units
+        atol = torch.cat([shares * torch.maximum(given, change * units), parameters])
+        vectors.held[ATOL] = atol.clamp(min=torch.finfo(atol.dtype).tiny ** 0.75).expand(vectors.rows, -1)
+        self.sizes, self.units = torch.cat([sizes, of_member(task.sizes, member)]), torch.cat([units, parameter_units])
+
+    def is_zero(self, output: int) -> bool:
+        return not self.present[output]
+
+    def absorb(self, vector: int, output: int, weight: float) -> None:
+        if self.present[output]:
+            total = self.vectors.held[vector] = self.vectors.held[vector].clone()
+            total[0, : self.vectors.size].add_(self.cotangents[output], alpha=weight)
+
+    def pool(self) -> None:
+        vectors = self.vectors
+        floors: list[Tensor] = []
+        for part, pools in (slice(vectors.size), self.pools_states), (slice(vectors.size, None), self.pools_parameters):
+            floor = vectors.held[ATOL][:, part]
+            if pools:
+                largest = (vectors.held[STATE][:, part] * self.sizes[part]).abs_().amax(1, keepdim=True)
+                floor = torch.maximum(floor, vectors.rtol * largest * self.units[part])
+            floors.append(floor)
+        vectors.held[ATOL] = torch.cat(floors, 1)
+        vectors.held[FLOOR] = torch.maximum(vectors.held[FLOOR], vectors.held[ATOL])
+
+    def store(self) -> None:
+        self.task.out[self.member] = self.vectors.held[STATE][-1]

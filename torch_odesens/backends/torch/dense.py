@@ -1,0 +1,46 @@
+"""Newton's matrix as a full tensor."""
+
+import torch
+from torch import Tensor
+
+from ...model.system import Job, Variant
+from ...model.tangents import tangents_for
+from ...solver.linear import LinearSolver
+from .programs import TorchPrograms
+from .vectors import TorchVectors
+
+# Some 50 microseconds of a step's Python outweigh the factorisation of a smaller matrix.
+SMALLEST_COSTLY = 100
+
+
+class TorchDenseSolver(LinearSolver):
+    """By torch's LU factorisation."""
+
+    def __init__(self, programs: TorchPrograms, vectors: TorchVectors, transposed: bool) -> None:
+        self.programs, self.vectors, self.transposed = programs, vectors, transposed
+        self.identity = torch.eye(vectors.size, dtype=vectors.dtype, device=vectors.device)
+        self.costly = vectors.size >= SMALLEST_COSTLY
+
+    def linearise(self, time: float, state: int) -> None:
+        program = self.programs.program(Job.JACOBIAN, Variant(1, many=True), tangents_for(self.vectors.size, 1))
+        columns = program(time, torch.cat([self.programs.vectors.held[state][:1], self.identity]))[1:]
+        self.jacobian = (columns if self.transposed else columns.T).nan_to_num(0, 0, 0)
+
+    def factor(self, c: float) -> None:
+        self.factors = torch.linalg.lu_factor_ex(torch.add(self.identity, self.jacobian, alpha=-c))[:2]
+
+    def factor_complex(self, real: float, imaginary: float) -> None:
+        self.complex_factors = torch.linalg.lu_factor_ex(self.identity - complex(real, imaginary) * self.jacobian)[:2]
+
+    def solved(self, factors: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
+        size = self.vectors.size
+        states = torch.linalg.lu_solve(*factors, x[:, :size].T).T
+        return states if size == self.vectors.width else torch.cat([states, x[:, size:]], 1)
+
+    def solve(self, x: int) -> None:
+        self.vectors.held[x] = self.solved(self.factors, self.vectors.held[x])
+
+    def solve_complex(self, real: int, imaginary: int) -> None:
+        held = self.vectors.held
+        solution = self.solved(self.complex_factors, torch.complex(held[real], held[imaginary]))
+        held[real], held[imaginary] = solution.real, solution.imag

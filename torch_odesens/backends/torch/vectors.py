@@ -1,0 +1,105 @@
+"""Vectors as tensors of shape [rows, width]. None is ever changed in place, so a copy costs nothing."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...solver.records import Floats
+from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, Vectors
+
+# An entry within this factor of the largest number is about to overflow.
+HEADROOM = 1e-8
+
+
+class TorchVectors(Vectors):
+    """`held` has the tensor of each vector that has been written."""
+
+    def __init__(self, rows: int, size: int, width: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.rows, self.size, self.width, self.dtype, self.device = rows, size, width, dtype, device
+        self.held: dict[int, Tensor] = {}
+        self.weights = [0.0] * MOST_WEIGHTS
+        precision = torch.finfo(dtype)
+        self.resolution, self.huge = precision.eps, precision.max * min(HEADROOM, precision.max**-0.2)
+
+    @cached_property
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.rows, self.width, dtype=self.dtype, device=self.device)
+
+    @cached_property
+    def irregular(self) -> Tensor:
+        counts = torch.arange(1, self.rows * self.width + 1, dtype=torch.float64, device="cpu")
+        return (2 * (counts * GOLDEN).frac() - 1).view(self.rows, self.width).to(self.device, self.dtype)
+
+    def copy(self, out: int, x: int) -> None:
+        self.held[out] = self.held[x]
+
+    def clear(self, out: int) -> None:
+        self.held[out] = self.zeros
+
+    def axpby(self, out: int, a: float, x: int, b: float, y: int) -> None:
+        first = self.held[x] if a == 1 else a * self.held[x]
+        self.held[out] = torch.add(first, self.held[y], alpha=b) if b else first
+
+    def weighted_sum(self, first: int, weights: list[float]) -> Tensor:
+        """The largest term comes first, and is added last."""
+        total = None
+        for k in range(len(weights) - 1, -1, -1):
+            if weights[k] and total is None:
+                total = weights[k] * self.held[first + k]
+            elif weights[k] and total is not None:
+                total.add_(self.held[first + k], alpha=weights[k])
+        return self.zeros if total is None else total
+
+    def combine(self, out: int, first: int, count: int, rows: int) -> None:
+        self.held[out] = self.weighted_sum(first, self.weights[:count])
+
+    def advance(self, out: int, first: int, h: float, table: Floats, at: int, count: int) -> None:
+        self.held[out] = self.weighted_sum(first, [1.0, *[h * weight for weight in table[at : at + count]]])
+
+    def weigh(self, x: int, y: int) -> None:
+        size = torch.maximum(self.held[x].abs(), self.held[y].abs())
+        self.held[SCALE] = torch.add(self.held[FLOOR], size, alpha=self.rtol).reciprocal_()
+
+    def norm(self, x: int) -> float:
+        return self.measure(self.held[x] * self.held[SCALE])
+
+    def measure(self, ratios: Tensor) -> float:
+        if self.averaged < 2:
+            return ratios.abs_().amax().item()
+        worst = 0.0
+        for part in ratios.split_with_sizes([self.size, self.width - self.size], 1):
+            if part.numel():
+                mean = torch.linalg.vector_norm(part, dim=1).amax().item() / math.sqrt(
+                    min(self.averaged, part.shape[1])
+                )
+                if not mean <= worst:
+                    worst = mean
+                if math.isnan(mean):
+                    break
+        if self.averaged >= max(self.size, self.width - self.size) and worst < math.inf:
+            return worst
+        return min(ratios.abs_().amax().item(), worst)
+
+    def largest(self, x: int) -> float:
+        return self.held[x].abs().amax().item()
+
+    def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
+        reach = relative * self.held[x].abs()
+        if tolerances:
+            reach = reach + tolerances / self.held[SCALE]
+        self.held[out] = torch.addcmul(self.held[x], self.irregular, reach)
+
+    def set_floor(self, noise: int, factor: float, first_row: int) -> None:
+        extra = (factor * self.held[noise].abs()).nan_to_num_(0, 0)
+        extra[:first_row] = 0
+        self.held[FLOOR] = self.held[ATOL] + extra
+
+    def lift_negatives(self, out: int, x: int, reach: float, factor: float) -> None:
+        state, *tangents = self.held[x].unbind()
+        near_zero = (state < 0) & (state > -reach * self.held[ATOL][0])
+        self.held[out] = torch.stack([torch.where(near_zero, -factor * state, state), *tangents])
+
+    def track_peak(self) -> None:
+        self.held[PEAK] = torch.fmax(self.held[PEAK][:1], self.held[STATE][:1].abs())

@@ -1,0 +1,94 @@
+"""Builds the drivers of a run from a back end's parts. Both engines get the same drivers."""
+
+from collections.abc import Callable
+
+from ..backends.contract import Backend
+from ..methods import Method
+from ..model import controls
+from ..model.system import Job, System
+from ..solver import trajectory
+from ..solver.control import Controller
+from ..solver.forward import ForwardSolve
+from ..solver.integrator import Integrator
+from ..solver.linear import LinearSolver
+from ..solver.margins import Margins
+from ..solver.reverse.adjoint import AdjointRule, AdjointSystem
+from ..solver.reverse.discrete import DiscreteRule
+from ..solver.reverse.rule import Position
+from ..solver.reverse.sweep import ReverseSweep
+from ..solver.steppers.choice import STEPPERS
+from ..solver.steppers.contract import Context, Step
+from ..solver.steppers.runge_kutta import RungeKutta
+from ..solver.switching.crossings import Crossings
+from ..solver.switching.events import Events
+from ..solver.switching.locator import Locator
+from ..solver.system import ForwardSystem
+from ..solver.vectors import OWN
+
+
+def vector_count(method: Method) -> int:
+    return OWN + STEPPERS[type(method)].vectors_needed(method)
+
+
+def smooth_solve(
+    system: ForwardSystem, method: Method, margins: Margins, linear_solver: Callable[[bool], LinearSolver]
+) -> ForwardSolve:
+    """For a model without switches."""
+    control = Controller(system.clock, system.progress, method.adaptive)
+    stepper = STEPPERS[type(method)](Context(system.vectors, system, control, Step(), linear_solver), method)
+    stored = trajectory.Trajectory(system.vectors, system.clock, system.programs.controls, margins)
+    stored.header_size, stored.entry_vectors = trajectory.CONTROLS, stepper.most_stored
+    return ForwardSolve(Integrator(stepper, first_derived_row=1), system, stored)
+
+
+def _jobs(system: System, order: int) -> list[Job]:
+    jobs = [Job.SLOPE]
+    if system.switches.count:
+        jobs += [Job.GUARDS, Job.SURVEY] if system.survey else [Job.GUARDS]
+    if system.model.events:
+        jobs += [Job.JUMP, Job.REPORT, Job.GRAZING]
+    elif system.switches.count and order:
+        jobs += [Job.JUMP]
+    return jobs
+
+
+def forward_solve(backend: Backend, method: Method) -> ForwardSolve:
+    model, count = backend.system, backend.system.switches.count
+    vectors = backend.vectors(vector_count(method), model.size)
+    batch = backend.batch(vectors)
+    control_count = controls.MODES + (controls.BLOCKS * count + model.size + 1 if count else 0)
+    programs = backend.programs(batch, control_count, _jobs(model, backend.variant.order))
+    system = ForwardSystem(vectors, programs, batch, model.sign)
+    system.reads_time, system.can_release = model.reads_time, model.releasable
+    system.can_lift = model.risky and method.adaptive
+    margins = backend.margins()
+    solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
+    if count:
+        locator = Locator(solve.integrator, system, margins)
+        locator.has_bounds = model.survey is not None
+        events = Events(model.event_rules, system.progress)
+        solve.switching = Crossings(locator, events, solve.trajectory, model.switches.traits)
+        solve.has_switches, solve.has_events = True, events.count > 0
+        solve.trajectory.header_size += controls.MODES - controls.LIVE + controls.SLACK * count
+    return solve
+
+
+def reverse_sweep(
+    backend: Backend, forward: ForwardSolve, pulled: tuple[int, ...], method: Method | None
+) -> ReverseSweep:
+    """By the adjoint rule with that method, or with none by the discrete rule."""
+    model, programs, stepper = backend.system.model, forward.system.programs, forward.integrator.stepper
+    width = model.state.size + sum(model.sizes_of(pulled))
+    vectors = backend.vectors(OWN + stepper.most_stored if method is None else vector_count(method), width)
+    adjoint_programs = backend.adjoint_programs(programs, vectors, pulled, forward.has_switches)
+    position = Position(forward, vectors, adjoint_programs, backend.gradients(forward.batch, vectors))
+    if method is None:
+        assert isinstance(stepper, RungeKutta)
+        return ReverseSweep(position, DiscreteRule(position, stepper))
+    system = AdjointSystem(position)
+    control = Controller(system.clock, position.progress, method.adaptive)
+    context = Context(
+        vectors, system, control, Step(), lambda both: backend.linear_solver(programs, vectors, True, both)
+    )
+    integrator = Integrator(STEPPERS[type(method)](context, method), first_derived_row=0)
+    return ReverseSweep(position, AdjointRule(system, integrator))

@@ -1,0 +1,32 @@
+"""Whether the native engine can be built with the numba and llvmlite that are installed."""
+
+import warnings
+from functools import cache
+
+from ..backends.llvm.batch import NativeBatch
+from ..backends.llvm.library import load_tables
+from ..backends.llvm.margins import NativeMargins
+from ..backends.llvm.programs import NativePrograms
+from ..backends.llvm.vectors import NativeVectors
+from ..solver.forward import ForwardSolve
+from ..solver.steppers.runge_kutta import RungeKutta
+from ..solver.system import ForwardSystem
+
+# What every explicit solve needs. These use all that the compiler can do.
+_BASICS = ForwardSolve, ForwardSystem, RungeKutta, NativeVectors, NativeBatch, NativePrograms, NativeMargins
+
+
+@cache
+def native_obstacle() -> str | None:
+    """Found out once, with a warning."""
+    try:
+        load_tables(_BASICS)
+    except Exception as error:
+        reason = f"the solver could not be compiled with this numba and llvmlite ({type(error).__name__}: {error})"
+        warnings.warn(f"torch_odesens runs on its slower torch engine: {reason}.", RuntimeWarning, stacklevel=2)
+        return reason
+    return None
+
+
+def native_engine_works() -> bool:
+    return native_obstacle() is None

@@ -1,0 +1,49 @@
+"""How the members' solves went."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import Status
+from ..solver.progress import EVENTS, GRAZING, OUTPUTS, OVERFLOW, STATUS, SUMMARY_SIZE
+
+_PUBLIC = {OVERFLOW: Status.NON_FINITE, GRAZING: Status.CHATTERING}
+
+
+class Outcome(NamedTuple):
+    """For each member, its summary, and which event each occurrence was."""
+
+    summary: np.ndarray
+    fired: np.ndarray
+
+    @classmethod
+    def empty(cls, count: int, events: int) -> "Outcome":
+        fired = np.empty((count, events), np.int64)
+        fired.fill(-1)
+        return cls(np.zeros((count, SUMMARY_SIZE)), fired)
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.summary[:, STATUS]
+
+    @property
+    def eventful(self) -> bool:
+        """Whether some member failed or was stopped."""
+        if len(self.summary) == 1:
+            return self.summary.item(STATUS) != 0
+        return bool(self.status.any())
+
+    @property
+    def report(self) -> np.ndarray:
+        """Both parts side by side, as a `Solution` keeps them."""
+        if not (self.fired.size or self.eventful):
+            return self.summary
+        report = np.concatenate([self.summary, self.fired], axis=1)
+        for cause, status in _PUBLIC.items():
+            report[self.status == cause, STATUS] = status
+        return report
+
+    def agrees_with(self, other: "Outcome") -> np.ndarray:
+        """For each member, whether both solves met the same outputs and events."""
+        counts = [OUTPUTS, EVENTS]
+        return (self.summary[:, counts] == other.summary[:, counts]).all(1) & (self.fired == other.fired).all(1)

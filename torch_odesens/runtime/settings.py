@@ -1,0 +1,64 @@
+"""The checked options of a solve."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..methods import Method
+from ..solver.control import Controller
+
+
+@dataclass(eq=False)
+class Settings:
+    """`solve` documents most of these. The rest serve the other fronts.
+
+    Attributes:
+        step_outputs: end a step on each output time.
+        steps_per_output: `max_steps` is for each output time, on average.
+        max_step_share: the longest step, as a share of the span.
+        averaged: measure errors by their root mean square over this many entries, not by the largest.
+        seminorm: leave the parameters' gradient out of the adjoint's error control.
+        adjoint: other settings for the reverse sweep.
+        locate: hold func's switches within a step, and locate them. If not, they are evaluated as written.
+        checks_finite: NaN and infinity end the solve. Only fixed steps can do without.
+        verifies: doubtful steps get a second test, which calls func between the stages.
+    """
+
+    method: Method
+    rtol: float
+    atol: float | Tensor
+    step_size: float = math.inf
+    first_step: float = 0.0
+    min_step: float = 0.0
+    max_step: float = math.inf
+    max_step_share: float = math.inf
+    max_steps: int = 1_000_000
+    safety: float = 0.9
+    most_growth: float = 10.0
+    most_shrinkage: float = 0.2
+    step_outputs: bool = False
+    steps_per_output: bool = False
+    raises: bool = True
+    memory_budget: int = 2**29
+    max_memory: int = 2**32
+    averaged: int = 1
+    seminorm: bool = False
+    adjoint: Settings | None = None
+    locate: bool = True
+    checks_finite: bool = True
+    verifies: bool = True
+
+    def configure(self, control: Controller, time_count: int) -> None:
+        control.safety, control.most_growth, control.most_shrinkage = self.safety, self.most_growth, self.most_shrinkage
+        control.first_step, control.min_step, control.max_step = self.first_step, self.min_step, self.max_step
+        control.max_step_share, control.step_size, control.max_steps = (
+            self.max_step_share,
+            self.step_size,
+            self.max_steps,
+        )
+        control.checks_finite, control.verifies = self.checks_finite, self.verifies
+        if self.steps_per_output:
+            control.max_steps = min(self.max_steps * max(time_count - 1, 1), 2**60)

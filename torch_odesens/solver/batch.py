@@ -1,0 +1,68 @@
+"""The contracts through which the drivers get each member's inputs and hand over its results."""
+
+from abc import abstractmethod
+
+from .records import Floats, Ints, Record
+
+# An unobserved state's cotangent is resolved as if the loss felt it as faintly as the faintest observed state,
+# but no more faintly than this share of the strongest.
+FAINTEST_SHARE = 1e-6
+# No absolute tolerance of a cotangent is fewer than this many roundings of its natural size.
+LEAST_ROUNDINGS = 100
+
+
+class Batch(Record):
+    """The members that one run solves in turn. The arrays are those of the member that was selected last."""
+
+    origin: float
+    edge_window: float  # see `model.controls.EDGE`
+    times: Floats  # elapsed since `origin`, and so increasing
+    time_count: int
+    stops: Floats  # further times on which a step must end
+    stop_count: int
+    summary: Floats
+    fired: Ints  # which event each occurrence was
+    event_capacity: int
+    keeps_results: bool  # false while a solve is only repeated for the reverse sweep
+
+    @abstractmethod
+    def select(self, member: int) -> None:
+        """Turn to that member: its inputs go to the programs, and its start to STATE and ATOL."""
+
+    @abstractmethod
+    def store(self, output: int, vector: int) -> None: ...
+
+
+class Gradients(Record):
+    """The cotangents of the members' results, and the gradients that the reverse sweep makes of them."""
+
+    wanted: Ints  # for each member, whether it has a value and a cotangent
+    summary: Floats
+    event_cotangents: Floats  # of each occurrence's time and state
+    seminorm: bool  # leave the parameters out of the error control
+    pools_states: bool
+    pools_parameters: bool
+
+    @abstractmethod
+    def select(self, member: int) -> None:
+        """Turn to that member, whose forward run has just ended, and set ATOL.
+
+        A cotangent has the inverse unit of its state. So each is held to atol / max(size, 1) of its own natural size:
+        the largest that the loss gives it, or else the loss's natural change over the size of its state. Neither a
+        state's unit nor the other states then matter. A parameter counts as an unobserved state.
+        """
+
+    @abstractmethod
+    def is_zero(self, output: int) -> bool: ...
+
+    @abstractmethod
+    def absorb(self, vector: int, output: int, weight: float) -> None:
+        """Add a multiple of an output's cotangent to the states of the first row."""
+
+    @abstractmethod
+    def pool(self) -> None:
+        """In the parts that pool, raise each tolerance to rtol of the part's largest entry, in natural units."""
+
+    @abstractmethod
+    def store(self) -> None:
+        """The last row of STATE is the member's gradient."""

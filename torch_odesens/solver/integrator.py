@@ -1,0 +1,174 @@
+"""One step of any system by any stepper, and the checks that do not depend on the method."""
+
+import math
+
+from .control import Controller
+from .progress import NON_FINITE, OVERFLOW, RUNNING, STEP_TOO_SMALL, TOO_MANY_STEPS, Clock, Progress
+from .records import Record
+from .steppers.contract import Step, Stepper
+from .system import System
+from .vectors import ARG, ATOL, EXTRA, FLOOR, GOLDEN, SPARE, STATE, TRIAL, Vectors
+
+# An error estimate below this may be small by coincidence: its stages alias a forcing, or hit a zero of its formula.
+LEAST_TRUSTED = 1e-3
+# In a sound step, the damped defect of the interpolant is at most about this many times the estimated error.
+MOST_DEFECT = 20.0
+
+# The rounding in derivatives' slopes is measured this often, and after this many failures in a row.
+NOISE_INTERVAL, NOISE_FAILURES = 32, 2
+# No derivative is held to less than this many times the effect of one rounding of the state.
+NOISE_MARGIN = 30.0
+
+# A slope that changes the state by less than this share in the shortest step has no pole there.
+MOST_UNRESOLVED = 1e-6
+
+
+class Integrator(Record):
+    """Moves STATE and the clock."""
+
+    first_derived_row: int  # the rows from here on are derivatives, whose tolerances we chose
+    fresh: bool  # the stepper must begin
+    rebased: bool  # the clock's base has moved since the owner last cleared this
+
+    stepper: Stepper
+    vectors: Vectors
+    system: System
+    control: Controller
+    clock: Clock
+    progress: Progress
+    step: Step
+
+    def __init__(self, stepper: Stepper, first_derived_row: int) -> None:
+        self.stepper, self.first_derived_row = stepper, first_derived_row
+        self.vectors, self.system, self.control = stepper.vectors, stepper.system, stepper.control
+        self.clock, self.progress, self.step = stepper.clock, stepper.progress, stepper.step
+
+    def begin(self, span: float) -> None:
+        """Get ready for a new solve."""
+        control = self.control
+        self.vectors.copy(FLOOR, ATOL)
+        self.clock.base = self.clock.limit = self.clock.t = 0.0
+        self.step.start = self.step.span = self.step.end = 0.0
+        self.restart(math.inf)
+        control.h, control.reach, control.grid_origin = control.first_step, 0.0, 0.0
+        if control.max_step_share < math.inf:
+            control.max_step = control.max_step_share * span
+
+    def restart(self, least_error: float) -> None:
+        """The state or the system has changed. The step size is kept only if an error above that vouches for it."""
+        control = self.control
+        control.kept = control.h if control.error > least_error else 0.0
+        control.h = control.error = control.best_step = 0.0
+        control.failures = 0
+        self.clock.rebase()
+        self.fresh = self.rebased = True
+
+    def try_step(self) -> bool:
+        """Try a step that does not pass the clock's limit. Says whether it was taken."""
+        control, progress = self.control, self.progress
+        if progress.steps >= control.max_steps:
+            progress.status = TOO_MANY_STEPS
+            return False
+        if self.fresh:
+            if not self.stepper.begin():
+                if not self.system.recover():
+                    self.fail(NON_FINITE)
+                return False
+            self.fresh = False
+        earlier_error, h = control.error, control.h
+        if not self.stepper.attempt() or not self.passes_second_test(earlier_error):
+            progress.rejected += 1
+            control.failures += 1
+            self.handle_failure(h)
+            return False
+        self.vectors.copy(STATE, TRIAL)
+        self.clock.t = self.step.end
+        progress.steps += 1
+        if progress.steps % NOISE_INTERVAL == 0 or control.failures >= NOISE_FAILURES:
+            self.measure_noise()
+        control.failures = 0
+        return True
+
+    def complete(self) -> None:
+        if not self.step.complete:
+            self.stepper.complete()
+            self.step.complete = True
+
+    def interpolate(self, t: float, out: int, rows: int, slope: bool) -> None:
+        """Within the last step."""
+        self.complete()
+        self.stepper.interpolate(self.step, t, out, rows, slope)
+
+    def passes_second_test(self, earlier_error: float) -> bool:
+        """Compare the interpolant's slope with the system's at times that the stages did not see.
+
+        Those are the output times, which may resolve a pulse. If the estimate is doubtful, or the step grew on a
+        doubtful one, they are also irrational fractions of the step, which round numbers cannot alias.
+        """
+        control, step = self.control, self.step
+        if not (control.adaptive and control.verifies and control.can_shrink(step.span)):
+            return True
+        if self.system.reads_time:
+            t = self.system.next_output(step.start)
+            while t < step.end:
+                if not self.has_small_defect(t):
+                    return False
+                t = self.system.next_output(t)
+        if min(control.error, earlier_error) >= LEAST_TRUSTED:
+            return True
+        if self.system.reads_time and not self.has_small_defect(step.start + (1 - GOLDEN) ** 2 * step.span):
+            return False
+        return self.has_small_defect(step.start + GOLDEN * step.span)
+
+    def has_small_defect(self, t: float) -> bool:
+        """If not, the step is taken back, and the next one ends no later than `t`."""
+        vectors, step = self.vectors, self.step
+        self.interpolate(t, ARG, vectors.rows, False)
+        self.system.slope(t, ARG, SPARE)
+        self.interpolate(t, EXTRA, vectors.rows, True)
+        vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
+        self.stepper.damp(SPARE)
+        # The interpolant may leave func's domain where the solution does not, so NaN proves nothing.
+        if not MOST_DEFECT < vectors.norm(SPARE) < math.inf:
+            return True
+        self.control.h = min(t - step.start, 0.5 * step.span)
+        self.control.error = self.control.best_step = 0.0
+        self.control.non_finite = False
+        self.fresh = True
+        return False
+
+    def handle_failure(self, h: float) -> None:
+        """`h` is the step size that was tried."""
+        control, progress = self.control, self.progress
+        if control.non_finite and self.system.recover():
+            control.h = h
+            progress.status = RUNNING
+        elif progress.status == STEP_TOO_SMALL and self.clock.t > 0 and self.is_slow():
+            # A jump in func that the graph does not show may need shorter steps than this clock can count.
+            progress.status = RUNNING
+            self.restart(math.inf)
+        elif progress.status == NON_FINITE or progress.status == STEP_TOO_SMALL:
+            self.fail(progress.status)
+
+    def is_slow(self) -> bool:
+        """Whether the state hardly changes in a time that can just be counted, unlike at a pole or a blow-up."""
+        vectors = self.vectors
+        self.system.slope(self.clock.t, STATE, SPARE)
+        vectors.weigh(STATE, STATE)
+        shortest = max(self.clock.smallest_step(), vectors.resolution * abs(self.clock.now()))
+        return self.clock.t > shortest and shortest * vectors.norm(SPARE) * vectors.rtol < MOST_UNRESOLVED
+
+    def fail(self, status: int) -> None:
+        self.progress.status = OVERFLOW if self.vectors.huge < self.vectors.largest(STATE) < math.inf else status
+
+    def measure_noise(self) -> None:
+        """A derivative can be a small difference of large terms. No step could bring its error below their rounding."""
+        vectors = self.vectors
+        if self.first_derived_row >= vectors.rows or not self.control.adaptive:
+            return
+        self.system.slope(self.clock.t, STATE, EXTRA)
+        vectors.jiggle(ARG, STATE, 4 * vectors.resolution, 0.0)
+        self.system.slope(self.clock.t, ARG, SPARE)
+        vectors.axpby(SPARE, 0.25, SPARE, -0.25, EXTRA)
+        self.stepper.damp(SPARE)
+        vectors.set_floor(SPARE, NOISE_MARGIN, self.first_derived_row)

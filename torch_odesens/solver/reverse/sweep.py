@@ -1,0 +1,129 @@
+"""For each member of a batch: solve forward and store the steps, then go back over them."""
+
+import math
+
+from ...model.controls import BLOCKS, FIRED, MODES
+from ..forward import ForwardSolve
+from ..progress import GRAZING, NON_FINITE, OVERFLOW, RUNNING, SUCCESS, Progress
+from ..records import Driver
+from ..switching.crossings import MOST_GRAZING
+from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, REACHED, STEP
+from ..vectors import CARRY, STATE, TRIAL
+from .rule import Position, Rule
+
+# The phases of a member.
+WAITING, SOLVING, SOLVED, SWEEPING = range(4)
+
+
+class ReverseSweep(Driver):
+    """It returns early when the trajectory is full, and with `in_pieces` when it has gone over what that holds."""
+
+    member: int
+    last_member: int
+    phase: int
+    in_pieces: bool
+
+    position: Position
+    rule: Rule
+    forward: ForwardSolve
+    progress: Progress
+
+    def __init__(self, position: Position, rule: Rule) -> None:
+        self.position, self.rule = position, rule
+        self.forward, self.progress = position.forward, position.progress
+
+    def run(self) -> None:
+        forward, position = self.forward, self.position
+        while self.member < self.last_member:
+            if self.phase == WAITING:
+                if not position.gradients.wanted[self.member]:
+                    self.member += 1
+                    continue
+                forward.member, forward.last_member = self.member, self.member + 1
+                self.phase = SOLVING
+            if self.phase == SOLVING:
+                forward.fuel = self.fuel
+                forward.run()
+                self.fuel = forward.fuel
+                if forward.progress.status == RUNNING:
+                    return
+                self.phase = SOLVED
+            if self.phase == SOLVED:
+                self.begin()
+            while self.progress.status == RUNNING and position.entry >= 0 and self.fuel > 0:
+                self.fuel -= 1
+                self.go_back()
+            if self.in_pieces or (self.progress.status == RUNNING and position.entry >= 0):
+                return
+            self.finish()
+
+    def begin(self) -> None:
+        forward, position = self.forward, self.position
+        self.phase = SWEEPING
+        self.progress.begin()
+        if forward.progress.status < 0:
+            self.progress.status = forward.progress.status
+        position.gradients.select(self.member)
+        position.vectors.clear(STATE)
+        position.vectors.clear(CARRY)
+        position.outputs, position.reached = forward.progress.outputs, forward.clock.now()
+        position.lifts = forward.system.lifts
+        position.entry = -1 if self.in_pieces else forward.trajectory.entries - 1
+        self.rule.begin()
+
+    def finish(self) -> None:
+        position, progress = self.position, self.progress
+        if progress.status == RUNNING:
+            progress.status = SUCCESS
+            if position.vectors.largest(STATE) < math.inf:
+                position.gradients.store()
+            else:
+                progress.status = OVERFLOW if position.vectors.largest(STATE) == math.inf else NON_FINITE
+        progress.summarise(position.gradients.summary, self.forward.system.model_time(position.reached))
+        self.phase = WAITING
+        self.member += 1
+
+    def go_back(self) -> None:
+        position, trajectory = self.position, self.position.trajectory
+        kind = trajectory.read(position.entry, KIND)
+        if kind == STEP:
+            self.rule.go_back()
+            return
+        if kind == JUMP:
+            self.pull_jump()
+        first_output = int(trajectory.read(position.entry, FIRST_OUTPUT))
+        for output in range(first_output, position.outputs):
+            position.gradients.absorb(STATE, output, 1.0)
+        position.outputs = first_output
+        position.entry -= 1
+
+    def pull_jump(self) -> None:
+        position, trajectory, slot = self.position, self.position.trajectory, self.position.entry
+        trajectory.restore_controls(slot)
+        position.base = trajectory.read(slot, BASE)
+        time, first = position.time_at(trajectory.read(slot, REACHED)), trajectory.first_vector(slot)
+        if self.forward.has_events:
+            occurrence = int(trajectory.read(slot, OCCURRENCE))
+            if self.load_event_cotangent(occurrence) and self.grazes(time, first + 1):
+                self.progress.status = GRAZING
+        position.programs.pull_jump(time, first, first + 1)
+        if trajectory.read(slot, OPENS):
+            position.vectors.axpby(STATE, 1.0, STATE, 1.0, CARRY)
+            position.vectors.clear(CARRY)
+
+    def load_event_cotangent(self, occurrence: int) -> bool:
+        """Hand the cotangent of an occurrence's time and state to the programs. Says whether that time matters."""
+        controls, count = self.forward.system.programs.controls, self.position.vectors.size + 1
+        at, matters = MODES + BLOCKS * self.position.trajectory.margins.count, False
+        for k in range(count):
+            controls[at + k] = 0.0
+            if occurrence >= 0:
+                controls[at + k] = self.position.gradients.event_cotangents[occurrence * count + k]
+            matters = matters or controls[at + k] != 0
+        return matters or (occurrence >= 0 and self.forward.switching.resets(int(controls[FIRED])))
+
+    def grazes(self, time: float, before: int) -> bool:
+        vectors = self.forward.vectors
+        vectors.copy(TRIAL, before)
+        vectors.weigh(TRIAL, TRIAL)
+        return not self.forward.system.programs.grazing(time) <= MOST_GRAZING

@@ -1,0 +1,185 @@
+"""The numerical differentiation formulas, with a quasi-constant step size.
+
+The method and its constants are those of Shampine and Reichelt, SIAM J. Sci. Comput. 18 (1997).
+"""
+
+import math
+
+from ... import methods
+from ..control import LEAST_ERROR
+from ..newton import CONVERGED, GOING, Newton
+from ..records import Floats
+from ..vectors import ERROR, EXTRA, OWN, SPARE, STATE, TRIAL
+from .contract import NDF, Context, Step, Stepper
+
+MAX_ORDER = 5
+DIFFERENCE_COUNT = MAX_ORDER + 3
+DIFFERENCES, CORRECTION, RESIDUAL, HISTORY = OWN, ERROR, SPARE, EXTRA
+
+NEWTON_TOLERANCE, NEWTON_ITERATIONS, NEWTON_SHRINKAGE = 0.1, 4, 0.3
+# Safety factors on a step: after a failure, at the same order, and at another.
+SAFETY_AFTER_FAILURE, SAFETY, SAFETY_OF_NEW_ORDER = 0.8, 0.75, 0.7
+MOST_SHRINKAGE = 0.1
+# A change of step between these is not worth a new factorisation.
+LEAST_SHRINKAGE, LEAST_GROWTH = 0.85, 1.2
+
+
+class Ndf(Stepper):
+    """It keeps the backward differences of the solution, at the spacing `spacing`."""
+
+    gamma: Floats  # for each order k, 1 + 1/2 + ... + 1/k
+    alpha: Floats  # (1 - kappa) gamma
+    error_constants: Floats  # kappa gamma + 1 / (k + 1)
+
+    order: int
+    spacing: float
+    equal_steps: int
+    moved: bool  # the last step passed
+    newton: Newton
+
+    def __init__(self, context: Context, method: methods.NDF) -> None:
+        super().__init__(context, method)
+        self.gamma = [sum(1 / j for j in range(1, k + 1)) for k in range(len(method.kappa))]
+        self.alpha = [(1 - kappa) * self.gamma[k] for k, kappa in enumerate(method.kappa)]
+        self.error_constants = [kappa * self.gamma[k] + 1 / (k + 1) for k, kappa in enumerate(method.kappa)]
+        self.newton = Newton(context.linear_solver(False), self.system, self.vectors, self.control)
+        self.newton.tolerance, self.newton.most_iterations = NEWTON_TOLERANCE, NEWTON_ITERATIONS
+        self.most_stored = MAX_ORDER + 1
+
+    @staticmethod
+    def vectors_needed(method: methods.NDF) -> int:
+        return DIFFERENCE_COUNT
+
+    def begin(self) -> bool:
+        vectors, control = self.vectors, self.control
+        self.system.slope(self.clock.t, STATE, DIFFERENCES + 1)
+        if not vectors.largest(DIFFERENCES + 1) < math.inf:
+            return False
+        if control.h == 0:
+            control.h = self.first_step(DIFFERENCES + 1, 2)
+        vectors.copy(DIFFERENCES, STATE)
+        vectors.axpby(DIFFERENCES + 1, control.h, DIFFERENCES + 1, 0.0, STATE)
+        for k in range(2, DIFFERENCE_COUNT):
+            vectors.clear(DIFFERENCES + k)
+        self.order, self.spacing, self.equal_steps, self.moved = 1, control.h, 0, False
+        self.newton.forget()
+        return True
+
+    def respace(self, h: float) -> None:
+        """Turn the differences into those of the same polynomial at the spacing `h`."""
+        weights, ratio = self.vectors.weights, h / self.spacing
+        for i in range(1, self.order + 1):
+            # The new difference i is sum_m (-1)^m binomial(i, m) p(-m ratio), with p in Newton's backward form.
+            for j in range(i, self.order + 1):
+                weights[j - i] = 0.0
+            binomial = 1.0
+            for m in range(1, i + 1):
+                binomial *= -(i - m + 1) / m
+                basis = binomial
+                for j in range(1, self.order + 1):
+                    basis *= (j - 1 - m * ratio) / j
+                    if j >= i:
+                        weights[j - i] += basis
+            self.vectors.combine(DIFFERENCES + i, DIFFERENCES + i, self.order + 1 - i, self.vectors.rows)
+        self.spacing = h
+        self.equal_steps = 0
+
+    def predict(self) -> None:
+        """TRIAL is the sum of the differences, and HISTORY is psi = sum_k gamma_k difference_k / alpha."""
+        vectors, order = self.vectors, self.order
+        for k in range(order + 1):
+            vectors.weights[k] = 1.0
+        vectors.combine(TRIAL, DIFFERENCES, order + 1, vectors.rows)
+        for k in range(order):
+            vectors.weights[k] = self.gamma[k + 1] / self.alpha[order]
+        vectors.combine(HISTORY, DIFFERENCES + 1, order, vectors.rows)
+
+    def correct(self, end: float, c: float) -> bool:
+        """Solve d + psi = c f(prediction + d) for the CORRECTION d. HISTORY becomes psi + d."""
+        vectors, newton = self.vectors, self.newton
+        # A matrix for another c is right for slow modes, and off by the ratio for fast ones: meet halfway.
+        share = 2 / (1 + c / newton.factored)
+        iteration, verdict = 0, GOING
+        while verdict == GOING:
+            self.system.slope(end, TRIAL, RESIDUAL)
+            vectors.axpby(RESIDUAL, share * c, RESIDUAL, -share, HISTORY)  # c f(y) - (psi + d)
+            newton.solver.solve(RESIDUAL)
+            verdict = newton.verdict(iteration, vectors.norm(RESIDUAL))
+            vectors.axpby(TRIAL, 1.0, TRIAL, 1.0, RESIDUAL)
+            if iteration:
+                vectors.axpby(CORRECTION, 1.0, CORRECTION, 1.0, RESIDUAL)
+            else:
+                vectors.copy(CORRECTION, RESIDUAL)
+            if verdict == GOING:
+                vectors.axpby(HISTORY, 1.0, HISTORY, 1.0, RESIDUAL)
+            iteration += 1
+        return verdict == CONVERGED
+
+    def attempt(self) -> bool:
+        vectors, control = self.vectors, self.control
+        if self.moved:
+            self.moved = False
+            self.choose_order()
+        end = control.step_end()
+        h = end - self.clock.t
+        if abs(h - self.spacing) > 0.5 * self.clock.smallest_step() + 1e-15 * h:
+            self.respace(h)
+        order = self.order
+        self.predict()
+        vectors.weigh(DIFFERENCES, TRIAL)
+        c = self.spacing / self.alpha[order]
+        self.newton.prepare(end, TRIAL, c, True)
+        control.non_finite = False
+        if not self.correct(end, c):
+            self.newton.give_up(h, NEWTON_SHRINKAGE)
+            return False
+        error = self.error_constants[order] * vectors.norm(CORRECTION)
+        if error > 1 and not control.must_accept(h, error):
+            if control.failures > 1 and order > 1:
+                self.order -= 1
+            control.h = h * max(MOST_SHRINKAGE, SAFETY_AFTER_FAILURE * error ** (-1.0 / (order + 1)))
+            return False
+
+        # The correction is the new difference of order + 1, from which the others follow.
+        vectors.axpby(DIFFERENCES + order + 2, 1.0, CORRECTION, -1.0, DIFFERENCES + order + 1)
+        vectors.copy(DIFFERENCES + order + 1, CORRECTION)
+        for k in range(order, -1, -1):
+            vectors.axpby(DIFFERENCES + k, 1.0, DIFFERENCES + k, 1.0, DIFFERENCES + k + 1)
+        self.describe(end, NDF, order, order + 1, error)
+        control.h = self.spacing
+        self.equal_steps += 1
+        self.newton.age += 1
+        self.moved = True
+        return True
+
+    def choose_order(self) -> None:
+        """After enough equal steps, move to the neighbouring order that allows the longest one."""
+        if self.equal_steps <= self.order:
+            return
+        best, best_order = 0.0, self.order
+        for order in range(max(self.order - 1, 1), min(self.order + 1, MAX_ORDER) + 1):
+            error = self.error_constants[order] * self.vectors.norm(DIFFERENCES + order + 1)
+            safety = SAFETY if order == self.order else SAFETY_OF_NEW_ORDER
+            factor = safety * max(error, LEAST_ERROR) ** (-1.0 / (order + 1))
+            if factor > best:
+                best, best_order = factor, order
+        if best > LEAST_GROWTH or best < LEAST_SHRINKAGE:
+            self.control.h = self.spacing * min(best, self.control.most_growth)
+            self.order = best_order
+            self.equal_steps = 0
+
+    def complete(self) -> None:
+        """The differences are the interpolant."""
+
+    def interpolate(self, step: Step, t: float, out: int, rows: int, slope: bool) -> None:
+        weights, x = self.vectors.weights, (t - step.end) / step.span
+        # Difference k has the factor x (x + 1) ... (x + k - 1) / k!.
+        value, derivative = 1.0, 0.0
+        for k in range(step.count):
+            weights[k] = derivative / step.span if slope else value
+            value, derivative = value * (x + k) / (k + 1), (derivative * (x + k) + value) / (k + 1)
+        self.vectors.combine(out, step.first, step.count, rows)
+
+    def damp(self, x: int) -> None:
+        self.vectors.axpby(x, self.newton.factored, x, 0.0, x)
+        self.newton.solver.solve(x)

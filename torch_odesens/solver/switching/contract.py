@@ -1,0 +1,26 @@
+"""What the forward solve asks of switches. As a contract, they are compiled only for models that have some."""
+
+from abc import abstractmethod
+
+from ..records import Record
+
+
+class Switching(Record):
+    """Keeps each switch in the mode that the solution asks for."""
+
+    pending: bool  # the last step was cut short, and its crossings are still to be made
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Put each switch in the mode that the initial state asks for."""
+
+    @abstractmethod
+    def scan(self) -> None:
+        """Look through the last step, and cut it short just past the first crossing."""
+
+    @abstractmethod
+    def cross(self) -> None:
+        """Make one of the pending crossings, which adds an entry to the trajectory, or restart after the last."""
+
+    @abstractmethod
+    def resets(self, event: int) -> bool: ...

@@ -1,0 +1,240 @@
+"""Makes the crossings of one instant: those that were located, in their order, then the events that they cause."""
+
+import numpy as np
+
+from ...model.controls import BEFORE_CROSSING, BEFORE_INSTANT, FIRED, KINK, LIVE, MODES, SLACK, TRIGGER, ZEROS_COUNT
+from ..integrator import LEAST_TRUSTED, Integrator
+from ..margins import Margins
+from ..programs import Programs
+from ..progress import CHATTERING, GRAZING, STOPPED, Clock, Progress
+from ..records import Floats, Ints
+from ..system import ForwardSystem
+from ..trajectory import POINT, Trajectory
+from ..vectors import SPARE, STATE, TRIAL, Vectors
+from .contract import Switching
+from .events import RESETS, TERMINAL, Events
+from .locator import Locator
+
+# Each switch may rightly be crossed twice within a moment. This many more crossings are sliding.
+MOST_QUICK_CROSSINGS = 100
+# How many switches may each feed the next.
+DEEPEST_NESTING = 64
+# If the tolerance leaves the speed of a crossing more uncertain than this share, its time has no derivative.
+MOST_GRAZING = 0.1
+
+# A kink's crossing is idle if its margin stayed within this many tolerances since the last one. After that many idle
+# crossings in a row the state hovers there, and the kink gets slack that covers the noise.
+IDLE_TOLERANCES, MOST_IDLE_CROSSINGS = 16, 8
+
+NO_CAUSE, CROSSED = -1, -2
+
+
+class Crossings(Switching):
+    """All the crossings of an instant take their time, with its derivatives, from the state before the first."""
+
+    count: int
+    first_event: int
+    allows_slack: bool  # no derivative that is wanted needs the exact time of a kink
+    jumps_at_kinks: bool  # second derivatives are wanted
+
+    located: Floats  # the reading at which the instant was found
+    next_located: int
+    causes: Ints  # for each event, the located switch that has changed its sign in this instant
+    has_jumped: bool
+    stops: bool  # a terminal event has fired
+    last_instant: float
+    quick_crossings: int
+    idle_crossings: Ints
+
+    locator: Locator
+    events: Events
+    trajectory: Trajectory
+    integrator: Integrator
+    system: ForwardSystem
+    programs: Programs
+    vectors: Vectors
+    margins: Margins
+    clock: Clock
+    progress: Progress
+
+    def __init__(self, locator: Locator, events: Events, trajectory: Trajectory, traits: np.ndarray) -> None:
+        self.locator, self.events, self.trajectory = locator, events, trajectory
+        self.integrator, self.system, self.margins = locator.integrator, locator.system, locator.margins
+        self.programs, self.vectors = self.system.programs, self.system.vectors
+        self.clock, self.progress = self.system.clock, self.system.progress
+        self.count = count = len(traits)
+        self.first_event = locator.first_event = count - events.count
+        self.located, locator.low, locator.middle, locator.high, locator.aside = (np.zeros(2 * count) for _ in range(5))
+        locator.peaks, locator.traits = np.zeros(count), traits
+        self.causes, self.idle_crossings = [NO_CAUSE] * events.count, [0] * count
+
+    def resets(self, event: int) -> bool:
+        return self.events.has(event, RESETS)
+
+    def slack_place(self, switch: int) -> int:
+        return MODES + SLACK * self.count + switch
+
+    def begin(self) -> None:
+        controls, locator = self.programs.controls, self.locator
+        for switch in range(self.count):
+            controls[MODES + switch] = controls[self.slack_place(switch)] = 0.0
+            locator.low[self.count + switch] = locator.peaks[switch] = 0.0
+            self.idle_crossings[switch] = 0
+        controls[ZEROS_COUNT] = 0.0
+        self.events.begin()
+        for event in range(self.events.count):
+            self.causes[event] = CROSSED
+        self.settle(STATE, NO_CAUSE)
+        self.finish_instant()
+        locator.stride = self.last_instant = 0.0
+        self.quick_crossings = 0
+        self.stops = False
+
+    def settle(self, state: int, cause: int) -> None:
+        """Adopt the modes that have changed since the last reading, and those that change in turn.
+
+        An event keeps its mode, and notes the cause.
+        """
+        locator, time = self.locator, self.system.time_at(self.clock.t)
+        for _ in range(DEEPEST_NESTING):
+            self.programs.read_guards(time, state, locator.middle)
+            locator.low, locator.middle = locator.middle, locator.low
+            adopted = False
+            switch = self.margins.next_changed(locator.middle, locator.low, 0)
+            while switch >= 0:
+                if switch < self.first_event:
+                    self.programs.controls[MODES + switch] = locator.low[self.count + switch]
+                    self.located[switch] = 0.0
+                    adopted = True
+                elif self.causes[switch - self.first_event] != CROSSED:
+                    self.causes[switch - self.first_event] = cause
+                switch = self.margins.next_changed(locator.middle, locator.low, switch + 1)
+            if not adopted:
+                return
+
+    def scan(self) -> None:
+        if not self.locator.scan():
+            return
+        controls, control = self.programs.controls, self.integrator.control
+        self.pending, self.has_jumped = True, False
+        self.margins.copy(self.located, 0, self.locator.low, 0, 2 * self.count)
+        self.margins.copy(controls, MODES + BEFORE_INSTANT * self.count, controls, MODES, self.count)
+        self.next_located = 0
+        self.vectors.copy(TRIAL, STATE)
+        self.vectors.weigh(STATE, STATE)
+        control.h = min(
+            control.h, self.integrator.step.span
+        )  # A step that was cut short is no reason for a longer one.
+
+    def cross(self) -> None:
+        controls, asked = self.programs.controls, self.count
+        controls[LIVE] = controls[ZEROS_COUNT] = 0.0
+        switch = self.margins.next_spent(self.located, self.next_located)
+        if switch >= 0:
+            self.next_located = switch + 1
+            self.change_mode(switch, self.located[asked + switch], switch)
+            return
+        self.next_located = self.count
+        for event in range(self.events.count):
+            switch = self.first_event + event
+            if self.causes[event] >= 0 and abs(self.locator.low[asked + switch] - controls[MODES + switch]) > 0:
+                self.change_mode(switch, self.locator.low[asked + switch], self.causes[event])
+                return
+        self.finish_instant()
+        self.integrator.restart(LEAST_TRUSTED)
+        if self.stops:
+            self.progress.status = STOPPED
+
+    def finish_instant(self) -> None:
+        """An event fires once in an instant. Whatever changed its sign after that is only adopted."""
+        controls, low = self.programs.controls, self.locator.low
+        for event in range(self.events.count):
+            switch = self.first_event + event
+            if self.causes[event] == CROSSED and abs(low[self.count + switch]) <= 1:
+                controls[MODES + switch] = low[self.count + switch]
+            self.causes[event] = NO_CAUSE
+        if self.events.count:
+            self.programs.read_guards(self.system.time_at(self.clock.t), STATE, low)
+        self.pending = False
+
+    def change_mode(self, switch: int, mode: float, trigger: int) -> None:
+        """Cross one switch, at the time that the margin of `trigger` decides."""
+        controls, progress, moment = self.programs.controls, self.progress, self.locator.moment()
+        now = self.clock.now()
+        progress.crossings += 1
+        self.quick_crossings = self.quick_crossings + 1 if now - self.last_instant <= moment else 0
+        self.last_instant = now
+        if self.quick_crossings > MOST_QUICK_CROSSINGS + 2 * self.count:
+            progress.status = CHATTERING
+            return
+        # A solve that starts on a switch has the one-sided derivative of the side that it goes to.
+        needs_jump = switch < self.first_event and now > moment
+        if self.locator.traits[switch] & KINK:
+            hovers = self.allows_slack and self.watch_for_hovering(switch)
+            needs_jump = needs_jump and self.jumps_at_kinks and not hovers
+
+        old = controls[MODES + switch]
+        self.margins.copy(controls, MODES + BEFORE_CROSSING * self.count, controls, MODES, self.count)
+        controls[MODES + switch] = mode
+        controls[TRIGGER], controls[FIRED] = trigger, -1.0
+        event = switch - self.first_event
+        if event >= 0:
+            self.causes[event] = CROSSED
+            if self.events.fires(event, old, mode, now, moment):
+                self.fire(event, trigger)
+                return
+        self.settle(STATE, trigger)
+        if not needs_jump:
+            self.trajectory.close_entry(POINT, progress.outputs)
+            return
+        self.note_jump(-1)
+        if self.vectors.rows > 1:
+            self.jump()
+
+    def note_jump(self, occurrence: int) -> None:
+        self.trajectory.add_jump(occurrence, not self.has_jumped, self.progress.outputs)
+        self.has_jumped = True
+
+    def jump(self) -> None:
+        self.programs.jump(self.system.time_at(self.clock.t), STATE)
+
+    def fire(self, event: int, trigger: int) -> None:
+        progress, batch, time = self.progress, self.system.batch, self.system.time_at(self.clock.t)
+        self.programs.controls[FIRED] = event
+        resets = self.resets(event)
+        if resets:
+            # The tangents' jump needs the slope after the reset, and so the modes after it.
+            self.programs.jump(time, SPARE)
+            self.settle(SPARE, trigger)
+            # The shortest flight after a bounce must not slip between two readings.
+            self.locator.stride = self.locator.moment()
+        self.note_jump(progress.events)
+        grazes = self.vectors.rows > 1 and not self.programs.grazing(time) <= MOST_GRAZING
+        if progress.events < batch.event_capacity:
+            batch.fired[progress.events] = event
+            if batch.keeps_results:
+                self.programs.report(time, progress.events, grazes)
+        progress.events += 1
+        if resets:
+            self.jump()
+        if resets and grazes:
+            progress.status = GRAZING
+        elif self.events.has(event, TERMINAL):
+            self.stops = True
+
+    def watch_for_hovering(self, switch: int) -> bool:
+        """A state that hovers on a kink crosses it by its own noise, again and again. Says whether it had slack."""
+        controls, locator = self.programs.controls, self.locator
+        slack = controls[self.slack_place(switch)]
+        self.vectors.jiggle(SPARE, STATE, 0.0, 1.0)
+        self.programs.read_guards(self.system.time_at(self.clock.t), SPARE, locator.aside)
+        tolerance, peak = abs(locator.aside[switch] - locator.low[switch]), locator.peaks[switch] - slack
+        locator.peaks[switch] = controls[self.slack_place(switch)] = 0.0
+        if peak < IDLE_TOLERANCES * tolerance and tolerance > 0:
+            self.idle_crossings[switch] += 1
+            if self.idle_crossings[switch] > MOST_IDLE_CROSSINGS:
+                wanted = 2 * max(peak, slack, tolerance / IDLE_TOLERANCES)
+                controls[self.slack_place(switch)] = min(wanted, 0.5 * IDLE_TOLERANCES * tolerance)
+        else:
+            self.idle_crossings[switch] = 0
+        return slack > 0

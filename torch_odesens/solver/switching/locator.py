@@ -1,0 +1,167 @@
+"""Finds the first crossing within a step."""
+
+from ...model.controls import HALF_STRIDE, MODES, STATE_DEPENDENT, ZEROS_COUNT
+from ..integrator import Integrator
+from ..margins import Margins
+from ..progress import EPSILON, Clock
+from ..records import Floats, Ints, Record
+from ..system import ForwardSystem
+from ..vectors import ARG, ERROR, EXTRA, SPARE, STATE
+
+# Samples alone divide a step no finer than this. Bounds may divide it further, this many times.
+MOST_PIECES = 1024
+MOST_HALVINGS = 2048
+# The Illinois method gets this many iterations before every other one bisects.
+QUICK_ITERATIONS = 8
+# Crossings closer than this share of the elapsed time, or than this many roundings, cannot be told apart.
+MOMENT_SHARE, MOMENT_ROUNDINGS = 1e-10, 64
+
+
+class Locator(Record):
+    """Walks the step with a stride of its own: the state may be at rest, and the step long, while a margin swings.
+
+    Between steps, `low` is the reading at the present time.
+    """
+
+    low: Floats
+    middle: Floats
+    high: Floats
+    aside: Floats
+    peaks: Floats  # each margin's largest since its switch was last crossed
+    traits: Ints
+    first_event: int
+    has_bounds: bool  # some margins are nonlinear, and the graph can bound them
+    stride: float
+
+    integrator: Integrator
+    system: ForwardSystem
+    margins: Margins
+    clock: Clock
+
+    def __init__(self, integrator: Integrator, system: ForwardSystem, margins: Margins) -> None:
+        self.integrator, self.system, self.margins, self.clock = integrator, system, margins, system.clock
+
+    def moment(self) -> float:
+        """A time too short to tell two crossings apart."""
+        share = max(MOMENT_SHARE, MOMENT_ROUNDINGS * self.integrator.vectors.resolution)
+        roundings = MOMENT_ROUNDINGS * EPSILON * (abs(self.system.batch.origin) + self.integrator.step.span)
+        return share * self.clock.now() + roundings
+
+    def read(self, t: float, reading: Floats) -> None:
+        state = STATE
+        if t != self.clock.t:
+            state = SPARE
+            self.integrator.interpolate(t, SPARE, 1, False)
+        self.system.programs.read_guards(self.system.time_at(t), state, reading)
+
+    def sample(self, t: float, since: float, reading: Floats) -> None:
+        """`read`, where an event's function that has reached zero and stayed there counts as crossed."""
+        self.read(t, reading)
+        controls = self.system.programs.controls
+        switch = self.margins.next_zero(reading, self.first_event)
+        while switch >= 0 and not controls[ZEROS_COUNT]:
+            if controls[MODES + switch] != 0:
+                self.read(max(t - self.moment(), since), self.aside)
+                if self.aside[switch] == 0 and t - since > self.moment():
+                    controls[ZEROS_COUNT] = 1.0
+                    self.read(t, reading)
+            switch = self.margins.next_zero(reading, switch + 1)
+
+    def bounds_allow_crossing(self, a: float, b: float) -> bool:
+        integrator, middle = self.integrator, 0.5 * (a + b)
+        integrator.complete()
+        integrator.interpolate(middle, ARG, 1, False)
+        integrator.interpolate(a, ERROR, 1, True)
+        integrator.interpolate(middle, SPARE, 1, True)
+        integrator.interpolate(b, EXTRA, 1, True)
+        self.system.programs.controls[HALF_STRIDE] = 0.5 * (b - a)
+        return self.system.programs.may_hide_crossing(self.system.time_at(middle))
+
+    def scan(self) -> bool:
+        """Says whether it found a crossing. If so, the clock, STATE and `low` are now just past it."""
+        margins, step = self.margins, self.integrator.step
+        a, end = step.start, self.clock.t
+        smallest = self.clock.smallest_step()
+        shortest = max(step.span / MOST_PIECES, 2 * smallest)
+        halvings = MOST_HALVINGS if self.has_bounds else 0
+        if self.stride == 0:
+            self.stride = shortest
+        while a < end:
+            b = min(a + max(self.stride, smallest), end)
+            if halvings and b - a > 2 * self.moment() and self.bounds_allow_crossing(a, b):
+                halvings -= 1
+                self.stride = 0.5 * (b - a)
+                shortest = max(min(shortest, self.stride / MOST_PIECES), 2 * smallest)
+                continue
+            middle = 0.5 * (a + b)
+            self.sample(middle, a, self.middle)
+            self.sample(b, a, self.high)
+            if b - a > shortest and not margins.resolved(self.low, self.middle, self.high):
+                self.stride = 0.5 * (b - a)
+                continue
+            if margins.next_spent(self.middle, 0) >= 0:
+                self.high, self.middle = self.middle, self.high
+                self.cut(self.narrow(a, middle))
+                return True
+            margins.track_peaks(self.peaks, self.middle)
+            if margins.next_spent(self.high, 0) >= 0:
+                self.low, self.middle = self.middle, self.low
+                self.cut(self.narrow(middle, b))
+                return True
+            margins.track_peaks(self.peaks, self.high)
+            self.stride = max(self.stride, 2 * (b - a))
+            self.low, self.high = self.high, self.low
+            a = b
+        return False
+
+    def tolerance(self, t: float) -> float:
+        return max(0.5 * EPSILON * t, 1e-3 * EPSILON * self.integrator.step.span)
+
+    def narrow(self, a: float, b: float) -> float:
+        """Narrow [a, b] round the first crossing by the Illinois method. Gives the far side, which `high` reads."""
+        bias, last_side, iteration = 1.0, 0, 0
+        while b - a > 4 * self.tolerance(b):
+            x = self.margins.earliest(self.low, self.high)
+            x = bias * x / (bias * x + (1 - x))
+            iteration += 1
+            if not 0 <= x <= 1 or (iteration > QUICK_ITERATIONS and iteration % 2):
+                x = 0.5
+            t = min(max(a + x * (b - a), a + 2 * self.tolerance(b)), b - 2 * self.tolerance(b))
+            self.read(t, self.middle)
+            if self.margins.next_spent(self.middle, 0) >= 0:
+                side = 1
+                self.high, self.middle, b = self.middle, self.high, t
+            else:
+                side = -1
+                self.low, self.middle, a = self.middle, self.low, t
+            bias = bias * 0.5**side if side == last_side else 1.0
+            last_side = side
+        return b
+
+    def gather(self, b: float) -> float:
+        """Go on from a crossing at `b` to the last of those within a moment of it.
+
+        Two spellings of one surface round differently, and the state must not be turned back between them.
+        """
+        far = min(b + self.moment(), self.clock.t)
+        self.read(far, self.middle)
+        spent = self.margins.count_spent(self.middle)
+        if spent <= self.margins.count_spent(self.high):
+            return b
+        self.high, self.middle = self.middle, self.high
+        while far - b > 4 * self.tolerance(far):
+            t = 0.5 * (b + far)
+            self.read(t, self.middle)
+            if self.margins.count_spent(self.middle) >= spent:
+                self.high, self.middle, far = self.middle, self.high, t
+            else:
+                b = t
+        return far
+
+    def cut(self, b: float) -> None:
+        if self.traits[self.margins.next_spent(self.high, 0)] & STATE_DEPENDENT:
+            b = self.gather(b)
+        if b != self.clock.t:
+            self.integrator.interpolate(b, STATE, self.integrator.vectors.rows, False)
+        self.low, self.high = self.high, self.low
+        self.clock.t = b
