@@ -109,7 +109,13 @@ def _by_the_function(call: Call, timed: bool) -> Solution:
     state, t, count = call.state, call.t, call.t.shape[0]
 
     def start(posed: Posed) -> Tensor:
-        return shifted(posed.problem, posed.problem.model.start_shift, call.y0.reshape(1, -1), t[:1], posed.inputs)[0]
+        y0, shift = call.y0.reshape(1, -1), posed.problem.model.start_shift
+        if call.settings.checks_finite:
+            return shifted(posed.problem, shift, y0, t[:1], posed.inputs)[0]
+        # A NaN that is let through must not spoil the other entries.
+        missing = y0.detach().isnan()
+        moved = shifted(posed.problem, shift, y0.masked_fill(missing, 0.0), t[:1], posed.inputs)
+        return moved.masked_fill(missing, math.nan)[0]
 
     (problem, inputs), results, report = run(call, start if timed else None)
     events = bool(problem.model.events)
@@ -124,7 +130,7 @@ def _by_the_function(call: Call, timed: bool) -> Solution:
     if timed:
         outputs = outputs.view(count, state.size)
         missing = outputs.detach().isnan()
-        present = torch.where(missing, call.y0.detach().reshape(-1), outputs)
+        present = torch.where(missing, call.y0.detach().reshape(-1).nan_to_num(), outputs)
         outputs = shifted(problem, problem.model.output_shift, present, t, inputs).masked_fill(missing, math.nan)
     if state.structure is None and not state.dtype.is_complex:
         y = outputs.view(count, *state.shapes[0])

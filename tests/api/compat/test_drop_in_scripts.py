@@ -23,22 +23,30 @@ def test_fixed_steps_broadcast_the_slope_and_ignore_the_tolerances():
 SWITCHES = {
     "traced": lambda t, y, k: torch.where(t > 0.7, k, -k) * torch.where(t >= 0.3, 1, 2) * (1 + (t <= 0.9)) + y,
     "python": lambda t, y, k: (k if t > 0.7 else -k) * (1 if t >= 0.3 else 2) * (1 + (t <= 0.9)) + y,
+    "on the grid and in the state": lambda t, y, k: k * (t >= 0.5) + (t > 0.25) * y + torch.where(y > 1.4, k, 2 * k),
     "random": lambda t, y, k: torch.where(t > 0.7, k, -k) * torch.rand(()) + y,
 }
 
 
 @pytest.mark.parametrize("name", SWITCHES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("method", ["euler", "rk4"])
-def test_fixed_steps_that_land_on_a_switch(name, dtype, method):
+@pytest.mark.parametrize(("method", "step"), [("euler", 0.1), ("rk4", 0.1), ("rk4", 0.25)])
+def test_fixed_steps_across_a_switch(name, dtype, method, step):
     def outcome(solver):
         torch.manual_seed(0)
         func = lambda t, y: SWITCHES[name](t, y, k)
-        y = solver(func, k.expand(2), SPAN.to(dtype), method=method, options={"step_size": 0.1})[-1]
+        y = solver(func, k.expand(2), SPAN.to(dtype), method=method, options={"step_size": step})[-1]
         return torch.cat([y, torch.autograd.grad(y.sum(), k)[0][None]])
 
     k = torch.ones((), dtype=dtype, requires_grad=True)
     close(outcome(odeint), outcome(torchdiffeq.odeint), 20 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_fixed_steps_let_nan_through(timed, engine):
+    y0, t = tensor(1, torch.nan, grad=True), tensor(0, 1, grad=timed)
+    y = odeint(lambda t, y: -y, y0, t, method="euler", options={"step_size": 0.5, "engine": engine})[-1]
+    assert y[0] == 0.25 and y[1].isnan() and torch.autograd.grad(y[0], y0)[0][0] == 0.25
 
 
 def test_the_adjoint_gives_unused_parameters_zeros():

@@ -23,7 +23,7 @@ from .ties import rounding_decides
 HORIZON = 1e30
 MOST_STEPS_TO_AN_EVENT = 100_000
 # torchdiffeq's fixed steps evaluate switches as they are written, and let NaN through.
-_PLAIN_STEPS: dict[str, bool] = {}
+_PLAIN_STEPS = {"locate": False, "checks_finite": False}
 
 
 def odeint(
