@@ -73,12 +73,15 @@ class Backend(ABC):
     First it makes the parts. Once a driver has been built from them, `activate` gives the copy that runs.
     """
 
+    # The cost of a step grows with its rows, so that it pays to solve for the state before the tangents.
+    staggers = False
+
     def __init__(self, system: System, variant: Variant, tangents: Tangents, max_memory: int) -> None:
         self.system, self.variant, self.tangents, self.max_memory = system, variant, tangents, max_memory
 
     def carried(self, job: Job) -> tuple[Variant, Tangents]:
         """The derivatives that the program for that job has."""
-        if job in (Job.GUARDS, Job.SURVEY, Job.GRAZING):
+        if job in (Job.PLAIN_SLOPE, Job.GUARDS, Job.SURVEY, Job.GRAZING):
             return Variant(), tangents_for(0, 0)
         return self.variant, self.tangents
 

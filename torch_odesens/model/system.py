@@ -31,6 +31,7 @@ class Job(Enum):
     """What a program computes."""
 
     SLOPE = auto()
+    PLAIN_SLOPE = auto()  # the same, without tangents
     JACOBIAN = auto()  # the slope again, with whatever derivative is good enough for Newton's method
     GUARDS = auto()  # the margins, then the modes asked for
     SURVEY = auto()  # see `survey`
@@ -104,7 +105,7 @@ class System:
         model, switches = self.model, self.switches
         cotangent, pulled = leaf((self.size,), "row", 1, 0), [model.inputs[k] for k in variant.pulled]
         match job:
-            case Job.SLOPE:
+            case Job.SLOPE | Job.PLAIN_SLOPE:
                 return [self._slope(None)]
             case Job.JACOBIAN:
                 return [self._slope(model.newton)]

@@ -57,9 +57,12 @@ def forward_solve(backend: Backend, method: Method) -> ForwardSolve:
     vectors = backend.vectors(vector_count(method), model.size)
     batch = backend.batch(vectors)
     control_count = controls.MODES + (controls.BLOCKS * count + model.size + 1 if count else 0)
-    programs = backend.programs(batch, control_count, _jobs(model, backend.variant.order))
+    order = backend.variant.order
+    staggers = backend.staggers and method.stiff and order > 0
+    programs = backend.programs(batch, control_count, _jobs(model, order) + [Job.PLAIN_SLOPE] * staggers)
     system = ForwardSystem(vectors, programs, batch, model.sign)
     system.reads_time, system.can_release = model.reads_time, model.releasable
+    system.depth, system.has_plain_slope = order, staggers
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
@@ -86,6 +89,7 @@ def reverse_sweep(
         assert isinstance(stepper, RungeKutta)
         return ReverseSweep(position, DiscreteRule(position, stepper))
     system = AdjointSystem(position)
+    system.depth = backend.variant.order + (width > model.state.size)
     control = Controller(system.clock, position.progress, method.adaptive)
     context = Context(
         vectors, system, control, Step(), lambda both: backend.linear_solver(programs, vectors, True, both)

@@ -126,7 +126,7 @@ class Integrator(Record):
         self.interpolate(t, ARG, vectors.rows, False)
         self.system.slope(t, ARG, SPARE)
         self.interpolate(t, EXTRA, vectors.rows, True)
-        vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
+        vectors.residual(SPARE, 1.0, 1.0, EXTRA, vectors.rows)
         self.stepper.damp(SPARE)
         # The interpolant may leave func's domain where the solution does not, so NaN proves nothing.
         if not MOST_DEFECT < vectors.norm(SPARE) < math.inf:

@@ -6,7 +6,7 @@ from .records import Record
 
 
 class LinearSolver(Record):
-    """Solves with Newton's matrix I - c J, where J is f_Y, or its transpose in the reverse sweep.
+    """Solves with Newton's matrix D - c J. J is f_Y, or its transpose in the reverse sweep, and D is as in `Vectors`.
 
     One factorisation serves every row of a vector. The parameters' part of a row is left as it is.
     """
@@ -21,8 +21,8 @@ class LinearSolver(Record):
     def factor(self, c: float) -> None: ...
 
     @abstractmethod
-    def solve(self, x: int) -> None:
-        """Replace the vector x by the solution. If the matrix is singular, that is not finite."""
+    def solve(self, x: int, rows: int) -> None:
+        """Replace that many rows of the vector x by the solution. If the matrix is singular, that is not finite."""
 
     @abstractmethod
     def factor_complex(self, real: float, imaginary: float) -> None:

@@ -5,6 +5,7 @@ import math
 from .control import Controller
 from .linear import LinearSolver
 from .records import Record
+from .steppers.contract import Context
 from .system import System
 from .vectors import Vectors
 
@@ -24,12 +25,11 @@ CONVERGED, GOING, FAILED = range(3)
 class Newton(Record):
     """The rows of a vector share the states' matrix.
 
-    What that leaves out is nilpotent: a tangent or a gradient lags one iteration behind what it depends on.
+    What that leaves out is nilpotent: a tangent or a gradient lags one iteration behind what it depends on. Its own
+    corrections say nothing of that lag, so it gets those iterations in any case.
     """
 
-    tolerance: float  # for the error that is left, as a share of the step's tolerance
     most_iterations: int
-    lag: int  # further iterations that tangents and gradients may need
 
     age: int  # of the Jacobian, in steps
     factored: float  # the c of the factorisation
@@ -41,9 +41,9 @@ class Newton(Record):
     vectors: Vectors
     control: Controller
 
-    def __init__(self, solver: LinearSolver, system: System, vectors: Vectors, control: Controller) -> None:
-        self.solver, self.system, self.vectors, self.control = solver, system, vectors, control
-        self.lag = 2 if vectors.rows > 1 or vectors.width > vectors.size else 0
+    def __init__(self, context: Context, complex_too: bool, most_iterations: int) -> None:
+        self.solver, self.most_iterations = context.linear_solver(complex_too), most_iterations
+        self.system, self.vectors, self.control = context.system, context.vectors, context.control
 
     def forget(self) -> None:
         self.age = OLDEST_JACOBIAN
@@ -61,22 +61,25 @@ class Newton(Record):
         self.rate = 1.0
         return True
 
-    def verdict(self, iteration: int, size: float) -> int:
-        """After a correction of that size, in tolerances."""
+    def verdict(self, iteration: int, size: float, lag: int, tolerance: float) -> int:
+        """After a correction of that size. It and the `tolerance` for what is left are shares of the step's."""
         if not size < math.inf:
             self.control.non_finite = True
             return FAILED
         if size * self.vectors.rtol <= ROUNDINGS * self.vectors.resolution:
             return CONVERGED
-        if iteration:
-            self.rate = max(RATE_MEMORY * self.rate if self.rate < 1 else 0.0, size / self.previous)
-            if size > SLOWEST_RATE * self.previous and iteration > self.lag:
-                return FAILED
-        self.previous = size
-        # The corrections to come sum to size * rate / (1 - rate).
-        if self.rate < 1 and size * self.rate <= self.tolerance * (1 - self.rate):
+        previous, self.previous = self.previous, size
+        if iteration < lag:
+            return GOING
+        if iteration > lag:
+            self.rate = max(RATE_MEMORY * self.rate if self.rate < 1 else 0.0, size / previous)
+            if size > SLOWEST_RATE * previous:
+                return CONVERGED if size < tolerance and self.age == 0 else FAILED
+        # The corrections to come sum to size * rate / (1 - rate). Without a rate, the lag's iterations give one.
+        rate = self.rate if self.rate < 1 or not iteration else size / previous
+        if rate < 1 and size * rate <= tolerance * (1 - rate):
             return CONVERGED
-        return GOING if iteration + 1 < self.most_iterations + self.lag else FAILED
+        return GOING if iteration + 1 < self.most_iterations + lag else FAILED
 
     def give_up(self, h: float, shrinkage: float) -> None:
         """After a failure: try again with a new Jacobian, and with a shorter step if this one was new."""

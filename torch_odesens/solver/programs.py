@@ -14,6 +14,10 @@ class Programs(Record):
     def slope(self, time: float, state: int, out: int) -> None: ...
 
     @abstractmethod
+    def plain_slope(self, time: float, state: int, out: int) -> None:
+        """In at least the first row."""
+
+    @abstractmethod
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
         """Each switch's margin, then the mode that each asks for."""
 

@@ -19,9 +19,15 @@ class System(Record):
     """y' = f(t, y), in the clock's local time."""
 
     reads_time: bool
+    depth: int  # the longest chain of derivatives in a vector, each of which depends on the one before
+    has_plain_slope: bool  # the first row can be had for less than all
 
     @abstractmethod
     def slope(self, t: float, state: int, out: int) -> None: ...
+
+    @abstractmethod
+    def plain_slope(self, t: float, state: int, out: int) -> None:
+        """In at least the first row."""
 
     @abstractmethod
     def linearise(self, solver: LinearSolver, t: float, state: int) -> None: ...
@@ -69,6 +75,12 @@ class ForwardSystem(System):
         if self.lifts and not self.vectors.largest(out) < math.inf:
             self.vectors.lift_negatives(LIFTED, state, NEGATIVE_REACH, 0.0)
             self.programs.slope(time, LIFTED, out)
+
+    def plain_slope(self, t: float, state: int, out: int) -> None:
+        if self.lifts:
+            self.slope(t, state, out)
+        else:
+            self.programs.plain_slope(self.time_at(t), state, out)
 
     def linearise(self, solver: LinearSolver, t: float, state: int) -> None:
         self.progress.jacobians += 1

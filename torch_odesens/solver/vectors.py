@@ -31,6 +31,8 @@ class Vectors(Record):
     size: int
     width: int
     rows: int
+    has_algebraic: bool
+    differential: Floats  # the diagonal D of D y' = f: for each entry of a row, one, or zero for an algebraic state
     weights: Floats  # set by the caller of `combine`
     rtol: float
     averaged: int  # see `norm`
@@ -54,6 +56,14 @@ class Vectors(Record):
     @abstractmethod
     def advance(self, out: int, first: int, h: float, table: Floats, at: int, count: int) -> None:
         """out = vector `first` + h * the sum of the `count` vectors after it, times the numbers from `table[at]` on."""
+
+    @abstractmethod
+    def residual(self, x: int, a: float, b: float, y: int, rows: int) -> None:
+        """x = a x - b D y, in that many rows."""
+
+    @abstractmethod
+    def spread_correction(self, x: int, first: int, second: int, third: int, rows: int) -> float:
+        """Add that many rows of x to those of three other vectors, and give their `norm`."""
 
     @abstractmethod
     def weigh(self, x: int, y: int) -> None:

@@ -35,6 +35,8 @@ _NOTHING = np.zeros((1, 0))
 class NativeBackend(Backend):
     """An active driver is a mirror of the one that was built."""
 
+    staggers = True
+
     def __init__(self, system: System, variant: Variant, tangents: Tangents, max_memory: int) -> None:
         super().__init__(system, variant, tangents, max_memory)
         self._mirror = Mirror()
@@ -45,7 +47,7 @@ class NativeBackend(Backend):
         self._unused = (ctypes.c_int64 * 2)()
 
     def _routine(self, job: Job, variant: Variant, tangents: Tangents) -> Routine:
-        system = self.system
+        system, job = self.system, Job.SLOPE if job is Job.PLAIN_SLOPE else job
         kernel = system.kept((job, variant), lambda: Kernel(system.program(job, variant), tangents, variant.first_seed))
         self._kernel_work += kernel.work * tangents.count
         return Routine(kernel, tangents)

@@ -34,6 +34,7 @@ class NativePrograms(Programs):
     """A routine that the model does not need is left unset."""
 
     slope_routine: Routine
+    plain_slope_routine: Routine
     guards_routine: Routine
     survey_routine: Routine
     jump_routine: Routine
@@ -67,6 +68,9 @@ class NativePrograms(Programs):
 
     def slope(self, time: float, state: int, out: int) -> None:
         self.call(self.slope_routine, time, self.vectors.at(state), self.joined, self.vectors.at(out))
+
+    def plain_slope(self, time: float, state: int, out: int) -> None:
+        self.call(self.plain_slope_routine, time, self.vectors.at(state), self.joined, self.vectors.at(out))
 
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
         self.call(self.guards_routine, time, self.vectors.at(state), self.joined, reading)

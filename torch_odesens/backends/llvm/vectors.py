@@ -87,20 +87,39 @@ class NativeVectors(Vectors):
     def advance(self, out: int, first: int, h: float, table: Floats, at: int, count: int) -> None:
         self.add_terms(self.at(out), self.stride, self.at(first), 1.0, moved(table, at), h, count)
 
+    def residual(self, x: int, a: float, b: float, y: int, rows: int) -> None:
+        to, subtracted, width = self.at(x), self.at(y), self.width
+        if not self.has_algebraic:
+            for k in range(rows * width):
+                to[k] = a * to[k] - b * subtracted[k]
+            return
+        for at in range(0, rows * width, width):
+            for k in range(width):
+                to[at + k] = a * to[at + k] - b * self.differential[k] * subtracted[at + k]
+
+    def spread_correction(self, x: int, first: int, second: int, third: int, rows: int) -> float:
+        values, a, b, c = self.at(x), self.at(first), self.at(second), self.at(third)
+        for k in range(rows * self.width):
+            a[k], b[k], c[k] = a[k] + values[k], b[k] + values[k], c[k] + values[k]
+        return self.measure(values, rows * self.width)
+
     def weigh(self, x: int, y: int) -> None:
         a, b, floor, scale, rtol = self.at(x), self.at(y), self.at(FLOOR), self.at(SCALE), self.rtol
         for k in range(self.entries):
             scale[k] = 1.0 / (floor[k] + rtol * max(abs(a[k]), abs(b[k])))
 
     def norm(self, x: int) -> float:
-        values, scale, bits = self.at(x), self.at(SCALE), 0
-        for k in range(self.stride):
+        return self.measure(self.at(x), self.entries)
+
+    def measure(self, values: Floats, count: int) -> float:
+        scale, bits = self.at(SCALE), 0
+        for k in range(count):
             bits = max(bits, magnitude_bits(values[k] * scale[k]))
         largest = from_bits(bits)
         if self.averaged < 2 or not largest < math.inf:
             return largest
         worst, size = 0.0, self.size
-        for at in range(0, self.entries, self.width):
+        for at in range(0, count, self.width):
             worst = max(
                 worst, self.mean_square(values, at, size), self.mean_square(values, at + size, self.width - size)
             )

@@ -63,6 +63,9 @@ class CalledPrograms(Programs):
     def slope(self, time: float, state: int, out: int) -> None:
         self.held[out] = self.function(time, self.held[state])
 
+    def plain_slope(self, time: float, state: int, out: int) -> None:
+        self.slope(time, state, out)
+
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
         raise NotImplementedError
 

@@ -19,6 +19,7 @@ class TorchDenseSolver(LinearSolver):
     def __init__(self, programs: TorchPrograms, vectors: TorchVectors, transposed: bool) -> None:
         self.programs, self.vectors, self.transposed = programs, vectors, transposed
         self.identity = torch.eye(vectors.size, dtype=vectors.dtype, device=vectors.device)
+        self.diagonal = self.identity * vectors.mask[: vectors.size] if vectors.has_algebraic else self.identity
         self.costly = vectors.size >= SMALLEST_COSTLY
 
     def linearise(self, time: float, state: int) -> None:
@@ -27,17 +28,17 @@ class TorchDenseSolver(LinearSolver):
         self.jacobian = (columns if self.transposed else columns.T).nan_to_num(0, 0, 0)
 
     def factor(self, c: float) -> None:
-        self.factors = torch.linalg.lu_factor_ex(torch.add(self.identity, self.jacobian, alpha=-c))[:2]
+        self.factors = torch.linalg.lu_factor_ex(torch.add(self.diagonal, self.jacobian, alpha=-c))[:2]
 
     def factor_complex(self, real: float, imaginary: float) -> None:
-        self.complex_factors = torch.linalg.lu_factor_ex(self.identity - complex(real, imaginary) * self.jacobian)[:2]
+        self.complex_factors = torch.linalg.lu_factor_ex(self.diagonal - complex(real, imaginary) * self.jacobian)[:2]
 
     def solved(self, factors: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
         size = self.vectors.size
         states = torch.linalg.lu_solve(*factors, x[:, :size].T).T
         return states if size == self.vectors.width else torch.cat([states, x[:, size:]], 1)
 
-    def solve(self, x: int) -> None:
+    def solve(self, x: int, rows: int) -> None:
         self.vectors.held[x] = self.solved(self.factors, self.vectors.held[x])
 
     def solve_complex(self, real: int, imaginary: int) -> None:

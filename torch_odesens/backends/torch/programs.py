@@ -49,6 +49,9 @@ class TorchPrograms(Programs):
     def slope(self, time: float, state: int, out: int) -> None:
         self.vectors.held[out] = self.call(Job.SLOPE, time, self.vectors.held[state])
 
+    def plain_slope(self, time: float, state: int, out: int) -> None:
+        self.slope(time, state, out)
+
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
         reading[:] = self.call(Job.GUARDS, time, self.vectors.held[state])[0].cpu().numpy()
 

@@ -32,6 +32,10 @@ class TorchVectors(Vectors):
         counts = torch.arange(1, self.rows * self.width + 1, dtype=torch.float64, device="cpu")
         return (2 * (counts * GOLDEN).frac() - 1).view(self.rows, self.width).to(self.device, self.dtype)
 
+    @cached_property
+    def mask(self) -> Tensor:
+        return torch.tensor(self.differential, dtype=self.dtype, device=self.device)
+
     def copy(self, out: int, x: int) -> None:
         self.held[out] = self.held[x]
 
@@ -57,6 +61,16 @@ class TorchVectors(Vectors):
 
     def advance(self, out: int, first: int, h: float, table: Floats, at: int, count: int) -> None:
         self.held[out] = self.weighted_sum(first, [1.0, *[h * weight for weight in table[at : at + count]]])
+
+    def residual(self, x: int, a: float, b: float, y: int, rows: int) -> None:
+        subtracted = self.held[y] * self.mask if self.has_algebraic else self.held[y]
+        self.held[x] = torch.add(a * self.held[x], subtracted, alpha=-b)
+
+    def spread_correction(self, x: int, first: int, second: int, third: int, rows: int) -> float:
+        """This engine has no use for fewer rows than all: see `System.has_plain_slope`."""
+        for target in first, second, third:
+            self.held[target] = self.held[target] + self.held[x]
+        return self.norm(x)
 
     def weigh(self, x: int, y: int) -> None:
         size = torch.maximum(self.held[x].abs(), self.held[y].abs())

@@ -49,6 +49,9 @@ class AdjointSystem(System):
     def slope(self, t: float, state: int, out: int) -> None:
         self.position.pull_slope(self.follow(t), state, out)
 
+    def plain_slope(self, t: float, state: int, out: int) -> None:
+        self.slope(t, state, out)
+
     def linearise(self, solver: LinearSolver, t: float, state: int) -> None:
         self.position.progress.jacobians += 1
         solver.linearise(self.position.time_at(self.follow(t)), ARG)

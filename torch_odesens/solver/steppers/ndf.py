@@ -7,7 +7,7 @@ import math
 
 from ... import methods
 from ..control import LEAST_ERROR
-from ..newton import CONVERGED, GOING, Newton
+from ..newton import CONVERGED, GOING, SLOWEST_RATE, Newton
 from ..records import Floats
 from ..vectors import ERROR, EXTRA, OWN, SPARE, STATE, TRIAL
 from .contract import NDF, Context, Step, Stepper
@@ -17,6 +17,10 @@ DIFFERENCE_COUNT = MAX_ORDER + 3
 DIFFERENCES, CORRECTION, RESIDUAL, HISTORY = OWN, ERROR, SPARE, EXTRA
 
 NEWTON_TOLERANCE, NEWTON_ITERATIONS, NEWTON_SHRINKAGE = 0.1, 4, 0.3
+# A tangent can be far more sensitive to the state than the state's tolerance suggests, so the state gets this close.
+STATE_TOLERANCE = 1e-4
+# With this many rows, a new matrix costs less than a second iteration.
+EAGER_ROWS_PER_STATE = 1.5
 # Safety factors on a step: after a failure, at the same order, and at another.
 SAFETY_AFTER_FAILURE, SAFETY, SAFETY_OF_NEW_ORDER = 0.8, 0.75, 0.7
 MOST_SHRINKAGE = 0.1
@@ -35,6 +39,7 @@ class Ndf(Stepper):
     spacing: float
     equal_steps: int
     moved: bool  # the last step passed
+    is_eager: bool  # each step gets a new Jacobian
     newton: Newton
 
     def __init__(self, context: Context, method: methods.NDF) -> None:
@@ -42,8 +47,8 @@ class Ndf(Stepper):
         self.gamma = [sum(1 / j for j in range(1, k + 1)) for k in range(len(method.kappa))]
         self.alpha = [(1 - kappa) * self.gamma[k] for k, kappa in enumerate(method.kappa)]
         self.error_constants = [kappa * self.gamma[k] + 1 / (k + 1) for k, kappa in enumerate(method.kappa)]
-        self.newton = Newton(context.linear_solver(False), self.system, self.vectors, self.control)
-        self.newton.tolerance, self.newton.most_iterations = NEWTON_TOLERANCE, NEWTON_ITERATIONS
+        self.newton = Newton(context, False, NEWTON_ITERATIONS)
+        self.is_eager = self.system.has_plain_slope and self.vectors.rows > EAGER_ROWS_PER_STATE * self.vectors.size
         self.most_stored = MAX_ORDER + 1
 
     @staticmethod
@@ -94,24 +99,42 @@ class Ndf(Stepper):
             vectors.weights[k] = self.gamma[k + 1] / self.alpha[order]
         vectors.combine(HISTORY, DIFFERENCES + 1, order, vectors.rows)
 
-    def correct(self, end: float, c: float) -> bool:
-        """Solve d + psi = c f(prediction + d) for the CORRECTION d. HISTORY becomes psi + d."""
+    def iterate(self, end: float, c: float, rows: int) -> float:
+        """One correction of that many rows, and its size."""
         vectors, newton = self.vectors, self.newton
+        if rows < vectors.rows:
+            self.system.plain_slope(end, TRIAL, RESIDUAL)
+        else:
+            self.system.slope(end, TRIAL, RESIDUAL)
         # A matrix for another c is right for slow modes, and off by the ratio for fast ones: meet halfway.
         share = 2 / (1 + c / newton.factored)
-        iteration, verdict = 0, GOING
+        vectors.residual(RESIDUAL, share * c, share, HISTORY, rows)  # c f(y) - (psi + d)
+        newton.solver.solve(RESIDUAL, rows)
+        return vectors.spread_correction(RESIDUAL, TRIAL, CORRECTION, HISTORY, rows)
+
+    def correct_state(self, end: float, c: float) -> bool:
+        """Of the first row alone."""
+        size = math.inf
+        for iteration in range(NEWTON_ITERATIONS + 1):
+            previous, size = size, self.iterate(end, c, 1)
+            rate = size / previous
+            if not rate < SLOWEST_RATE or size * (rate if iteration else 1.0) < STATE_TOLERANCE:
+                break
+        if iteration and self.newton.age == 0 and rate < SLOWEST_RATE:
+            self.newton.rate = rate
+        self.control.non_finite = not size < math.inf
+        return size < NEWTON_TOLERANCE or (rate < SLOWEST_RATE and size * rate < NEWTON_TOLERANCE * (1 - rate))
+
+    def correct(self, end: float, c: float) -> bool:
+        """Solve d + psi = c f(prediction + d) for the CORRECTION d. HISTORY becomes psi + d."""
+        self.vectors.clear(CORRECTION)
+        iteration, verdict, lag = 0, GOING, self.system.depth
+        if self.system.has_plain_slope:
+            lag -= 1
+            if not self.correct_state(end, c):
+                return False
         while verdict == GOING:
-            self.system.slope(end, TRIAL, RESIDUAL)
-            vectors.axpby(RESIDUAL, share * c, RESIDUAL, -share, HISTORY)  # c f(y) - (psi + d)
-            newton.solver.solve(RESIDUAL)
-            verdict = newton.verdict(iteration, vectors.norm(RESIDUAL))
-            vectors.axpby(TRIAL, 1.0, TRIAL, 1.0, RESIDUAL)
-            if iteration:
-                vectors.axpby(CORRECTION, 1.0, CORRECTION, 1.0, RESIDUAL)
-            else:
-                vectors.copy(CORRECTION, RESIDUAL)
-            if verdict == GOING:
-                vectors.axpby(HISTORY, 1.0, HISTORY, 1.0, RESIDUAL)
+            verdict = self.newton.verdict(iteration, self.iterate(end, c, self.vectors.rows), lag, NEWTON_TOLERANCE)
             iteration += 1
         return verdict == CONVERGED
 
@@ -128,6 +151,8 @@ class Ndf(Stepper):
         self.predict()
         vectors.weigh(DIFFERENCES, TRIAL)
         c = self.spacing / self.alpha[order]
+        if self.is_eager:
+            self.newton.forget()
         self.newton.prepare(end, TRIAL, c, True)
         control.non_finite = False
         if not self.correct(end, c):
@@ -182,4 +207,4 @@ class Ndf(Stepper):
 
     def damp(self, x: int) -> None:
         self.vectors.axpby(x, self.newton.factored, x, 0.0, x)
-        self.newton.solver.solve(x)
+        self.newton.solver.solve(x, self.vectors.rows)

@@ -43,7 +43,7 @@ class BandedSolver(LinearSolver):
             row = matrix.row(i)
             for j in range(max(0, i - matrix.lower), min(matrix.size, i + matrix.upper + 1)):
                 row[j] = -c * self.jacobian.entry(order[i], order[j])
-            row[i] += 1.0
+            row[i] += self.jacobian.diagonal(order[i])
         matrix.factor()
 
     def factor_complex(self, real: float, imaginary: float) -> None:
@@ -53,13 +53,13 @@ class BandedSolver(LinearSolver):
             first, second = matrix.row(2 * i), matrix.row(2 * i + 1)
             for j in range(max(0, i - band.lower), min(band.size, i + band.upper + 1)):
                 entry = self.jacobian.entry(order[i], order[j])
-                first[2 * j] = second[2 * j + 1] = (1.0 if i == j else 0.0) - real * entry
+                first[2 * j] = second[2 * j + 1] = (self.jacobian.diagonal(order[i]) if i == j else 0.0) - real * entry
                 first[2 * j + 1], second[2 * j] = imaginary * entry, -imaginary * entry
         matrix.factor()
 
-    def move(self, x: int, part: int, parts: int, back: bool) -> None:
+    def move(self, x: int, part: int, parts: int, rows: int, back: bool) -> None:
         """Between a vector and one of the `parts` that alternate in `work`."""
-        vectors, rows, width = self.vectors, self.vectors.rows, self.vectors.width
+        vectors, width = self.vectors, self.vectors.width
         for i in range(vectors.size):
             column, work = moved(vectors.at(x), self.order[i]), moved(self.work, (parts * i + part) * rows)
             for row in range(rows):
@@ -68,14 +68,15 @@ class BandedSolver(LinearSolver):
                 else:
                     work[row] = column[row * width]
 
-    def solve(self, x: int) -> None:
-        self.move(x, 0, 1, False)
-        self.matrix.solve(self.work, self.vectors.rows)
-        self.move(x, 0, 1, True)
+    def solve(self, x: int, rows: int) -> None:
+        self.move(x, 0, 1, rows, False)
+        self.matrix.solve(self.work, rows)
+        self.move(x, 0, 1, rows, True)
 
     def solve_complex(self, real: int, imaginary: int) -> None:
-        self.move(real, 0, 2, False)
-        self.move(imaginary, 1, 2, False)
-        self.complex_matrix.solve(self.work, self.vectors.rows)
-        self.move(real, 0, 2, True)
-        self.move(imaginary, 1, 2, True)
+        rows = self.vectors.rows
+        self.move(real, 0, 2, rows, False)
+        self.move(imaginary, 1, 2, rows, False)
+        self.complex_matrix.solve(self.work, rows)
+        self.move(real, 0, 2, rows, True)
+        self.move(imaginary, 1, 2, rows, True)

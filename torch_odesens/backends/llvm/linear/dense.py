@@ -72,10 +72,11 @@ class DenseSolver(LinearSolver):
         for j in range(size):
             for i in range(size):
                 self.matrix[j * size + i] = -c * self.jacobian.entry(i, j)
-            self.matrix[j * size + j] += 1.0
+            self.matrix[j * size + j] += self.jacobian.diagonal(j)
         self.getrf(self.dgetrf, self.matrix, self.pivots)
 
-    def solve(self, x: int) -> None:
+    def solve(self, x: int, rows: int) -> None:
+        self.numbers[ROWS] = rows
         self.getrs(self.dgetrs, self.matrix, self.pivots, self.vectors.at(x), WIDTH)
 
     def factor_complex(self, real: float, imaginary: float) -> None:
@@ -84,7 +85,7 @@ class DenseSolver(LinearSolver):
             for i in range(size):
                 entry, at = self.jacobian.entry(i, j), 2 * (j * size + i)
                 matrix[at], matrix[at + 1] = -real * entry, -imaginary * entry
-            matrix[2 * (j * size + j)] += 1.0
+            matrix[2 * (j * size + j)] += self.jacobian.diagonal(j)
         self.getrf(self.zgetrf, matrix, self.complex_pivots)
 
     def solve_complex(self, real: int, imaginary: int) -> None:
@@ -93,6 +94,7 @@ class DenseSolver(LinearSolver):
         for row in range(vectors.rows):
             for i in range(size):
                 work[2 * (row * size + i)], work[2 * (row * size + i) + 1] = a[row * width + i], b[row * width + i]
+        self.numbers[ROWS] = vectors.rows
         self.getrs(self.zgetrs, self.complex_matrix, self.complex_pivots, work, SIZE)
         for row in range(vectors.rows):
             for i in range(size):

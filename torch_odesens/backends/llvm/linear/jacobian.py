@@ -34,6 +34,11 @@ class Jacobian(Record):
         for k in range(self.size, self.size * (self.colour_count + 1)):
             responses[k] = responses[k] if abs(responses[k]) < math.inf else 0.0
 
+    def diagonal(self, i: int) -> float:
+        """Of D."""
+        vectors = self.programs.vectors
+        return vectors.differential[i] if vectors.has_algebraic else 1.0
+
     def entry(self, i: int, j: int) -> float:
         """Of J, which may be the transpose. It must lie within the pattern that was coloured."""
         if self.transposed:
