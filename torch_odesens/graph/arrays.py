@@ -7,13 +7,18 @@ import hashlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from types import EllipsisType
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .node import CONSTANT, Node, Op, Shape, constant, make
 
+Key = int | slice | EllipsisType | Sequence[int] | np.ndarray | None
 Places = TypeVar("Places", int, np.ndarray)
+
+# One bisection in Python costs roughly as much as putting this many numbers into an array.
+BISECTION_COST = 16
 
 
 def row_major(shape: Sequence[int]) -> Shape:
@@ -119,19 +124,41 @@ class Linear(Op):
     """An operation that is linear in its first argument and piecewise constant in the others."""
 
     def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
-        return constant(0, node.shape) if args[0].equals(0) else super().rebuild(node, args)
+        if args[0].equals(0):
+            return constant(0, node.shape)
+        return super().rebuild(node, args)
 
     def jvp(self, node: Node, tangents: Sequence[Node | None], many: bool) -> Node | None:
-        return None if tangents[0] is None else self.rebuild(node, [tangents[0], *node.args[1:]])
+        if tangents[0] is None:
+            return None
+        return self.rebuild(node, [tangents[0], *node.args[1:]])
 
-    def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Any]:
-        x = node.args[0]
-        if self is SCATTER:
-            return [gather([cotangent], node.attr.array)]
-        if self is SUM:
-            return [broadcast(cotangent, x.shape)]
-        if self is TAKE:
-            return [put(cotangent, node.args[1], x.shape), None]
+
+class Scatter(Linear):
+    """Zeros, with the argument added at the `Index` in `attr`."""
+
+    def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node]:
+        return [gather([cotangent], node.attr.array)]
+
+
+class Sum(Linear):
+    """The sum over the axes along which the node has length one."""
+
+    def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node]:
+        return [broadcast(cotangent, node.args[0].shape)]
+
+
+class Take(Linear):
+    """Entries of the first argument, at the positions in the second."""
+
+    def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node | None]:
+        return [put(cotangent, node.args[1], node.args[0].shape), None]
+
+
+class Put(Linear):
+    """Zeros, with the first argument added at the positions in the second."""
+
+    def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node | None]:
         return [take(cotangent, node.args[1]), None]
 
 
@@ -147,14 +174,15 @@ class Matmul(Op):
 
     def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node | None]:
         a, b = node.args
-        if not wanted[1]:
-            db = None
-        elif b.op is GATHER and transpose(b) in b.args:
+        da = db = None
+        if wanted[0]:
+            da = matmul(cotangent, transpose(b))
+        if wanted[1] and b.op is GATHER and transpose(b) in b.args:
             # A layer's weight enters transposed: two transposes cancel, and its gradient needs no copy.
             db = transpose(matmul(transpose(cotangent), a))
-        else:
+        elif wanted[1]:
             db = matmul(transpose(a), cotangent)
-        return [matmul(cotangent, transpose(b)) if wanted[0] else None, db]
+        return [da, db]
 
 
 class Search(Op):
@@ -164,10 +192,10 @@ class Search(Op):
 
 
 GATHER = Gather("gather")
-SCATTER = Linear("scatter")
-SUM = Linear("sum")
-TAKE = Linear("take")
-PUT = Linear("put")
+SCATTER = Scatter("scatter")
+SUM = Sum("sum")
+TAKE = Take("take")
+PUT = Put("put")
 MATMUL = Matmul("matmul")
 SEARCH = Search("search")
 TABLE = Op("table")
@@ -223,7 +251,7 @@ def _by_source(index: np.ndarray, starts: Sequence[int]) -> Iterator[tuple[int, 
         if len(places):
             yield 0, places, index[places]
         return
-    if len(index) < len(starts) // 16:  # Making an array of the starts would cost more than the search.
+    if len(index) < len(starts) // BISECTION_COST:
         owner = np.array([bisect.bisect_right(starts, position) - 1 for position in index.tolist()], np.int64)
     else:
         owner = np.searchsorted(starts, index, side="right") - 1
@@ -262,14 +290,18 @@ def table(values: np.ndarray) -> Node:
 
 
 def reshape(x: Node, shape: Sequence[int]) -> Node:
-    return x if x.shape == tuple(shape) else gather([x], np.arange(x.size).reshape(shape))
+    if x.shape == tuple(shape):
+        return x
+    return gather([x], np.arange(x.size).reshape(shape))
 
 
 def broadcast(x: Node, shape: Sequence[int]) -> Node:
-    return x if x.shape == tuple(shape) else gather([x], np.broadcast_to(positions(x.shape), shape))
+    if x.shape == tuple(shape):
+        return x
+    return gather([x], np.broadcast_to(positions(x.shape), shape))
 
 
-def select(x: Node, key: Any) -> Node:
+def select(x: Node, key: Key | tuple[Key, ...]) -> Node:
     """`x[key]`, by NumPy's rules."""
     if type(key) is int and len(x.shape) == 1:
         return entry(x, range(x.size)[key])
@@ -296,7 +328,9 @@ def total(x: Node, axes: Sequence[int]) -> Node:
     shape = tuple(1 if axis in axes else n for axis, n in enumerate(x.shape))
     if shape == x.shape:
         return x
-    return constant(0, shape) if x.equals(0) or not x.size else make(SUM, [x], shape)
+    if x.equals(0) or not x.size:
+        return constant(0, shape)
+    return make(SUM, [x], shape)
 
 
 def unbroadcast(x: Node, shape: Shape) -> Node:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -20,13 +21,18 @@ def _tracked(args: Sequence[Tensor], wrt: Sequence[int]) -> list[Tensor]:
     """`args`, with those at `wrt` distinct in autograd's eyes, so that gradients are partial derivatives."""
     tracked = list(args)
     for k in wrt:
-        tracked[k] = args[k].view_as(args[k]) if args[k].requires_grad else args[k].detach().requires_grad_()
+        if args[k].requires_grad:
+            tracked[k] = args[k].view_as(args[k])
+        else:
+            tracked[k] = args[k].detach().requires_grad_()
     return tracked
 
 
 def _gradient(out: Tensor, inputs: Sequence[Tensor], cotangent: Tensor, keep: bool, batched: bool = False) -> Tensor:
     """The gradients of `inputs`, flattened and joined."""
-    lead = cotangent.shape[:1] if batched else ()
+    lead: Shape = ()
+    if batched:
+        lead = (len(cotangent),)
     grads: Sequence[Tensor | None] = [None] * len(inputs)
     if out.requires_grad:
         grads = torch.autograd.grad(
@@ -60,28 +66,37 @@ def _checked(gradient: Tensor) -> Tensor:
 class Derivative:
     """A derivative of `function` by its arguments at `wrt`, itself differentiable.
 
-    "jacobian" takes the function's arguments; "pull" takes a cotangent too, and "push" a joined tangent.
+    "jacobian" takes the function's arguments; "pull", the VJP, takes a cotangent too; "push", the JVP, the joined
+    tangents.
     """
 
-    kind: str
+    kind: Literal["jacobian", "pull", "push"]
     function: TorchFunction
     wrt: tuple[int, ...]
 
     def __call__(self, *args: Tensor) -> Tensor:
         keep = any(arg.requires_grad for arg in args)
         with torch.enable_grad():
-            tracked = _tracked(args if self.kind == "jacobian" else args[:-1], self.wrt)
-            out, inputs = self.function(*tracked), [tracked[k] for k in self.wrt]
-            if self.kind == "pull":
-                result = _gradient(out, inputs, args[-1].to(out.dtype), keep)
-            elif self.kind == "push":
-                # The gradient is linear in the cotangent, so its own gradient is the tangent.
-                probe = torch.ones_like(out, requires_grad=True)
-                pulled = _checked(_gradient(out, inputs, probe, True))
-                result = _gradient(pulled, [probe], args[-1].to(pulled.dtype), keep).reshape(out.shape)
-            else:
-                result = self._jacobian(out.reshape(-1), inputs, keep)
-        return _checked(result) if keep else result.detach()
+            result = self._compute(args, keep)
+        if keep:
+            return _checked(result)
+        return result.detach()
+
+    def _compute(self, args: Sequence[Tensor], keep: bool) -> Tensor:
+        if self.kind == "jacobian":
+            out, inputs = self._evaluate(args)
+            return self._jacobian(out.reshape(-1), inputs, keep)
+        out, inputs = self._evaluate(args[:-1])
+        if self.kind == "pull":
+            return _gradient(out, inputs, args[-1].to(out.dtype), keep)
+        # The gradient is linear in the cotangent, so its own gradient is the tangent.
+        probe = torch.ones_like(out, requires_grad=True)
+        gradient = _checked(_gradient(out, inputs, probe, True))
+        return _gradient(gradient, [probe], args[-1].to(gradient.dtype), keep).reshape(out.shape)
+
+    def _evaluate(self, args: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        tracked = _tracked(args, self.wrt)
+        return self.function(*tracked), [tracked[k] for k in self.wrt]
 
     @staticmethod
     def _jacobian(out: Tensor, inputs: Sequence[Tensor], keep: bool) -> Tensor:
@@ -97,6 +112,8 @@ class Derivative:
 
 
 class Call(Op):
+    """The torch function in `attr`, applied to the arguments."""
+
     singular = True
 
     def jvp(self, node: Node, tangents: Sequence[Node | None], many: bool) -> Node:

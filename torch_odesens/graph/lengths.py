@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .arrays import GATHER, MATMUL, SUM, matmul, positions, reshape, table
+from .arrays import GATHER, MATMUL, SUM, gather, matmul, positions, reshape, table
 from .elementwise import less, power, where
 from .node import CONSTANT, Node, apply
 
@@ -20,11 +20,16 @@ _TURN = math.pi * (3 - math.sqrt(5))
 
 def length_power(x: Node, exponent: Node) -> Node:
     """`power`, which knows a length when it makes one and when it gets one."""
-    if exponent.op is not CONSTANT or not x.moving:
+    if exponent.op is not CONSTANT:
         return power(x, exponent)
     if abs(exponent.attr) >= 2:
-        return power(_unsigned(x), exponent)  # At zero this has two derivatives, or no value.
-    if abs(exponent.attr) != 0.5:
+        # At zero this has two derivatives, or no value.
+        if x.op is GATHER and len(x.args) == 1 and _is_root(_unsigned(x.args[0])) and not exponent.shape:
+            index = x.attr.array
+            if index.min() >= 0:
+                return gather([length_power(x.args[0], exponent)], index)
+        return power(_unsigned(x), exponent)
+    if abs(exponent.attr) != 0.5 or not x.moving:
         return power(x, exponent)
     if x.op.name == "mul" and x.args[0] is x.args[1] and not exponent.shape:
         return power(apply("abs", x.args[0]), 2 * exponent.attr)
@@ -40,7 +45,12 @@ def through_zero(value: Node, squares: Node) -> Node:
     return where(less(p, 0) * less(q, 0), -value, value)
 
 
+def _is_root(x: Node) -> bool:
+    return x.op.name == "power" and x.args[1].equals(0.5)
+
+
 def _unsigned(x: Node) -> Node:
+    """The inverse of `through_zero`."""
     if x.op.name == "where" and x.args[1].op.name == "neg" and x.args[1].args[0] is x.args[2]:
         tests = x.args[0].args
         if tests and all(test.op.name == "lt" and test.args[0].op.name == "abs" for test in tests):

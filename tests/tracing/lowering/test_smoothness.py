@@ -232,6 +232,16 @@ def test_a_state_that_passes_through_zero(direction):
         close(derivatives(lambda shift: end(shift, "forward"), 0.4), velocity.norm() * tensor(-0.2, 2), 1e-4)
 
 
+def test_the_square_of_a_norm_is_smooth_at_rest():
+    end = lambda x: solve(lambda t, y: (0 * y[0], y[0].norm() ** 2), (x * WEIGHTS, scalar(0)), [0, 1]).y[1][-1]
+    close(derivatives(end), tensor(0, 2) * WEIGHTS.square().sum())
+
+
+def test_an_inverse_cube_of_a_norm_costs_no_crossings():
+    kepler = lambda t, y: torch.cat([y[2:], -y[:2] / y[:2].norm() ** 3])
+    assert solve(kepler, tensor(1, 0, 0, 1.1), [0, 20]).stats["crossings"] == 0
+
+
 def test_the_default_threshold_of_softplus_costs_no_switch():
     options = {"method": "rk4", "step_size": 1}
     got = solve(lambda t, y: F.softplus(50 * t) + 0 * y, 0.0, [0, 1], **options).y[-1]

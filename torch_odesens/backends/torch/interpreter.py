@@ -3,7 +3,7 @@
 import math
 import types
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -61,70 +61,104 @@ class Interpreter:
         viewed = {arg for node in stages if not _makes_array(node) for arg in node.args}
         steps = []
         for node in nodes:
-            if node.op is not LEAF:
-                run, done_with = self._function(node), [arg for arg in set(node.args) if last_reader.get(arg) is node]
-                spent = [x for x in done_with if x.shape == node.shape and _makes_array(x) and x not in viewed]
-                if (
-                    spent
-                    and node.size >= SMALLEST_REUSED
-                    and run is getattr(node.op, "evaluate", None)
-                    and _makes_array(node)
-                ):
-                    run = _into_argument(run, node.args.index(spent[0]))
-                steps.append(Step(node, run, done_with))
+            if node.op is LEAF:
+                continue
+            run, done_with = self._function(node), [arg for arg in set(node.args) if last_reader.get(arg) is node]
+            spent = [x for x in done_with if x.shape == node.shape and _makes_array(x) and x not in viewed]
+            is_bare_kernel = run is getattr(node.op, "evaluate", None) and _makes_array(node)
+            if spent and is_bare_kernel and node.size >= SMALLEST_REUSED:
+                run = _into_argument(run, node.args.index(spent[0]))
+            steps.append(Step(node, run, done_with))
         return steps
 
     def _function(self, node: Node) -> Callable[..., Tensor]:
-        name = "elementwise" if isinstance(node.op, Elementwise) else node.op.name
-        return getattr(self, f"_{name}")(node, [self.program.stages[arg] == TANGENT for arg in node.args])
+        tangents = [self.program.stages[arg] == TANGENT for arg in node.args]
+        if isinstance(node.op, Elementwise):
+            assert node.op.evaluate is not None
+            return self._elementwise(node, node.op.evaluate, tangents)
+        return getattr(self, f"_{node.op.name}")(node, tangents)
+
+    def dtype_of(self, node: Node) -> torch.dtype:
+        if node.shape:
+            return self.dtype
+        return self.wide
 
     def _constant(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
-        value = torch.tensor(node.attr, dtype=self.dtype if node.shape else self.wide, device=self.device)
+        value = torch.tensor(node.attr, dtype=self.dtype_of(node), device=self.device)
         return lambda: value.expand(node.shape)
 
     def _table(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
         value = torch.tensor(node.attr.array, dtype=self.dtype, device=self.device)
         return lambda: value
 
-    def _elementwise(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
-        op: Any = node.op
-        pads = [
-            len(node.shape) - len(arg.shape) if tangent else 0 for arg, tangent in zip(node.args, tangents, strict=True)
-        ]
-        if op.name == "where" and node.shape and self.dtype != self.wide:
-            return lambda *args: op.evaluate(*map(_padded, args, pads)).to(self.dtype)
-        return (lambda *args: op.evaluate(*map(_padded, args, pads))) if any(pads) else op.evaluate
+    def _elementwise(self, node: Node, evaluate: Callable[..., Tensor], tangents: list[bool]) -> Callable[..., Tensor]:
+        # An argument's axis of tangents must stay first when it is broadcast.
+        pads = [0] * len(tangents)
+        for k, arg in enumerate(node.args):
+            if tangents[k]:
+                pads[k] = len(node.shape) - len(arg.shape)
+        if node.op.name == "where" and node.shape and self.dtype != self.wide:
+            return lambda *args: evaluate(*map(_padded, args, pads)).to(self.dtype)
+        if any(pads):
+            return lambda *args: evaluate(*map(_padded, args, pads))
+        return evaluate
 
     def _gather(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
         index: Index = node.attr
-        lead, sizes = int(any(tangents)), [arg.size for arg in node.args]
-        dtype = self.dtype if node.shape or lead else None
-        strided = index.strides is not None and min(index.strides, default=0) >= 0
-        order = None if strided else torch.tensor(index.array.ravel() % (sum(sizes) + 1), device=self.device)
-        padded = not strided and index.array.min() < 0
+        source, lead = node.args[0], int(any(tangents))
+        if len(node.args) == 1 and node.shape:
+            swapped = len(node.shape) == 2 and node.shape == source.shape[::-1]
+            if swapped and index.offset == 0 and index.strides == (1, node.shape[0]):
+                # A transposed operand would otherwise be copied when it is flattened.
+                return lambda x: x.mT.to(self.dtype)
+            if source.size == node.size and index.in_order:
+                return lambda x: x.reshape(*x.shape[:lead], *node.shape).to(self.dtype)
+        if index.strides is not None and min(index.strides, default=0) >= 0:
+            return self._strided_gather(node, tangents)
+        joined = self._joiner(node, tangents, with_zero=bool(index.array.min() < 0))
+        order = torch.tensor(index.array.ravel() % (node.starts[-1] + 1), device=self.device)
 
         def gather(*args: Tensor) -> Tensor:
-            outer = args[tangents.index(True)].shape[:1] if lead else ()
-            parts = [x.reshape(*outer, n) if tangent == lead else x.reshape(n).expand(*outer, n)
-                     for x, n, tangent in zip(args, sizes, tangents, strict=True)]  # fmt: skip
-            if padded:
-                parts.append(parts[0].new_zeros(*outer, 1))
-            flat = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-            if dtype is not None and flat.dtype != dtype:
-                flat = flat.to(dtype)
-            if order is not None:
-                return flat.index_select(-1, order).view(*outer, *node.shape) if node.shape else flat[..., order[0]]
-            *between, step = flat.stride()
-            strides = (*between, *(step * stride for stride in index.strides or ()))
-            return flat.as_strided((*outer, *node.shape), strides, int(flat.storage_offset()) + step * index.offset)
+            flat = joined(args)
+            return flat.index_select(-1, order).view((*flat.shape[:-1], *node.shape))
 
-        swapped = len(sizes) == 1 and len(node.shape) == 2 and node.shape == node.args[0].shape[::-1]
-        if swapped and index.offset == 0 and index.strides == (1, node.shape[0]):
-            # A transposed operand would otherwise be copied when it is flattened.
-            return lambda x: x.mT.to(self.dtype)
-        if len(sizes) == 1 and sizes[0] == node.size and index.in_order and node.shape:
-            return lambda x: x.reshape(*x.shape[:lead], *node.shape).to(self.dtype)
         return gather
+
+    def _strided_gather(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
+        joined, index = self._joiner(node, tangents, with_zero=False), node.attr
+
+        def gather(*args: Tensor) -> Tensor:
+            flat = joined(args)
+            *between, step = flat.stride()
+            strides = (*between, *(step * stride for stride in index.strides))
+            offset = int(flat.storage_offset()) + step * index.offset
+            return flat.as_strided((*flat.shape[:-1], *node.shape), strides, offset)
+
+        return gather
+
+    def _joiner(self, node: Node, tangents: list[bool], with_zero: bool) -> Callable[[Sequence[Tensor]], Tensor]:
+        """Lays a gather's arguments end to end, with a last zero for the index -1 if asked."""
+        sizes, has_tangents = [arg.size for arg in node.args], any(tangents)
+        is_scalar = not (node.shape or has_tangents)
+
+        def joined(args: Sequence[Tensor]) -> Tensor:
+            outer: tuple[int, ...] = ()
+            if has_tangents:
+                outer = (len(args[tangents.index(True)]),)
+            parts = []
+            for x, size, tangent in zip(args, sizes, tangents, strict=True):
+                if tangent == has_tangents:
+                    parts.append(x.reshape(*outer, size))
+                else:
+                    parts.append(x.reshape(size).expand(*outer, size))
+            if with_zero:
+                parts.append(parts[0].new_zeros(*outer, 1))
+            flat = _concatenated(parts, -1)
+            if is_scalar or flat.dtype == self.dtype:
+                return flat
+            return flat.to(self.dtype)
+
+        return joined
 
     def _scatter(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
         index = torch.tensor(node.attr.array.ravel(), device=self.device)
@@ -201,7 +235,9 @@ class Interpreter:
                 ]
             )
 
-        return call_by_tangent if any(tangents) else call
+        if any(tangents):
+            return call_by_tangent
+        return call
 
 
 def _makes_array(node: Node) -> bool:
@@ -214,7 +250,15 @@ def _into_argument(kernel: Callable[..., Tensor], k: int) -> Callable[..., Tenso
 
 
 def _padded(x: Tensor, count: int) -> Tensor:
-    return x[(slice(None), *[None] * count)] if count else x
+    if not count:
+        return x
+    return x[(slice(None), *[None] * count)]
+
+
+def _concatenated(parts: list[Tensor], dim: int) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts, dim)
 
 
 def _checked(index: Tensor, size: int) -> Positions:
@@ -275,23 +319,27 @@ class Bound:
             values.update({node: banks[node.attr[1]][chosen, : node.size] for node, chosen in rows.items()})
             _run(interpreter.tangents[order - 1], values)
             blocks.append(self._joined(pieces[order], values, count))
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+        return _concatenated(blocks, 0)
 
     def _leaf(self, node: Node, t: float, banks: Sequence[Tensor]) -> Tensor:
         kind, *where = node.attr
         if kind == "row":
             return banks[where[0]][0, : node.size]
-        value = t if kind == "time" else self.controls[where[0] : where[0] + node.size].reshape(node.shape)
-        dtype = self.interpreter.dtype if node.shape else self.interpreter.wide
-        return torch.tensor(value, dtype=dtype, device=self.interpreter.device)
+        dtype, device = self.interpreter.dtype_of(node), self.interpreter.device
+        if kind == "time":
+            return torch.tensor(t, dtype=dtype, device=device)
+        controls = self.controls[where[0] : where[0] + node.size].reshape(node.shape)
+        return torch.tensor(controls, dtype=dtype, device=device)
 
     def _joined(self, pieces: Sequence[Node], values: dict[Node, Tensor], count: int) -> Tensor:
         stages, dtype = self.interpreter.program.stages, self.interpreter.dtype
         parts = [values[x].reshape(count if stages[x] == TANGENT else 1, x.size) for x in pieces]
         if count > 1:
             parts = [part.expand(count, -1) for part in parts]
-        joined = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        return joined if joined.dtype == dtype else joined.to(dtype)
+        joined = _concatenated(parts, 1)
+        if joined.dtype == dtype:
+            return joined
+        return joined.to(dtype)
 
 
 def _rows(numbers: np.ndarray, device: torch.device) -> slice | Tensor:
