@@ -20,6 +20,7 @@ from torch_odesens.tracing.lowering.subscripts import WRITES
 
 COMPILED = {*RULES, *MOVEMENTS, *WRITES, "logsigmoid"} - {"dropout"}
 MOST_ENTRIES = 1000
+RANDOM = random.Random(0)  # torch seeds the global one anew for each sample
 EDGES = [0.0, 1.0, -1.0, 0.5, -0.5, 2.5, 3.0, 0.1, torch.inf, -torch.inf]
 
 
@@ -39,8 +40,8 @@ def compare(op, sample, edges):
         return None
     values = [leaves[k].detach().resolve_conj().contiguous() for k in inexact]
     if edges:
-        values = [torch.tensor(random.choices(EDGES, k=x.numel())).view(x.shape).to(x) for x in values]
-    if op.name == "linalg.solve" and not edges and random.random() < 0.5:
+        values = [torch.tensor(RANDOM.choices(EDGES, k=x.numel())).view(x.shape).to(x) for x in values]
+    if op.name == "linalg.solve" and not edges and RANDOM.random() < 0.5:
         inexact, values = inexact[1:], values[1:]  # by a constant matrix
     # The state must be finite and real, so infinities are added to it.
     offsets = [torch.where(x.isfinite(), 0, x) for x in values]
@@ -93,7 +94,6 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_default_dtype(torch.float64)
-    random.seed(0)
     dtype = torch.complex128 if options.complex else torch.float64
     compared = failed = 0
     for op in op_db:
@@ -105,7 +105,7 @@ def main():
         ):
             continue
         for sample in op.sample_inputs("cpu", dtype):
-            if random.random() >= options.share:
+            if RANDOM.random() >= options.share:
                 continue
             try:
                 difference = compare(op, sample, options.edges)

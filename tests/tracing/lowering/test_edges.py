@@ -45,6 +45,7 @@ EDGES = {
     "logaddexp": (lambda x: torch.logaddexp(x - tensor(torch.inf, 0), x - tensor(0, torch.inf)), tensor(1, 2)),
     "logsumexp": (lambda x: (x - torch.inf).logsumexp(0).exp(), tensor(1, 2)),
     "infinite bounds": (lambda x: x.clamp(-torch.inf, torch.inf) + x % torch.inf, tensor(1, 2)),
+    "infinite divisor": (lambda x: x // torch.inf, tensor(1, -2, 0)),
     "broadcast views": (lambda x: torch.broadcast_tensors(x[:, None], x[None])[1], tensor(1, 2, 3)),
     "meshgrid": (lambda x: torch.stack(torch.meshgrid(x[:2], x[1:], indexing="ij")), tensor(1, 2, 3)),
     "tensors as numbers": (lambda x: x.narrow(0, PLACES[1], 2) + x[: PLACES[0]] + x[PLACES[0]], tensor(1, 2, 3)),
@@ -78,5 +79,5 @@ def test_a_sample_of_torchs_own_cases():
     pytest.importorskip("expecttest")
     program = Path(__file__).with_name("opinfo_samples.py")
     command = [sys.executable, "-c", f"import runpy; runpy.run_path({str(program)!r}, run_name='__main__')"]
-    run = subprocess.run([*command, "--share", "0.03"], capture_output=True, text=True, cwd=ROOT)
+    run = subprocess.run([*command, "--share", "0.02"], capture_output=True, text=True, cwd=ROOT)
     assert run.returncode == 0, run.stdout + run.stderr

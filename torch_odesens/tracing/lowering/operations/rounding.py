@@ -17,12 +17,17 @@ def truncate(x: Node) -> Node:
     return where(less(sign(x), 0), -_floor(-x), _floor(x))
 
 
+def _follows_time(x: Node) -> bool:
+    """Then it is at any one value only for an instant, whereas a state or a parameter may rest there."""
+    return x.moving and not x.from_state
+
+
 def _round(x: Node, *, decimals: int = 0) -> Node:
     if decimals:
         return _round(x * 10.0**decimals) / 10.0**decimals
     nearest = _floor(x + 0.5)
-    if x.moving and not x.from_state:
-        return nearest  # Time is at a half only for an instant.
+    if _follows_time(x):
+        return nearest
     # Halves go to the even neighbour.
     is_odd = less(2 * _floor(nearest / 2), nearest)
     return nearest - equal(side(x + 0.5, nearest), 0) * is_odd
@@ -31,15 +36,19 @@ def _round(x: Node, *, decimals: int = 0) -> Node:
 def _quotient(x: Node, other: Node) -> Node:
     """x / other, moved off a whole number that only rounding made it: 1 / 0.1 is 10, but 1 // 0.1 is 9."""
     quotient = x / other
-    if quotient.moving and not quotient.from_state:
-        return quotient  # Time is there only for an instant.
+    if _follows_time(quotient):
+        return quotient
     rest = apply("fmod", x, other) / other
     direction = less(0, rest * rest) - 2 * less(0.25, rest * rest)
     return quotient * (1 + sys.float_info.epsilon * direction)
 
 
 def floor_quotient(x: Node, other: Node) -> Node:
-    return _floor(_quotient(x, other))
+    quotient = _quotient(x, other)
+    if _follows_time(quotient):
+        return _floor(quotient)
+    # A negative quotient is rounded to zero if the divisor is infinite.
+    return _floor(quotient) - equal(quotient, 0) * less(x * other, 0)
 
 
 def truncated_quotient(x: Node, other: Node) -> Node:
