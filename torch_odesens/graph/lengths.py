@@ -11,11 +11,16 @@ import numpy as np
 
 from .arrays import GATHER, MATMUL, SUM, gather, matmul, positions, reshape, table
 from .elementwise import less, power, where
-from .node import CONSTANT, Node, apply
+from .kinks import kink_as_switch
+from .node import CONSTANT, Node, apply, constant
 
 # Entry k of the vector is projected along the angle k times this. Its multiples keep clear of each other and
 # of the axes, as the golden ratio is the number worst approximated by fractions.
 _TURN = math.pi * (3 - math.sqrt(5))
+
+# Each switch costs restarts. More lengths at once are those of a network of springs or of a layer, which stay
+# clear of zero, and they remain kinks.
+MOST_DIVISORS = 16
 
 
 def length_power(x: Node, exponent: Node) -> Node:
@@ -29,11 +34,31 @@ def length_power(x: Node, exponent: Node) -> Node:
             if index.min() >= 0:
                 return gather([length_power(x.args[0], exponent)], index)
         return power(_unsigned(x), exponent)
+    if exponent.attr == -1:
+        return power(as_divisor(x), exponent)
     if abs(exponent.attr) != 0.5 or not x.moving:
         return power(x, exponent)
     if x.op.name == "mul" and x.args[0] is x.args[1] and not exponent.shape:
-        return power(apply("abs", x.args[0]), 2 * exponent.attr)
+        return length_power(apply("abs", x.args[0]), constant(2 * exponent.attr))
+    if exponent.attr < 0:
+        return as_divisor(through_zero(power(x, exponent), x))
     return through_zero(power(x, exponent), x)
+
+
+def as_divisor(x: Node) -> Node:
+    """If x is a length, the same with switches for its kinks: a quotient such as v / |v| jumps there."""
+    if not x.moving:
+        return x
+    if x.op is GATHER and len(x.args) == 1:
+        divisor = as_divisor(x.args[0])
+        if divisor is not x.args[0]:
+            return GATHER.rebuild(x, [divisor])
+    elif x.op.name == "abs":
+        return kink_as_switch(x)
+    elif _unsigned(x) is not x and x.size <= MOST_DIVISORS:
+        p, q = (kink_as_switch(test.args[0]) for test in x.args[0].args)
+        return where(less(p, 0) * less(q, 0), *x.args[1:])
+    return x
 
 
 def through_zero(value: Node, squares: Node) -> Node:

@@ -135,6 +135,7 @@ OTHERS = {
     "root of a square": lambda s: (s * s).sqrt() + (s**2) ** 0.5 + (3 * s * s).sqrt(),
     "root of a dot product": lambda s: ((s * WEIGHTS) @ (s * WEIGHTS)).sqrt(),
     "root of a mean square": lambda s: torch.stack([s**2, (2 * s).square()]).mean().sqrt(),
+    "quotient by abs": lambda s: s / s.abs() + (s - 0.2) * (s - 0.2).abs().reciprocal(),
     "norm along an axis": lambda s: torch.stack([0 * s, s, 0 * s]).norm(),
     "norms of rows": lambda s: ((s - tensor(0, 0.2)[:, None]) * MATRIX).norm(dim=1),
     "norm of order four": lambda s: (s * WEIGHTS).norm(4),
@@ -216,6 +217,15 @@ def test_jumps_and_kinks_are_located(name):
         return solution.y[-1, 1]
 
     close(derivatives(end), value_and_slope(ROUGH[name], END) - value_and_slope(ROUGH[name], START), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "path", [lambda s: s * WEIGHTS / (s * WEIGHTS).norm(), lambda s: s * (s * WEIGHTS).square().sum().rsqrt()]
+)
+def test_a_direction_jumps_where_its_vector_passes_through_zero(path):
+    shift = scalar(0, grad=True)
+    [slope] = torch.autograd.grad(integral(path, shift).y[-1, 1], shift)
+    close(slope, total(path, scalar(END)) - total(path, scalar(START)), 1e-6)
 
 
 @pytest.mark.parametrize("direction", [(1, 0), (0, -1), (1, 1)])

@@ -6,6 +6,7 @@ import math
 from ....graph import arrays
 from ....graph.angles import angle
 from ....graph.elementwise import equal, less, where
+from ....graph.lengths import as_divisor
 from ....graph.node import Node, Operand, apply, as_node
 from ..complex import Complex, Value, conjugate, elementary, lift, linear, raised
 from .choices import clamp, sign
@@ -26,12 +27,18 @@ def _scaled(x: Value, factor: Operand) -> Value:
     return factor * x
 
 
+def _quotient(x: Value | float, divisor: Value) -> Value:
+    if isinstance(divisor, Node):
+        divisor = as_divisor(divisor)
+    return x / divisor
+
+
 def _divide(x: Node, other: Node, *, rounding_mode: str | None = None) -> Value:
     if rounding_mode == "floor":
         return floor_quotient(x, other)
     if rounding_mode == "trunc":
         return truncated_quotient(x, other)
-    return x / other
+    return _quotient(x, other)
 
 
 def _log_add_exp(x: Node, other: Node) -> Node:
@@ -58,15 +65,15 @@ rule("sub subtract", lambda x, other, *, alpha=1: x - _scaled(other, alpha), SMO
 rule("rsub", lambda x, other, *, alpha=1: other - _scaled(x, alpha), SMOOTH, numbers=True)
 rule("mul rmul multiply", lambda x, other: x * other, SMOOTH, numbers=True)
 rule("div truediv divide true_divide", _divide, SMOOTH, numbers=True)
-rule("rdiv rtruediv", lambda x, other: other / x, SMOOTH, numbers=True)
+rule("rdiv rtruediv", lambda x, other: _quotient(other, x), SMOOTH, numbers=True)
 rule("pow float_power", lambda x, exponent: raised(x, exponent), SMOOTH)
 rule("rpow", lambda x, base: raised(base, x), SMOOTH, numbers=True)
 rule("addcmul", lambda x, a, b, *, value=1: x + value * a * b, SMOOTH, numbers=True)
-rule("addcdiv", lambda x, a, b, *, value=1: x + value * a / b, SMOOTH, numbers=True)
+rule("addcdiv", lambda x, a, b, *, value=1: x + _quotient(value * a, b), SMOOTH, numbers=True)
 rule("lerp", lambda x, end, weight: x + weight * (end - x), SMOOTH, numbers=True)
 rule("negative", lambda x: -x, SMOOTH)
 rule("abs absolute", lambda x: elementary("abs", x), KINK)
-rule("reciprocal", lambda x: 1 / x, SMOOTH)
+rule("reciprocal", lambda x: _quotient(1, x), SMOOTH)
 rule("square", lambda x: raised(x, 2), SMOOTH)
 rule("sqrt", lambda x: raised(x, 0.5), SMOOTH)
 rule("rsqrt", lambda x: raised(x, -0.5), SMOOTH)

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from ....graph.elementwise import larger, power, smaller
-from ....graph.lengths import length_power, through_zero
+from ....graph.elementwise import larger, less, power, smaller, where
+from ....graph.lengths import MOST_DIVISORS, as_divisor, length_power, through_zero
 from ....graph.node import Node, apply, constant
 from ..complex import Value, elementary, raised, squared_size
 from .axes import Dim, axes_of, count, dropped, mean, reshape, total
-from .choices import truth
+from .choices import compare, truth
 from .ordering import largest, smallest
 from .smoothness import JUMP, KINK, SMOOTH
 from .table import RULES, rule
@@ -109,7 +109,12 @@ def _group_norm(
 
 
 def _normalize(x: Node, p: float = 2.0, dim: Dim = 1, eps: float = 1e-12, out: None = None) -> Node:
-    return x / larger(_size(x, axes_of(x, dim), p), eps, tie=1)
+    size = _size(x, axes_of(x, dim), p)
+    if size.size > MOST_DIVISORS:
+        return x / larger(size, eps, tie=1)
+    # The ramp within `eps` of zero is too steep to pass for two kinks.
+    size = as_divisor(size)
+    return x / where(less(compare(size, eps), 0), eps, size)
 
 
 def _distances(x: Node, other: Node, p: float = 2.0, compute_mode: str = "") -> Node:
