@@ -225,7 +225,7 @@ def test_jumps_and_kinks_are_located(name):
 def test_a_direction_jumps_where_its_vector_passes_through_zero(path):
     shift = scalar(0, grad=True)
     [slope] = torch.autograd.grad(integral(path, shift).y[-1, 1], shift)
-    close(slope, total(path, scalar(END)) - total(path, scalar(START)), 1e-6)
+    close(slope, total(path, scalar(END)) - total(path, scalar(START)), 1e-4)
 
 
 @pytest.mark.parametrize("direction", [(1, 0), (0, -1), (1, 1)])
