@@ -13,6 +13,8 @@ class Status(IntEnum):
     TOO_MANY_STEPS = -3
     STIFF = -4
     CHATTERING = -5
+    INCONSISTENT = -6
+    NO_STEADY_STATE = -7
 
 
 class SolveError(RuntimeError):

@@ -16,8 +16,9 @@ from torch import Tensor
 from .. import torch_private as private
 from ..callers import warn
 from ..errors import NotCompilableError
-from ..model.system import building
+from ..model.lock import building
 from ..runtime.plan import Plan
+from ..runtime.settings import Settings
 from ..torch_check import check_torch
 from ..tracing.autocast import current_autocast
 from ..tracing.blackbox.black_box import BlackBox
@@ -30,10 +31,13 @@ from ..tracing.translation import Traced
 from .choices import native_obstacle
 from .events import roles_of
 from .inputs import read_args, read_state, read_times
-from .options import Options
+from .mass import read_mass
+from .options import Options, for_algebraic_states, for_steady_state
 
 # Times this many spans from zero would lose two of float32's seven digits.
 FAR_FROM_ZERO = 100
+# Listing this many times is quicker than indexing one.
+FEW_TIMES = 128
 
 Swap = Callable[[Tensor], Tensor]
 
@@ -76,7 +80,7 @@ class Call:
     """A call's arguments, checked, and its functions, ready to run.
 
     Attributes:
-        y0: the state's real entries.
+        y0: the real entries of the solver's state.
         jumps: the sorted times of `jump_t`, if there are any.
         swap: within another solve's func, the tensors to use in place of the user's.
         form: how the functions are run. None if the state is empty.
@@ -104,7 +108,10 @@ class Call:
             raise ValueError("t is empty. It needs at least the time of y0.")
         self.jumps = _sorted_jumps(jump_t)
         state, parts, guessed = read_state(y0, func, args)
-        self.settings = options.settings(state)
+        self.mass = None if options.mass is None else read_mass(options.mass, state, swap)
+        if self.mass is not None:
+            roles, parts = [self.mass.role(role, state) for role in roles], self.mass.to_solver(state, parts)
+        self.settings = self._settings(state)
         by_first_arg = options.by_first_arg or options.f_P is not None
         autocast = current_autocast(state.device)
         self.functions = Functions(
@@ -116,7 +123,7 @@ class Call:
         if state.size:
             self._accept(self._prepare(parts, guessed), jump_t)
         if self.state is not state:
-            self.settings = options.settings(self.state)
+            self.settings = self._settings(self.state)
         self.y0 = self.state.flatten(parts)
 
     @property
@@ -131,6 +138,18 @@ class Call:
         assert isinstance(self.form, BlackBox)
         with building(), private.outside_transforms():
             return Plan(self.form.model(None if self.jumps is None else len(self.jumps)))
+
+    def _settings(self, state: State) -> Settings:
+        settings = self.options.settings(state)
+        if self.mass is not None and self.mass.algebraic:
+            settings = for_algebraic_states(settings, self.mass.real_algebraic(state))
+        if _ends_at_infinity(self.t):
+            settings = for_steady_state(settings, self.options.sensitivity)
+        return settings
+
+    def to_user(self, states: Tensor) -> Tensor:
+        """The solver's states [n, size] as the user's, from which a singular mass matrix may make them differ."""
+        return states if self.mass is None else self.mass.to_user(self.state, states)
 
     def can_backpropagate(self) -> bool:
         """Whether plain autograd through the steps can do all that is asked."""
@@ -206,6 +225,13 @@ def _roles(func: Any, options: Options, args: list[Any], t: Tensor) -> list[Role
         # What func reads of the same tensor through a closure is another input.
         args[0] = args[0].view_as(args[0])
     return roles + roles_of(options.events, t)
+
+
+def _ends_at_infinity(t: Tensor) -> bool:
+    if not private.is_wrapped(t):
+        return math.isinf(t.tolist()[-1] if len(t) < FEW_TIMES else t[-1].item())
+    with private.outside_transforms():
+        return bool(private.plain_values(t)[..., -1].isinf().any())
 
 
 def _sorted_jumps(jump_t: Any) -> Tensor | None:

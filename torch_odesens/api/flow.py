@@ -15,7 +15,8 @@ class ODEFlow(nn.Module):
     """`flow(y0, t)` is `solve(func, y0, t, **options).y`.
 
     The `state_dict` has func's entries under "func.", and tensors or modules among `args` as "arg0", "arg1"
-    and so on. Modules that serve as an `Event`'s function or reset are under "event_modules.".
+    and so on. Modules that serve as an `Event`'s function or reset are under "event_modules.", and a tensor
+    given as `mass` is "mass".
 
     Args:
         func: a module, a method of one, or any callable.
@@ -46,12 +47,17 @@ class ODEFlow(nn.Module):
         ]
         if parts:
             self.event_modules = nn.ModuleList(parts)
+        if isinstance(options.get("mass"), nn.Parameter):
+            self.mass = options.pop("mass")
+        elif isinstance(options.get("mass"), Tensor):
+            self.register_buffer("mass", options.pop("mass"))
         self.options = options
 
     def forward(self, y0: Any, t: Any) -> Any:
         func = self.func if self._method_name is None else getattr(self.func, self._method_name)
         args = [getattr(self, f"arg{k}") for k in range(self._arg_count)]
-        return solve_with(func, y0, t, Options(args=args, **self.options)).y
+        options = {"mass": getattr(self, "mass", None), **self.options}
+        return solve_with(func, y0, t, Options(args=args, **options)).y
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())

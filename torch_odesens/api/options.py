@@ -1,5 +1,6 @@
 """Checks the options of a solve and gives them their defaults."""
 
+import dataclasses
 import math
 import numbers
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import warn
-from ..methods import find_method
+from ..methods import Tableau, auto_from, find_method
 from ..runtime.settings import Settings
 from ..tracing.state import State
 from .inputs import as_tensor
@@ -44,6 +45,7 @@ class Options:
     f_P: Any = None
     memory_budget: Any = Settings.memory_budget
     max_memory: Any = Settings.max_memory
+    mass: Any = None
     # Set by the fronts: further fields of `Settings`, the only leaf tensors to differentiate by, and
     # whether the first of args must be the model's first input.
     extra: dict[str, Any] = field(default_factory=dict, init=False)
@@ -74,7 +76,9 @@ class Options:
                     f"first_step and max_step are for adaptive methods; {self.method!r} takes only step_size."
                 )
         if method.stiff and self.sensitivity == "discrete":
-            raise ValueError('sensitivity="discrete" needs an explicit method. With ode15s use "forward" or "adjoint".')
+            raise ValueError(
+                'sensitivity="discrete" needs an explicit method. With this one use "forward" or "adjoint".'
+            )
         return Settings(
             method,
             *tolerances(self.rtol, self.atol, state),
@@ -165,3 +169,26 @@ def per_component(name: str, value: Any, state: State) -> Tensor:
         parts.append(part.reshape(-1).cpu().double().repeat_interleave(2 if state.dtype.is_complex else 1))
     with private.outside_transforms():
         return torch.cat([private.stand_in(part) for part in parts])
+
+
+def for_steady_state(settings: Settings, sensitivity: str) -> Settings:
+    """Only a stiff method can take the ever longer steps to infinity, so an explicit one is given one to move to."""
+    method = settings.method
+    if not method.adaptive or sensitivity == "discrete":
+        raise ValueError(
+            'A last time of infinity needs an adaptive method, best "auto", and sensitivity="forward" or "adjoint". '
+            "Fixed steps and the discrete rule need finite times."
+        )
+    if isinstance(method, Tableau):
+        method = auto_from(method)
+    adjoint = settings.adjoint and for_steady_state(settings.adjoint, sensitivity)
+    return dataclasses.replace(settings, method=method, steady=True, adjoint=adjoint)
+
+
+def for_algebraic_states(settings: Settings, algebraic: tuple[int, ...]) -> Settings:
+    if not all(x.method.stiff for x in (settings, settings.adjoint or settings)):
+        raise ValueError(
+            'mass is singular, so some equations are algebraic, and this DAE needs a stiff method: "auto", "ode15s" '
+            'or "radau".'
+        )
+    return dataclasses.replace(settings, algebraic=algebraic)

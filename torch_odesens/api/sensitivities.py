@@ -64,7 +64,7 @@ def sensitivities(
             )
         if not call.state.size:
             raise ValueError("y0 has no entries, so it has no sensitivities.")
-        if private.is_differentiated(call.t):
+        if private.is_differentiated(call.t) or (call.mass is not None and call.mass.basis is not None):
             return _by_nested_jvps(func, call, order)
         with without_autocast(call):
             return _by_one_solve(call, order)
@@ -92,7 +92,7 @@ def _by_one_solve(call: Call, order: int) -> Sensitivities:
 
 
 def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensitivities:
-    """Slower, but keeps the dependence on the times."""
+    """Slower, but keeps the dependence on the times, and a change of basis for a mass matrix."""
     state, (p, *rest) = call.state, call.functions.args
 
     def flat_states(x: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensiti
         y = solution_of(Call(func, state.build(state.split(y0)), call.t, options, None)).y
         return torch.cat([as_real(part).reshape(len(call.t), -1) for part in private.tree_flatten(y)[0]], 1)
 
-    x = torch.cat([call.y0.reshape(-1), as_real(p).reshape(-1).to(call.y0)])
+    x = torch.cat([call.to_user(call.y0.reshape(1, -1))[0], as_real(p).reshape(-1).to(call.y0)])
     first = torch.func.jacfwd(flat_states)
     derivatives = [first(x), *([torch.func.jacfwd(first)(x)] if order == 2 else [])]
     solution = solution_of(call)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from ..autograd.times import shifted
-from ..runtime.problem import Settings
-from ..solver.run import SUMMARY_SIZE
+from ..autograd.times import shift_outputs, shift_start
+from ..runtime.settings import Settings
+from ..solver.progress import SUMMARY_SIZE
 from ..tracing.stagewise import Stagewise
 from ..tracing.translation import Traced
 from .call import Call, nested
@@ -42,6 +42,7 @@ def solve(
     f_P: Callable[..., Any] | None = None,
     memory_budget: int = Settings.memory_budget,
     max_memory: int = Settings.max_memory,
+    mass: Any = None,
 ) -> Solution:
     """Solve y' = func(t, y, *args) from y(t[0]) = y0, differentiably to any order.
 
@@ -51,10 +52,11 @@ def solve(
     Args:
         func: ordinary torch code that returns the slope, shaped like y.
         y0: the initial state: a tensor of any shape, or a tuple or dict of tensors.
-        t: the output times, increasing or decreasing.
+        t: the output times, increasing or decreasing. A last time of infinity gives the steady state.
         args: further arguments for func, the events and the Jacobians.
         method: "ode23" (Bogacki-Shampine), "ode45" (Dormand-Prince), "tsit5", "dop853", the stiff
-            "ode15s" (NDF), or with `step_size` "euler", "midpoint", "heun" or "rk4".
+            "ode15s" (NDF) or "radau", "auto" to move between explicit and stiff as needed, or with
+            `step_size` "euler", "midpoint", "heun" or "rk4".
         rtol, atol: each step's error in each component stays below atol + rtol |y|. The defaults are
             1e-6 and 1e-9 in float64, 1e-5 and 1e-7 in float32. `atol` may be shaped like y0.
         step_size: the step of a fixed-step method.
@@ -70,6 +72,7 @@ def solve(
         f_Y, f_P: func's Jacobians by y and by `args[0]`, called like func, in place of automatic ones.
         memory_budget: the bytes in which the adjoint and discrete rules keep one forward solution.
         max_memory: the bytes above which a solution or a sensitivity tensor is refused.
+        mass: a constant matrix M, or its diagonal, for M y' = func. A singular one makes a DAE of index 1.
 
     Returns:
         A `Solution`, whose `y` has shape [len(t), *y0.shape].
@@ -80,7 +83,7 @@ def solve(
     """
     options = Options(
         args, method, rtol, atol, step_size, first_step, max_step, max_steps, jump_t, events, sensitivity, engine,
-        on_failure, f_Y, f_P, memory_budget, max_memory,
+        on_failure, f_Y, f_P, memory_budget, max_memory, mass,
     )  # fmt: skip
     return solve_with(func, y0, t, options)
 
@@ -109,13 +112,12 @@ def _by_the_function(call: Call, timed: bool) -> Solution:
     state, t, count = call.state, call.t, call.t.shape[0]
 
     def start(posed: Posed) -> Tensor:
-        y0, shift = call.y0.reshape(1, -1), posed.problem.model.start_shift
+        y0 = call.y0.reshape(-1)
         if call.settings.checks_finite:
-            return shifted(posed.problem, shift, y0, t[:1], posed.inputs)[0]
+            return shift_start(posed.problem, y0, t, posed.inputs)
         # A NaN that is let through must not spoil the other entries.
         missing = y0.detach().isnan()
-        moved = shifted(posed.problem, shift, y0.masked_fill(missing, 0.0), t[:1], posed.inputs)
-        return moved.masked_fill(missing, math.nan)[0]
+        return shift_start(posed.problem, y0.masked_fill(missing, 0.0), t, posed.inputs).masked_fill(missing, math.nan)
 
     (problem, inputs), results, report = run(call, start if timed else None)
     events = bool(problem.model.events)
@@ -126,12 +128,14 @@ def _by_the_function(call: Call, timed: bool) -> Solution:
     if events:
         outputs, occurred = results.split([count * state.size, len(results) - count * state.size])
         occurred = occurred.view(len(occurred) // (state.size + 1), state.size + 1)
-        event_t, event_y = occurred[:, 0], state.build(state.split(occurred[:, 1:]))
+        event_t, event_y = occurred[:, 0], state.build(state.split(call.to_user(occurred[:, 1:])))
     if timed:
         outputs = outputs.view(count, state.size)
         missing = outputs.detach().isnan()
         present = torch.where(missing, call.y0.detach().reshape(-1).nan_to_num(), outputs)
-        outputs = shifted(problem, problem.model.output_shift, present, t, inputs).masked_fill(missing, math.nan)
+        outputs = shift_outputs(problem, present, t, inputs).masked_fill(missing, math.nan)
+    if call.mass is not None:
+        outputs = call.to_user(outputs.view(count, state.size))
     if state.structure is None and not state.dtype.is_complex:
         y = outputs.view(count, *state.shapes[0])
     else:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..methods import DOP853
-from ..model.model import Model
+from ..model.shifts import output_shift, start_shift
 from ..runtime.plan import Plan
 from ..runtime.problem import Problem
 from ..runtime.settings import Settings
@@ -21,6 +21,8 @@ from .function import Quantity, compute
 from .reverse_rule import Jvp
 
 MOST_COLUMNS = 32
+# A time is moved off a switch by this many roundings, but by no more than that share of the span.
+ROUNDINGS, LARGEST_NUDGE = 4, 1e-5
 
 
 def first_quantity(problem: Problem, batched: tuple[bool, ...]) -> Quantity:
@@ -28,8 +30,38 @@ def first_quantity(problem: Problem, batched: tuple[bool, ...]) -> Quantity:
     return Derivative(problem, batched) if problem.rule == "forward" else Jvp(problem, batched)
 
 
-def shifted(problem: Problem, model: Model, states: Tensor, times: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-    """`states` [n, size], unchanged in value, with the dependence on `times` [n] that the shift `model` gives."""
+def _nudges(problem: Problem, t: Tensor) -> Tensor:
+    """A few roundings of each time, in the direction of the solve, so that one on a switch sees the right side."""
+    times = t.detach().double()
+    finite = torch.where(times.isinf(), times[0], times)
+    span = (finite - times[0]).abs().amax()
+    sizes = torch.maximum(finite.abs(), span)
+    nudges = (ROUNDINGS * torch.finfo(problem.dtype).eps * sizes).minimum(LARGEST_NUDGE * span)
+    nudges = nudges.maximum(ROUNDINGS * torch.finfo(torch.float64).eps * sizes)
+    return torch.where(times[-1] < times[0], -nudges, nudges)
+
+
+def shift_start(problem: Problem, y0: Tensor, t: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """The flat `y0`, with the dependence on t[0] of the state at a fixed time."""
+    algebraic = problem.settings.algebraic
+    if algebraic:
+        at_start = dataclasses.replace(problem, time_count=1, keep_tape=False)
+        tensors = [x.detach() for x in (y0, *inputs, t[:1])]
+        y0 = y0 + (compute(first_quantity(at_start, (False,) * len(tensors)), tensors)[0] - y0.detach())
+    plan = problem.plan.kept((start_shift, algebraic), lambda: Plan(start_shift(problem.model, algebraic)))
+    return _shifted(problem, plan, y0[None], (t.double() + _nudges(problem, t))[:1], inputs)[0]
+
+
+def shift_outputs(problem: Problem, states: Tensor, t: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """`states` [len(t), size], with their dependence on the times. An output on a switch is before it."""
+    algebraic, nudges = problem.settings.algebraic, _nudges(problem, t)
+    plan = problem.plan.kept((output_shift, algebraic), lambda: Plan(output_shift(problem.model, algebraic)))
+    times = t.double() + torch.where(t.detach() == t.detach()[0], nudges, -nudges)
+    return _shifted(problem, plan, states, torch.where(t.detach().isinf(), t.detach()[0], times), inputs)
+
+
+def _shifted(problem: Problem, plan: Plan, states: Tensor, times: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """`states` [n, size], unchanged in value, with the dependence on `times` [n] that the plan's model gives."""
     own = problem.settings
     # In one step, which is exact up to the method's order.
     settings = Settings(
@@ -39,7 +71,7 @@ def shifted(problem: Problem, model: Model, states: Tensor, times: Tensor, input
     rule = "forward" if few and problem.rule == "forward" else "discrete"
     shift = dataclasses.replace(
         problem,
-        plan=problem.plan.kept(model, lambda: Plan(model)),
+        plan=plan,
         settings=settings,
         time_count=2,
         rule=rule,

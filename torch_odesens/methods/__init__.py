@@ -1,6 +1,7 @@
 """The methods, by name."""
 
 from dataclasses import dataclass
+from functools import cache
 
 from . import explicit
 from .dop853 import DOP853
@@ -19,7 +20,30 @@ class NDF:
     stiff = True
 
 
-Method = Tableau | NDF
+@dataclass(frozen=True, eq=False)
+class Radau:
+    """Radau IIA of order five."""
+
+    adaptive = True
+    stiff = True
+
+
+@dataclass(frozen=True, eq=False)
+class Auto:
+    """An explicit method and a stiff one, between which the solve moves."""
+
+    explicit: Tableau
+    implicit: NDF
+    adaptive = True
+    stiff = True
+
+
+@cache
+def auto_from(tableau: Tableau) -> Auto:
+    return Auto(tableau, NDF())
+
+
+Method = Tableau | NDF | Radau | Auto
 
 METHODS: dict[str, Method] = {
     "ode23": explicit.BOGACKI_SHAMPINE,
@@ -27,6 +51,8 @@ METHODS: dict[str, Method] = {
     "tsit5": explicit.TSITOURAS,
     "dop853": DOP853,
     "ode15s": NDF(),
+    "radau": Radau(),
+    "auto": auto_from(explicit.TSITOURAS),
     "euler": explicit.EULER,
     "midpoint": explicit.MIDPOINT,
     "heun": explicit.HEUN,
@@ -34,7 +60,15 @@ METHODS: dict[str, Method] = {
 }
 
 # SciPy's and torchdiffeq's names for the same methods.
-ALIASES = {"rk23": "ode23", "bosh3": "ode23", "rk45": "ode45", "dopri5": "ode45", "bdf": "ode15s", "heun2": "heun"}
+ALIASES = {
+    "rk23": "ode23",
+    "bosh3": "ode23",
+    "rk45": "ode45",
+    "dopri5": "ode45",
+    "bdf": "ode15s",
+    "heun2": "heun",
+    "lsoda": "auto",
+}
 
 
 def find_method(name: str | Method) -> Method:
@@ -43,6 +77,6 @@ def find_method(name: str | Method) -> Method:
     key = name.lower() if isinstance(name, str) else ""
     method = METHODS.get(ALIASES.get(key, key))
     if method is None:
-        hint = ' For a stiff problem use "ode15s".' if key in ("radau", "lsoda", "ode23s") else ""
+        hint = ' For a stiff problem use "auto" or "ode15s".' if key in ("ode23s", "ode23t", "ode23tb") else ""
         raise ValueError(f"Unknown method {name!r}. Choose one of: {', '.join(METHODS)}.{hint}")
     return method

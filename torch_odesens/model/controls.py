@@ -1,7 +1,8 @@
 """The layout of the control array, through which the drivers steer the programs.
 
 From MODES on come four blocks with one entry for each switch: its mode now, before the present crossing, and before
-the present instant's first crossing; and the slack of its margin. Last is the cotangent of an event's time and state.
+the present instant's first crossing; and the slack of its margin. Then comes the cotangent of an event's time and
+state, and last what makes the algebraic states consistent after the present crossing.
 """
 
 from ..graph.elementwise import EDGE_SLOT

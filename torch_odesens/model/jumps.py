@@ -8,6 +8,7 @@ Several crossings may share an instant. Each takes its delay from the solution a
 spellings of one surface get the same delay, whatever the slope or the state is between them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..errors import DerivativeError
@@ -17,6 +18,7 @@ from ..graph.elementwise import equal, less, where
 from ..graph.node import Node, apply, constant, leaf, substitute
 from ..methods import METHODS, Tableau
 from . import controls
+from .algebraic import MOST_ALGEBRAIC, Dae
 from .model import FIRED_ENTRY, TIME, Model, state_leaf
 from .switches import Switches
 
@@ -43,7 +45,7 @@ def _mean_slope(rhs: Node, state: Node, t: Node, y: Node, delay: Node, order: in
     return sum((b * k for b, k in zip(tableau.b, slopes, strict=True)), constant(0))
 
 
-def _slope_in(block: int, switches: Switches) -> Node:
+def _rhs_in(block: int, switches: Switches) -> Node:
     [slope] = switches.at(block, [switches.rhs])
     if not slope.risky:
         return slope
@@ -52,17 +54,22 @@ def _slope_in(block: int, switches: Switches) -> Node:
     return where(equal(slope, slope), slope, as_written)
 
 
-def _trigger(switches: Switches) -> tuple[Node, Node, Node]:
+def _slope_in(block: int, switches: Switches, algebraic: Sequence[int]) -> Node:
+    rhs = _rhs_in(block, switches)
+    return Dae(rhs, algebraic).slope if algebraic else rhs
+
+
+def _trigger(switches: Switches, algebraic: Sequence[int]) -> tuple[Node, Node, Node]:
     """The slope before the instant, the margin that decides the time, and that margin's rate."""
-    slope = _slope_in(controls.BEFORE_INSTANT, switches)
+    slope = _slope_in(controls.BEFORE_INSTANT, switches, algebraic)
     margin = take(switches.at(controls.BEFORE_INSTANT, [switches.margins])[0], _TRIGGER)
     [rate] = jvp([margin], {TIME: constant(1), state_leaf(slope.size): slope})
     return slope, margin, rate
 
 
-def _delay(state: Node, switches: Switches, y: Node, order: int) -> Node:
+def _delay(state: Node, switches: Switches, algebraic: Sequence[int], y: Node, order: int) -> Node:
     """By the chord method, each of whose iterations gains one order."""
-    slope, margin, rate = _trigger(switches)
+    slope, margin, rate = _trigger(switches, algebraic)
     [inverse_rate] = substitute([apply("detach", where(equal(rate, 0), 0, 1 / rate))], {state: y})
     delay = constant(0)
     for k in range(1, order + 1):
@@ -72,12 +79,14 @@ def _delay(state: Node, switches: Switches, y: Node, order: int) -> Node:
     return delay
 
 
-def crossing_maps(model: Model, switches: Switches, order: int) -> CrossingMaps:
+def crossing_maps(model: Model, switches: Switches, algebraic: Sequence[int], order: int) -> CrossingMaps:
     """Right up to derivatives of that order."""
     state = model.state
     y, y_before = split(state_leaf(2 * state.size), [state.shape] * 2)
-    delay = _delay(state, switches, y_before, order)
-    towards = _mean_slope(_slope_in(controls.BEFORE_CROSSING, switches), state, TIME, y, delay, order)
+    # For the value alone, no slope is followed.
+    followed = algebraic if order else ()
+    delay = _delay(state, switches, followed, y_before, order)
+    towards = _mean_slope(_slope_in(controls.BEFORE_CROSSING, switches, followed), state, TIME, y, delay, order)
     reached = y + delay * towards
 
     time, restart, resets, first = TIME + delay, reached, constant(0), 0
@@ -91,20 +100,25 @@ def crossing_maps(model: Model, switches: Switches, order: int) -> CrossingMaps:
             [reset] = substitute([event.reset], {TIME: own_time, state: reached, FIRED_ENTRY: entry})
             restart, resets = where(fired, reset, restart), resets + fired
         first += event.guard.size
-    back = _mean_slope(_slope_in(controls.NOW, switches), state, TIME + delay, restart, -delay, order)
+    if algebraic:
+        restart += leaf(state.shape, "control", controls.MODES + controls.BLOCKS * switches.count + state.size + 1)
+        resets = constant(1)
+    if followed:
+        restart = Dae(_rhs_in(controls.NOW, switches), followed).consistent(TIME + delay, restart, order, chord=True)
+    back = _mean_slope(_slope_in(controls.NOW, switches, followed), state, TIME + delay, restart, -delay, order)
     # A grazing crossing has a huge delay: subtract the slopes first, so that equal ones cancel exactly.
     jumped = where(resets, restart - delay * back, y + delay * (towards - back))
     return CrossingMaps(jumped, concatenate([time, reached]))
 
 
-def grazing(model: Model, switches: Switches, sign: int) -> Node:
+def grazing(model: Model, switches: Switches, algebraic: Sequence[int], sign: int) -> Node:
     """The relative change in the margin's rate over the time that the tolerances leave the crossing uncertain.
 
     The program's row is the state before the instant, then the inverse of each of its tolerances.
     """
     state = model.state
     y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
-    slope, margin, rate = _trigger(switches)
+    slope, margin, rate = _trigger(switches, algebraic if len(algebraic) <= MOST_ALGEBRAIC else ())
     [normal] = vjp([margin], [constant(1)], [state])
     [uncertainty] = split(total(apply("abs", normal) / scale, [0]), [()])
     earlier = -sign * uncertainty / apply("abs", rate)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..graph.arrays import select
 from ..graph.calls import CALL
 from ..graph.kinks import is_kink, is_ramp, is_switch
-from ..graph.node import Node, Shape, ancestors, apply, leaf, substitute
+from ..graph.node import Node, Shape, ancestors, leaf
 
 TIME = leaf((), "time")
 # Within a reset: which entry of its event has fired.
@@ -123,22 +123,3 @@ class Model:
     @cached_property
     def has_switches(self) -> bool:
         return bool(self.events) or any(map(is_switch, self.nodes))
-
-    @cached_property
-    def output_shift(self) -> Model:
-        """The flow from a fixed time to a variable one of equal value, the new last input, over [0, 1].
-
-        It leaves the state as it is, and has the state's derivatives by that time, to any order.
-        """
-        return self._shift(TIME, 1)
-
-    @cached_property
-    def start_shift(self) -> Model:
-        """The flow the other way."""
-        return self._shift(1 - TIME, -1)
-
-    def _shift(self, progress: Node, sign: int) -> Model:
-        time = input_leaf((), len(self.inputs))
-        offset = apply("drift", time)
-        [rhs] = substitute([self.rhs], {TIME: apply("detach", time) + progress * offset})
-        return Model(sign * offset * rhs, [*self.inputs, time], locate=False, supervisor=self.supervisor)

@@ -58,6 +58,14 @@ class Held(NamedTuple):
 
     @property
     def margin(self) -> Node:
+        if not any(arg.risky for arg in self.switch.args):
+            return self._margin_of_a_number
+        # A comparison with NaN is false, as in torch, until there is a number to compare.
+        waiting = where(equal(self.switch, self.switch), -JUST_SPENT, np.inf)
+        return where(equal(self.mode, self.mode), self._margin_of_a_number, waiting)
+
+    @property
+    def _margin_of_a_number(self) -> Node:
         if self.switch.op.name != "side":
             above, below = self.faces
             return smaller(above, below, tie=1, kink=False)

@@ -66,7 +66,8 @@ class Variant(NamedTuple):
 class System:
     """The drivers step forward in elapsed time, so `sign` turns the slope round for a backward solve."""
 
-    def __init__(self, model: Model, sign: int, located: Located) -> None:
+    def __init__(self, model: Model, sign: int, located: Located, algebraic: tuple[int, ...]) -> None:
+        self.algebraic = algebraic
         self.model, self.sign, self.size = model, sign, model.rhs.size
         self.switches = Switches(model, located)
         self._kept: dict[Hashable, Any] = {}
@@ -115,11 +116,11 @@ class System:
                 assert self.survey is not None
                 return [self.survey]
             case Job.JUMP:
-                return [crossing_maps(model, switches, variant.order).jumped]
+                return [crossing_maps(model, switches, self.algebraic, variant.order).jumped]
             case Job.REPORT:
-                return [crossing_maps(model, switches, variant.order).report]
+                return [crossing_maps(model, switches, self.algebraic, variant.order).report]
             case Job.GRAZING:
-                return [grazing(model, switches, self.sign)]
+                return [grazing(model, switches, self.algebraic, self.sign)]
             case Job.PULL_SLOPE:
                 return vjp([self._slope(None)], [cotangent], [model.state, *pulled])
             case Job.PULL_JUMP:
@@ -128,7 +129,7 @@ class System:
                     cotangents.append(
                         leaf((self.size + 1,), "control", controls.MODES + controls.BLOCKS * switches.count)
                     )
-                maps = crossing_maps(model, switches, variant.order + 1)
+                maps = crossing_maps(model, switches, self.algebraic, variant.order + 1)
                 return vjp(maps[: len(cotangents)], cotangents, [state_leaf(2 * self.size), *pulled])
 
     @cached_property

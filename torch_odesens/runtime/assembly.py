@@ -7,15 +7,18 @@ from ..methods import Method
 from ..model import controls
 from ..model.system import Job, System
 from ..solver import trajectory
+from ..solver.constraints import NewtonConstraints
 from ..solver.control import Controller
 from ..solver.forward import ForwardSolve
 from ..solver.integrator import Integrator
 from ..solver.linear import LinearSolver
 from ..solver.margins import Margins
+from ..solver.progress import Progress
 from ..solver.reverse.adjoint import AdjointRule, AdjointSystem
 from ..solver.reverse.discrete import DiscreteRule
 from ..solver.reverse.rule import Position
 from ..solver.reverse.sweep import ReverseSweep
+from ..solver.settling import SteadyStateTest
 from ..solver.steppers.choice import STEPPERS
 from ..solver.steppers.contract import Context, Step
 from ..solver.steppers.runge_kutta import RungeKutta
@@ -23,22 +26,52 @@ from ..solver.switching.crossings import Crossings
 from ..solver.switching.events import Events
 from ..solver.switching.locator import Locator
 from ..solver.system import ForwardSystem
-from ..solver.vectors import OWN
+from ..solver.vectors import OWN, Vectors
 
 
 def vector_count(method: Method) -> int:
     return OWN + STEPPERS[type(method)].vectors_needed(method)
 
 
+def _integrator(
+    vectors: Vectors,
+    system: ForwardSystem | AdjointSystem,
+    progress: Progress,
+    method: Method,
+    linear_solver: Callable[[bool], LinearSolver],
+) -> Integrator:
+    solvers: list[LinearSolver] = []
+
+    def shared_solver(complex_too: bool) -> LinearSolver:
+        if not solvers:
+            solvers.append(linear_solver(complex_too))
+        return solvers[0]
+
+    context = Context(vectors, system, Controller(system.clock, progress, method.adaptive), Step(), shared_solver)
+    stepper = STEPPERS[type(method)](context, method)
+    integrator = Integrator(stepper, first_derived_row=int(isinstance(system, ForwardSystem)))
+    if vectors.has_algebraic:
+        integrator.constraints = NewtonConstraints(context)
+    return integrator
+
+
+def _vectors(backend: Backend, count: int, width: int) -> Vectors:
+    vectors, algebraic = backend.vectors(count, width), backend.system.algebraic
+    if algebraic:
+        vectors.has_algebraic, vectors.differential = True, [1.0] * width
+        for entry in algebraic:
+            vectors.differential[entry] = 0.0
+    return vectors
+
+
 def smooth_solve(
     system: ForwardSystem, method: Method, margins: Margins, linear_solver: Callable[[bool], LinearSolver]
 ) -> ForwardSolve:
     """For a model without switches."""
-    control = Controller(system.clock, system.progress, method.adaptive)
-    stepper = STEPPERS[type(method)](Context(system.vectors, system, control, Step(), linear_solver), method)
+    integrator = _integrator(system.vectors, system, system.progress, method, linear_solver)
     stored = trajectory.Trajectory(system.vectors, system.clock, system.programs.controls, margins)
-    stored.header_size, stored.entry_vectors = trajectory.CONTROLS, stepper.most_stored
-    return ForwardSolve(Integrator(stepper, first_derived_row=1), system, stored)
+    stored.header_size, stored.entry_vectors = trajectory.CONTROLS, integrator.stepper.most_stored
+    return ForwardSolve(integrator, system, stored)
 
 
 def _jobs(system: System, order: int) -> list[Job]:
@@ -52,11 +85,11 @@ def _jobs(system: System, order: int) -> list[Job]:
     return jobs
 
 
-def forward_solve(backend: Backend, method: Method) -> ForwardSolve:
+def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolve:
     model, count = backend.system, backend.system.switches.count
-    vectors = backend.vectors(vector_count(method), model.size)
+    vectors = _vectors(backend, vector_count(method), model.size)
     batch = backend.batch(vectors)
-    control_count = controls.MODES + (controls.BLOCKS * count + model.size + 1 if count else 0)
+    control_count = controls.MODES + (controls.BLOCKS * count + 2 * model.size + 1 if count else 0)
     order = backend.variant.order
     staggers = backend.staggers and method.stiff and order > 0
     programs = backend.programs(batch, control_count, _jobs(model, order) + [Job.PLAIN_SLOPE] * staggers)
@@ -72,7 +105,10 @@ def forward_solve(backend: Backend, method: Method) -> ForwardSolve:
         events = Events(model.event_rules, system.progress)
         solve.switching = Crossings(locator, events, solve.trajectory, model.switches.traits)
         solve.has_switches, solve.has_events = True, events.count > 0
-        solve.trajectory.header_size += controls.MODES - controls.LIVE + controls.SLACK * count
+        stored = control_count if model.algebraic else controls.MODES + controls.SLACK * count
+        solve.trajectory.header_size += stored - controls.LIVE
+    if steady:
+        solve.settling = SteadyStateTest(solve.integrator)
     return solve
 
 
@@ -82,7 +118,7 @@ def reverse_sweep(
     """By the adjoint rule with that method, or with none by the discrete rule."""
     model, programs, stepper = backend.system.model, forward.system.programs, forward.integrator.stepper
     width = model.state.size + sum(model.sizes_of(pulled))
-    vectors = backend.vectors(OWN + stepper.most_stored if method is None else vector_count(method), width)
+    vectors = _vectors(backend, OWN + stepper.most_stored if method is None else vector_count(method), width)
     adjoint_programs = backend.adjoint_programs(programs, vectors, pulled, forward.has_switches)
     position = Position(forward, vectors, adjoint_programs, backend.gradients(forward.batch, vectors))
     if method is None:
@@ -90,9 +126,8 @@ def reverse_sweep(
         return ReverseSweep(position, DiscreteRule(position, stepper))
     system = AdjointSystem(position)
     system.depth = backend.variant.order + (width > model.state.size)
-    control = Controller(system.clock, position.progress, method.adaptive)
-    context = Context(
-        vectors, system, control, Step(), lambda both: backend.linear_solver(programs, vectors, True, both)
-    )
-    integrator = Integrator(STEPPERS[type(method)](context, method), first_derived_row=0)
-    return ReverseSweep(position, AdjointRule(system, integrator))
+    linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
+    rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
+    if hasattr(forward, "settling"):
+        rule.settling = SteadyStateTest(rule.integrator)
+    return ReverseSweep(position, rule)

@@ -5,7 +5,7 @@ import numpy as np
 from .. import errors
 from ..callers import warn
 from ..errors import Status
-from ..solver.progress import GRAZING, OVERFLOW, REACHED, STATUS
+from ..solver.progress import GRAZING, HIGH_INDEX, OVERFLOW, REACHED, STATUS, UNSETTLED_FORCING
 from .inputs import Inputs
 from .outcome import Outcome
 from .settings import Settings
@@ -47,6 +47,25 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
         errors.EventError,
         "a switch or an event is chattering: its crossings pile up, as when the state slides along it or bounces "
         "ever lower. Smooth the switch, give it hysteresis, or stop with a terminal event",
+    ),
+    Status.INCONSISTENT: (
+        errors.SolveError,
+        "no consistent values of the algebraic states were found: Newton's method did not solve their equations. Check "
+        "that those have a solution there, and give a closer guess in y0 or from the reset",
+    ),
+    HIGH_INDEX: (
+        errors.SolveError,
+        "the DAE has an index higher than 1: its algebraic equations do not determine its algebraic states, so no "
+        "consistent values can be found. Differentiate the constraints until they do",
+    ),
+    Status.NO_STEADY_STATE: (
+        errors.SolveError,
+        "it reaches no steady state: it cycles, or drifts without end. Give a finite last time",
+    ),
+    UNSETTLED_FORCING: (
+        errors.SolveError,
+        "the state is steady, but its derivatives are still driven by time, which the adjoint cannot follow to "
+        'infinity. Use sensitivity="forward"',
     ),
     GRAZING: (errors.EventError, GRAZING_CAUSE),
 }

@@ -5,9 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import Status
-from ..solver.progress import EVENTS, GRAZING, OUTPUTS, OVERFLOW, STATUS, SUMMARY_SIZE
+from ..solver.progress import EVENTS, GRAZING, HIGH_INDEX, OUTPUTS, OVERFLOW, STATUS, SUMMARY_SIZE, UNSETTLED_FORCING
 
-_PUBLIC = {OVERFLOW: Status.NON_FINITE, GRAZING: Status.CHATTERING}
+_PUBLIC = {
+    OVERFLOW: Status.NON_FINITE,
+    GRAZING: Status.CHATTERING,
+    HIGH_INDEX: Status.INCONSISTENT,
+    UNSETTLED_FORCING: Status.NO_STEADY_STATE,
+}
 
 
 class Outcome(NamedTuple):

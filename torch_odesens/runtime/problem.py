@@ -90,8 +90,8 @@ class Problem:
 
     def system(self, sign: int, order: int) -> System:
         """For derivatives up to that order."""
-        located = self.located(order)
-        return self.plan.kept((sign, located), lambda: System(self.model, sign, located))
+        form = sign, self.located(order), self.settings.algebraic
+        return self.plan.kept(form, lambda: System(self.model, *form))
 
     def allows_slack(self, order: int) -> bool:
         """Whether a kink may be crossed late, as it must if the state hovers on it.

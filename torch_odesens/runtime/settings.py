@@ -25,6 +25,8 @@ class Settings:
         locate: hold func's switches within a step, and locate them. If not, they are evaluated as written.
         checks_finite: NaN and infinity end the solve. Only fixed steps can do without.
         verifies: doubtful steps get a second test, which calls func between the stages.
+        algebraic: the entries of the state whose equations are algebraic.
+        steady: a last time may be infinite.
     """
 
     method: Method
@@ -50,6 +52,8 @@ class Settings:
     locate: bool = True
     checks_finite: bool = True
     verifies: bool = True
+    algebraic: tuple[int, ...] = ()
+    steady: bool = False
 
     def configure(self, control: Controller, time_count: int) -> None:
         control.safety, control.most_growth, control.most_shrinkage = self.safety, self.most_growth, self.most_shrinkage

@@ -20,18 +20,20 @@ class Times:
         origin = given[:, :1]
         signs = np.where(given[:, count - 1 : count] < origin, -1, 1)
         self.signs: list[int] = signs.ravel().tolist()
-        elapsed = signs * (given - origin)
-        # Rounding must not carry an output past a switch at the same time.
-        late = signs * (origin + signs * elapsed - given) > 0
+        with np.errstate(invalid="ignore"):
+            elapsed = signs * (given - origin)
+            # Rounding must not carry an output past a switch at the same time.
+            late = signs * (origin + signs * elapsed - given) > 0
         elapsed[late] = np.nextafter(elapsed[late], -np.inf)
         self.outputs = np.ascontiguousarray(elapsed[:, :count])
-        if not (self.outputs[:, 1:] >= self.outputs[:, :-1]).all() or not np.isfinite(self.outputs[:, -1]).all():
-            check_times(given[:, :count], finite)
-            self.outputs[~np.isfinite(self.outputs).all(axis=1)] = np.nan
+        if not (self.outputs[:, 1:] >= self.outputs[:, :-1]).all() or not np.isfinite(origin).all():
+            self.outputs[~check_times(given[:, :count], finite)] = np.nan
         self.stops = np.sort(elapsed if stop_at_outputs else elapsed[:, count:], axis=1)
         self.clock = np.empty((len(given), 2))
         self.clock[:, :1] = origin
-        self.clock[:, 1] = EDGE_SHARE * self.outputs[:, -1] if edge else np.inf
+        # On the way to a steady state, the finite times give the span.
+        span = np.where(self.outputs < np.inf, self.outputs, 0).max(axis=1)
+        self.clock[:, 1] = EDGE_SHARE * np.where(span > 0, span, 1) if edge else np.inf
 
 
 @lru_cache(maxsize=32)
@@ -46,15 +48,18 @@ def times_for(given: np.ndarray, count: int, finite: bool, stop_at_outputs: bool
     return Times(given, count, finite, stop_at_outputs, edge)
 
 
-def check_times(times: np.ndarray, must_be_finite: bool) -> None:
-    finite = np.isfinite(times).all(axis=1)
+def check_times(times: np.ndarray, must_be_finite: bool) -> np.ndarray:
+    """Which rows can be solved for. Infinity, for a steady state, can only come last."""
+    finite = np.isfinite(times[:, 0]) & ~np.isnan(times).any(axis=1)
     if must_be_finite and not finite.all():
-        raise ValueError("t contains non-finite values (NaN or infinity). Give finite times.")
+        raise ValueError("t contains non-finite values (NaN or infinity). Only the last may be infinite.")
     for row in times[finite]:
-        steps = np.diff(row)
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(row)
         if (steps > 0).any() and (steps < 0).any():
             k = max(np.argmax(steps > 0), np.argmax(steps < 0))
             raise ValueError(
                 f"t must be monotonic, increasing or decreasing, but it turns round from t[{k}] = {row[k]:g} to "
                 f"t[{k + 1}] = {row[k + 1]:g}. Sort the times in order; t[0] is the time of y0."
             )
+    return finite

@@ -14,6 +14,7 @@ from ..solver.reverse.sweep import ReverseSweep
 from .assembly import forward_solve, reverse_sweep
 from .inputs import Inputs
 from .outcome import Outcome
+from .settings import Settings
 from .start import Start
 
 
@@ -26,8 +27,8 @@ class Workspace:
         budget: the bytes that the trajectory and its checkpoints may take.
     """
 
-    def __init__(self, backend: Backend, method: Method) -> None:
-        self.backend, self._built = backend, forward_solve(backend, method)
+    def __init__(self, backend: Backend, settings: Settings) -> None:
+        self.backend, self._built = backend, forward_solve(backend, settings.method, settings.steady)
         self.forward = backend.activate(self._built)
         self.forward.trajectory.headers = np.empty(0)
         self.cancel: threading.Event | None = None
@@ -40,14 +41,22 @@ class Workspace:
         """One that is set up for the problem. `order` is that of the derivative in the end."""
         problem, settings = inputs.problem, inputs.problem.settings
         system = problem.system(sign, order)
-        key = inputs.native, system, start.variant, start.tangents, settings.method, settings.max_memory
+        key = (
+            inputs.native,
+            system,
+            start.variant,
+            start.tangents,
+            settings.method,
+            settings.max_memory,
+            settings.steady,
+        )
         spares: list[Workspace] = problem.plan.kept(key, list)
         try:
             space = spares.pop()
         except IndexError:
             shape = system, start.variant, start.tangents, settings.max_memory
             backend = NativeBackend(*shape) if inputs.native else TorchBackend(*shape, problem.dtype, problem.device)
-            space = cls(backend, settings.method)
+            space = cls(backend, settings)
         space.spares, space.budget = spares, settings.memory_budget
         forward: Any = space.forward
         settings.configure(forward.integrator.control, problem.time_count)
@@ -56,7 +65,7 @@ class Workspace:
         forward.for_reverse = forward.trajectory.recording = False
         forward.trajectory.last_entry = -1
         if forward.has_switches:
-            forward.switching.allows_slack, forward.switching.jumps_at_kinks = problem.allows_slack(order), order > 1
+            forward.switching.allows_slack = problem.allows_slack(order)
         return space
 
     def release(self) -> None:

@@ -32,6 +32,8 @@ class Controller(Record):
     checks_finite: bool
 
     h: float  # the step to try next; zero if it is to be chosen afresh
+    longest: float  # from `max_step` and its share, until a steady state needs ever longer steps
+    must_damp: bool  # oscillations must die out at any step size, so a stiff method must be A-stable
     kept: float  # a step from before a restart that may serve after it, or zero
     reach: float  # a further bound on this step, or zero
     grid_origin: float  # the elapsed time from which fixed steps count
@@ -54,8 +56,8 @@ class Controller(Record):
         h = self.h
         if self.reach > 0:
             h = min(h, self.reach)
-        h = min(max(h, self.min_step, clock.smallest_step()), self.max_step)
-        if room - clock.t <= min(STRETCH * h, self.max_step * (1 + 1e-12)):
+        h = min(max(h, self.min_step, clock.smallest_step()), self.longest)
+        if room - clock.t <= min(STRETCH * h, self.longest * (1 + 1e-12)):
             return room
         return clock.t + h
 

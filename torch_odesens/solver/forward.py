@@ -7,9 +7,10 @@ from .batch import Batch
 from .integrator import Integrator
 from .progress import NON_FINITE, RUNNING, SUCCESS, TOO_MANY_STEPS, Clock, Progress
 from .records import Driver
+from .settling import Settling
 from .switching.contract import Switching
 from .system import ForwardSystem
-from .trajectory import POINT, Trajectory
+from .trajectory import CONSISTENT, POINT, STEADY, Trajectory
 from .vectors import PEAK, SPARE, STATE, Vectors
 
 # A span that needs this many times `max_steps` of the longest steps is refused at once.
@@ -24,12 +25,15 @@ class ForwardSolve(Driver):
     stop: int  # the next of the batch's stops
     has_switches: bool
     has_events: bool
+    is_settling: bool  # only the steady state is left to give
+    is_steady: bool
     for_reverse: bool  # a reverse sweep will follow
 
     integrator: Integrator
     system: ForwardSystem
     trajectory: Trajectory
-    switching: Switching
+    switching: Switching  # if there are switches
+    settling: Settling  # if the last time is infinite
     vectors: Vectors
     batch: Batch
     clock: Clock
@@ -62,17 +66,22 @@ class ForwardSolve(Driver):
         self.progress.begin()
         self.integrator.begin(span)
         self.clock.end = span
-        self.system.lifts = False
+        self.system.lifts = self.is_settling = self.is_steady = False
         self.stop = self.system.cursor = self.trajectory.entries = self.trajectory.smooth_since = 0
         if self.for_reverse:
             self.vectors.clear(PEAK)
             self.vectors.track_peak()
+        longest = min(control.step_size, control.longest)
         if batch.times[0] != 0 or (control.checks_finite and not self.vectors.largest(STATE) < math.inf):
             self.progress.status = NON_FINITE
-        elif not self.has_events and span > HOPELESS * control.max_steps * min(control.step_size, control.max_step):
+        elif not self.has_events and math.inf > span > HOPELESS * control.max_steps * longest:
             self.progress.status = TOO_MANY_STEPS
         elif self.has_switches:
             self.switching.begin()
+        elif self.vectors.has_algebraic:
+            self.integrator.constraints.satisfy(STATE, 0.0)
+        if self.vectors.has_algebraic:
+            self.trajectory.add_state(CONSISTENT, 0)
 
     def advance(self) -> None:
         """Do one thing: cross a switch, finish, give the outputs at the present time, or try a step."""
@@ -85,10 +94,29 @@ class ForwardSolve(Driver):
             while self.is_due(True):
                 self.emit(STATE)
             self.trajectory.close_entry(POINT, first_output)
+        elif self.is_steady:
+            while self.progress.outputs < self.batch.time_count:
+                self.emit(STATE)
+            self.trajectory.add_state(STEADY, first_output)
         else:
             self.set_limit()
             if self.integrator.try_step():
                 self.finish_step()
+                if self.clock.end == math.inf and self.batch.times[self.progress.outputs] == math.inf:
+                    self.look_for_steady_state()
+
+    def look_for_steady_state(self) -> None:
+        if not self.is_settling:
+            self.is_settling = True
+            self.integrator.control.longest = math.inf
+            self.settling.begin()
+        elif self.settling.is_settled() and not (self.has_switches and self.switching.pending):
+            self.set_limit()
+            later = self.clock.limit if self.clock.limit < math.inf else self.settling.next_change()
+            if later == 0 and self.has_switches:
+                later = self.switching.next_crossing_at_rest()
+            self.is_steady = later == 0
+            self.settling.wait_until(later)
 
     def set_limit(self) -> None:
         batch, now = self.batch, self.clock.now()

@@ -2,6 +2,7 @@
 
 import math
 
+from .constraints import Constraints
 from .control import Controller
 from .progress import NON_FINITE, OVERFLOW, RUNNING, STEP_TOO_SMALL, TOO_MANY_STEPS, Clock, Progress
 from .records import Record
@@ -31,6 +32,7 @@ class Integrator(Record):
     rebased: bool  # the clock's base has moved since the owner last cleared this
 
     stepper: Stepper
+    constraints: Constraints  # if there are algebraic states
     vectors: Vectors
     system: System
     control: Controller
@@ -51,8 +53,9 @@ class Integrator(Record):
         self.step.start = self.step.span = self.step.end = 0.0
         self.restart(math.inf)
         control.h, control.reach, control.grid_origin = control.first_step, 0.0, 0.0
+        control.longest, control.must_damp = control.max_step, False
         if control.max_step_share < math.inf:
-            control.max_step = control.max_step_share * span
+            control.longest = control.max_step_share * span
 
     def restart(self, least_error: float) -> None:
         """The state or the system has changed. The step size is kept only if an error above that vouches for it."""

@@ -36,7 +36,7 @@ class Margins(Record):
 
     @abstractmethod
     def next_changed(self, old: Floats, new: Floats, first: int) -> int:
-        """The next switch that asks for another mode in `new` than in `old`, other than NaN."""
+        """The next switch that asks for another mode in `new` than in `old`. NaN is a mode too."""
 
     @abstractmethod
     def track_peaks(self, peaks: Floats, reading: Floats) -> None:

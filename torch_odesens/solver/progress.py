@@ -13,9 +13,13 @@ STEP_TOO_SMALL = int(Status.STEP_TOO_SMALL)
 TOO_MANY_STEPS = int(Status.TOO_MANY_STEPS)
 STIFF = int(Status.STIFF)
 CHATTERING = int(Status.CHATTERING)
+INCONSISTENT = int(Status.INCONSISTENT)
+UNSETTLED = int(Status.NO_STEADY_STATE)
 # Finer causes, each of which the user sees as one of those above.
 OVERFLOW = -101
 GRAZING = -102
+HIGH_INDEX = -103
+UNSETTLED_FORCING = -104
 
 # The entries of a summary. Pickled solutions hold them, so their places are fixed.
 STATUS, REACHED, STEPS, REJECTED, EVALUATIONS, JACOBIANS, FACTORISATIONS, CROSSINGS, OUTPUTS, EVENTS = range(10)

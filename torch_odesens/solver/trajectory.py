@@ -7,8 +7,8 @@ from .records import Floats, Record
 from .steppers.contract import Step
 from .vectors import STATE, STORED, TRIAL, Vectors
 
-# An entry is a step, a crossing, or an output that lies in no step.
-STEP, JUMP, POINT = range(3)
+# An entry is a step, a crossing, an output that lies in no step, the consistent start of a DAE, or a steady state.
+STEP, JUMP, POINT, CONSISTENT, STEADY = range(5)
 
 # The header. Times are local to BASE. A crossing may have cut a step short at REACHED.
 KIND, BASE, REACHED, FIRST_OUTPUT, SMOOTH_SINCE = range(5)
@@ -82,6 +82,11 @@ class Trajectory(Record):
             self.vectors.copy(first, STATE)
             self.vectors.copy(first + 1, TRIAL)
         self.close_entry(JUMP, first_output)
+
+    def add_state(self, kind: int, first_output: int) -> None:
+        if self.recording:
+            self.vectors.copy(self.first_vector(self.entries - self.first_entry), STATE)
+        self.close_entry(kind, first_output)
 
     def load_step(self, slot: int, step: Step) -> None:
         step.start, step.end = self.read(slot, START), self.read(slot, END)

@@ -17,7 +17,8 @@ PEAK = 5  # going forward, the largest size of each state so far
 CARRY = PEAK  # going back, the cotangent of the state before a crossing
 ARG, ERROR, SPARE, EXTRA = range(6, 10)  # free for any use
 LIFTED = 10  # see `lift_negatives`
-OWN = 11  # the first of the stepper's own
+LAST_LOOK, LAST_STEP, WINDOW_START = range(11, 14)  # earlier states, on the way to a steady one
+OWN = 14  # the first of the stepper's own
 STORED = 100  # the first of the trajectory's
 MOST_WEIGHTS = 32
 
@@ -76,6 +77,18 @@ class Vectors(Record):
         With `averaged` above one, a row's states and its parameters each count by their root mean square instead,
         taken as if over no more than that many entries.
         """
+
+    @abstractmethod
+    def state_norm(self, x: int) -> float:
+        """The same, of the first row."""
+
+    @abstractmethod
+    def export(self, x: int, to: Floats, at: int) -> None:
+        """Copy the first row out."""
+
+    def keep_differential(self, x: int) -> None:
+        """x = D x."""
+        self.residual(x, 0.0, -1.0, x, self.rows)
 
     @abstractmethod
     def largest(self, x: int) -> float:

@@ -48,7 +48,7 @@ class NativeMargins(Margins):
 
     def next_changed(self, old: Floats, new: Floats, first: int) -> int:
         for k in range(self.count + first, 2 * self.count):
-            if new[k] != old[k] and not math.isnan(new[k]):
+            if new[k] != old[k] and not (math.isnan(new[k]) and math.isnan(old[k])):
                 return k - self.count
         return -1
 

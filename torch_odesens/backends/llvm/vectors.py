@@ -111,6 +111,12 @@ class NativeVectors(Vectors):
     def norm(self, x: int) -> float:
         return self.measure(self.at(x), self.entries)
 
+    def state_norm(self, x: int) -> float:
+        return self.measure(self.at(x), self.width)
+
+    def export(self, x: int, to: Floats, at: int) -> None:
+        copy_floats(moved(to, at), self.at(x), self.width)
+
     def measure(self, values: Floats, count: int) -> float:
         scale, bits = self.at(SCALE), 0
         for k in range(count):

@@ -34,7 +34,7 @@ class NumpyMargins(Margins):
 
     def next_changed(self, old: Floats, new: Floats, first: int) -> int:
         was, asked = old[self.count + first :], new[self.count + first :]
-        return _next((was != asked) & ~np.isnan(asked), first)
+        return _next((was != asked) & ~(np.isnan(asked) & np.isnan(was)), first)
 
     def track_peaks(self, peaks: Floats, reading: Floats) -> None:
         peaks[:] = np.fmax(peaks[:], reading[: self.count])

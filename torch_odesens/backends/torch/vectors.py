@@ -79,6 +79,12 @@ class TorchVectors(Vectors):
     def norm(self, x: int) -> float:
         return self.measure(self.held[x] * self.held[SCALE])
 
+    def state_norm(self, x: int) -> float:
+        return self.measure(self.held[x][:1] * self.held[SCALE][:1])
+
+    def export(self, x: int, to: Floats, at: int) -> None:
+        to[at : at + self.width] = self.held[x][0].tolist()
+
     def measure(self, ratios: Tensor) -> float:
         if self.averaged < 2:
             return ratios.abs_().amax().item()

@@ -5,10 +5,11 @@ import math
 from ..control import Controller
 from ..integrator import Integrator
 from ..linear import LinearSolver
-from ..progress import Clock
+from ..progress import UNSETTLED_FORCING, Clock
+from ..settling import FARTHEST_TIME, PROBE_FACTOR, Settling
 from ..system import System
-from ..trajectory import BASE, FIRST_OUTPUT, REACHED, SMOOTH_SINCE, START
-from ..vectors import ARG, STATE
+from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP
+from ..vectors import ARG, EXTRA, SPARE, STATE
 from .rule import Position, Rule
 
 # A step spans at most this many forward steps, lest it jump over a pulse that they resolved.
@@ -17,6 +18,8 @@ MOST_STEPS_SPANNED = 4
 STEPS_PER_RESTART = 20
 # A step whose error is above this was not at rest. An output changes only the cotangent, so its size serves on.
 LEAST_ERROR_IN_MOTION = 1e-9
+# The first later time at which a steady state is tried, as a share of the time that it took to reach.
+LEAST_PROBE = 1e-3
 
 
 class AdjointSystem(System):
@@ -24,6 +27,7 @@ class AdjointSystem(System):
 
     bottom: int  # the first slot of the stretch
     cursor: int  # the slot that was read last
+    is_pinned: bool  # to the one state of the position's entry, in place of a stretch
 
     position: Position
     clock: Clock
@@ -35,6 +39,10 @@ class AdjointSystem(System):
     def follow(self, t: float) -> float:
         """Put the forward solution in its ARG, and give its local time."""
         position, trajectory, local = self.position, self.position.trajectory, -self.clock.elapsed(t)
+        if self.is_pinned:
+            trajectory.restore_controls(position.entry)
+            position.forward.vectors.copy(ARG, trajectory.first_vector(position.entry))
+            return trajectory.read(position.entry, REACHED) - local
         slot = min(max(self.cursor, self.bottom), position.entry)
         while slot > self.bottom and local < trajectory.read(slot, START):
             slot -= 1
@@ -58,6 +66,8 @@ class AdjointSystem(System):
 
     def next_output(self, t: float) -> float:
         position = self.position
+        if self.is_pinned:
+            return math.inf
         times, low, high = position.forward.batch.times, 0, position.outputs
         while low < high:
             middle = (low + high) // 2
@@ -78,12 +88,14 @@ class AdjointRule(Rule):
     """Integrates each smooth stretch from its end, and restarts at each output that has a cotangent."""
 
     max_steps: int
+    longest: float  # the step that the settings allow
     inside: bool  # a stretch has been entered
     waiting: int  # the next output in it that has a cotangent, or -1
 
     position: Position
     system: AdjointSystem
     integrator: Integrator
+    settling: Settling  # if the last time is infinite
     control: Controller
     clock: Clock
 
@@ -95,10 +107,14 @@ class AdjointRule(Rule):
         forward = self.position.forward
         self.integrator.begin(forward.clock.end)
         self.control.max_steps = self.max_steps + forward.progress.steps + STEPS_PER_RESTART * forward.batch.time_count
-        self.inside = False
+        self.inside = self.system.is_pinned = False
+        self.longest = self.control.longest
 
     def go_back(self) -> None:
         position, clock, control = self.position, self.clock, self.control
+        if position.trajectory.read(position.entry, KIND) != STEP:
+            self.go_over_state()
+            return
         if not self.inside:
             self.enter()
         if clock.t >= clock.room():
@@ -115,6 +131,56 @@ class AdjointRule(Rule):
         if self.integrator.try_step() and (position.gradients.pools_states or position.gradients.pools_parameters):
             position.gradients.pool()
 
+    def go_over_state(self) -> None:
+        """A steady state lasts for ever, so the adjoint is integrated there until it has settled too."""
+        position, trajectory, clock = self.position, self.position.trajectory, self.clock
+        if self.inside:
+            if self.integrator.try_step() and self.settling.is_settled():
+                self.leave(position.entry)
+            return
+        self.inside = self.system.is_pinned = True
+        position.base = trajectory.read(position.entry, BASE)
+        clock.base = clock.t = self.control.reach = 0.0
+        clock.limit = clock.end = math.inf
+        for output in range(int(trajectory.read(position.entry, FIRST_OUTPUT)), position.outputs):
+            position.gradients.absorb(STATE, output, 1.0)
+        self.restart()
+        if trajectory.read(position.entry, KIND) != STEADY:
+            self.leave(position.entry)
+        elif self.is_driven(max(position.forward.clock.now(), 1.0)):
+            position.progress.status = UNSETTLED_FORCING
+        else:
+            self.control.longest = math.inf
+            self.settling.begin()
+
+    def is_driven(self, span: float) -> bool:
+        """Whether the slope at a steady state changes with time by enough to matter over that span."""
+        vectors, t = self.integrator.vectors, span * LEAST_PROBE
+        if not self.system.reads_time:
+            return False
+        vectors.weigh(STATE, STATE)
+        self.system.slope(0.0, STATE, EXTRA)
+        while t < FARTHEST_TIME:
+            self.system.slope(t, STATE, SPARE)
+            vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
+            if 1 < span * vectors.norm(SPARE) < math.inf:
+                return True
+            t *= PROBE_FACTOR
+        return False
+
+    def leave(self, bottom: int) -> None:
+        position = self.position
+        position.outputs = int(position.trajectory.read(bottom, FIRST_OUTPUT))
+        position.entry = bottom - 1
+        self.inside = self.system.is_pinned = False
+        self.control.longest = self.longest
+        self.drop_multipliers()
+
+    def drop_multipliers(self) -> None:
+        """While the adjoint is integrated, the algebraic entries are its own algebraic states, and no cotangents."""
+        if self.integrator.vectors.has_algebraic:
+            self.integrator.vectors.keep_differential(STATE)
+
     def enter(self) -> None:
         position, trajectory, clock = self.position, self.position.trajectory, self.clock
         self.inside = True
@@ -128,8 +194,10 @@ class AdjointRule(Rule):
         self.aim()
 
     def restart(self) -> None:
-        if self.position.progress.steps:
+        if not self.integrator.fresh:
             self.integrator.restart(LEAST_ERROR_IN_MOTION)
+        if self.integrator.vectors.has_algebraic:
+            self.integrator.constraints.transfer()
 
     def aim(self) -> None:
         """Set the limit: the next output that has a cotangent, or the start of the stretch."""
@@ -147,14 +215,11 @@ class AdjointRule(Rule):
         self.control.grid_origin = clock.base
 
     def arrive(self) -> None:
-        position = self.position
         if self.waiting < 0:
-            position.outputs = int(position.trajectory.read(self.system.bottom, FIRST_OUTPUT))
-            position.entry = self.system.bottom - 1
-            self.inside = False
+            self.leave(self.system.bottom)
             return
-        position.outputs = self.waiting
-        position.gradients.absorb(STATE, self.waiting, 1.0)
-        if not self.integrator.fresh:
-            self.restart()
+        self.position.outputs = self.waiting
+        self.drop_multipliers()
+        self.position.gradients.absorb(STATE, self.waiting, 1.0)
+        self.restart()
         self.aim()

@@ -61,4 +61,4 @@ class Rule(Record):
 
     @abstractmethod
     def go_back(self) -> None:
-        """Do a step's worth of work on the position's entry, which is a step."""
+        """Do a step's worth of work on the position's entry, which is a step or a stored state."""

@@ -7,7 +7,7 @@ from ..forward import ForwardSolve
 from ..progress import GRAZING, NON_FINITE, OVERFLOW, RUNNING, SUCCESS, Progress
 from ..records import Driver
 from ..switching.crossings import MOST_GRAZING
-from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, REACHED, STEP
+from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, POINT, REACHED
 from ..vectors import CARRY, STATE, TRIAL
 from .rule import Position, Rule
 
@@ -86,7 +86,7 @@ class ReverseSweep(Driver):
     def go_back(self) -> None:
         position, trajectory = self.position, self.position.trajectory
         kind = trajectory.read(position.entry, KIND)
-        if kind == STEP:
+        if kind != JUMP and kind != POINT:
             self.rule.go_back()
             return
         if kind == JUMP:

@@ -102,7 +102,7 @@ class Stepper(Record):
         vectors, clock = self.vectors, self.clock
         vectors.weigh(STATE, STATE)
         size, speed = vectors.norm(STATE), vectors.norm(slope)
-        room = min(clock.room() - clock.t, self.control.max_step)
+        room = min(clock.room() - clock.t, self.control.longest)
         trial = BLIND_TRIAL * min(room, 1.0)
         if size > LEAST_NORM and LEAST_NORM < speed < math.inf:
             trial = min(FIRST_CHANGE * size / speed, room)

@@ -12,7 +12,7 @@ from ..records import Floats
 from ..vectors import ERROR, EXTRA, OWN, SPARE, STATE, TRIAL
 from .contract import NDF, Context, Step, Stepper
 
-MAX_ORDER = 5
+MAX_ORDER, MAX_A_STABLE_ORDER = 5, 2
 DIFFERENCE_COUNT = MAX_ORDER + 3
 DIFFERENCES, CORRECTION, RESIDUAL, HISTORY = OWN, ERROR, SPARE, EXTRA
 
@@ -64,11 +64,27 @@ class Ndf(Stepper):
             control.h = self.first_step(DIFFERENCES + 1, 2)
         vectors.copy(DIFFERENCES, STATE)
         vectors.axpby(DIFFERENCES + 1, control.h, DIFFERENCES + 1, 0.0, STATE)
+        if vectors.has_algebraic:
+            self.start_algebraic_states(control.h)
         for k in range(2, DIFFERENCE_COUNT):
             vectors.clear(DIFFERENCES + k)
         self.order, self.spacing, self.equal_steps, self.moved = 1, control.h, 0, False
         self.newton.forget()
         return True
+
+    def start_algebraic_states(self, h: float) -> None:
+        """They have no slope, so a linearly implicit Euler step gives their first difference."""
+        vectors, end = self.vectors, self.clock.t + h
+        vectors.keep_differential(DIFFERENCES + 1)
+        vectors.axpby(TRIAL, 1.0, STATE, 1.0, DIFFERENCES + 1)
+        self.newton.forget()
+        self.newton.prepare(self.clock.t, STATE, h, False)
+        self.system.slope(end, TRIAL, RESIDUAL)
+        vectors.residual(RESIDUAL, 1.0, 1.0, RESIDUAL, vectors.rows)
+        self.damp(RESIDUAL)
+        vectors.residual(RESIDUAL, 1.0, 1.0, RESIDUAL, vectors.rows)
+        if vectors.largest(RESIDUAL) < math.inf:
+            vectors.axpby(DIFFERENCES + 1, 1.0, DIFFERENCES + 1, 1.0, RESIDUAL)
 
     def respace(self, h: float) -> None:
         """Turn the differences into those of the same polynomial at the spacing `h`."""
@@ -182,13 +198,16 @@ class Ndf(Stepper):
         if self.equal_steps <= self.order:
             return
         best, best_order = 0.0, self.order
-        for order in range(max(self.order - 1, 1), min(self.order + 1, MAX_ORDER) + 1):
+        highest = min(self.order + 1, MAX_ORDER)
+        if self.control.must_damp:
+            highest = max(self.order - 1, MAX_A_STABLE_ORDER)
+        for order in range(max(self.order - 1, 1), highest + 1):
             error = self.error_constants[order] * self.vectors.norm(DIFFERENCES + order + 1)
             safety = SAFETY if order == self.order else SAFETY_OF_NEW_ORDER
             factor = safety * max(error, LEAST_ERROR) ** (-1.0 / (order + 1))
             if factor > best:
                 best, best_order = factor, order
-        if best > LEAST_GROWTH or best < LEAST_SHRINKAGE:
+        if best > LEAST_GROWTH or best < LEAST_SHRINKAGE or highest < self.order:
             self.control.h = self.spacing * min(best, self.control.most_growth)
             self.order = best_order
             self.equal_steps = 0

@@ -3,6 +3,7 @@
 import math
 
 from ...methods import Tableau
+from ..control import LEAST_ERROR
 from ..progress import NON_FINITE, STIFF
 from ..records import Floats
 from ..vectors import ARG, ERROR, OWN, SPARE, STATE, TRIAL
@@ -147,20 +148,30 @@ class RungeKutta(Stepper):
     def damp(self, x: int) -> None:
         self.vectors.axpby(x, self.step.span, x, 0.0, x)
 
-    def is_held_by_stability(self) -> bool:
-        """Of the step that has just passed. Its error points along the fastest mode, whose rate the slope shows."""
+    def fastest_rate(self) -> float:
+        """In the step that has just passed. Its error points along the fastest mode, whose rate the slope shows."""
         vectors = self.vectors
         push = vectors.norm(ERROR)
         if not push > 0:
-            return False
+            return 0.0
         vectors.axpby(ARG, 1.0, TRIAL, 1.0 / push, ERROR)
         self.system.slope(self.step.end, ARG, SPARE)
         vectors.axpby(SPARE, 1.0, SPARE, -1.0, STAGES + self.stages - 1)
-        return self.step.span * vectors.norm(SPARE) > STIFF_REACH * (self.order + 1)
+        return vectors.norm(SPARE)
+
+    def own_change(self) -> float:
+        """By what share the slope changed in that step."""
+        vectors, last = self.vectors, STAGES + self.stages - 1
+        vectors.axpby(SPARE, 1.0, last, -1.0, STAGES)
+        return vectors.norm(SPARE) / max(vectors.norm(STAGES), vectors.norm(last), LEAST_ERROR)
+
+    def stable_reach(self) -> float:
+        """A step times a rate above this is held back by stability."""
+        return STIFF_REACH * (self.order + 1)
 
     def give_up_if_stiff(self) -> None:
         """End the solve early if stability, not accuracy, keeps the steps far too short to finish."""
-        if not self.is_held_by_stability():
+        if not self.step.span * self.fastest_rate() > self.stable_reach():
             self.stiff_checks = max(self.stiff_checks - 2, 0)
             return
         self.stiff_checks += 1

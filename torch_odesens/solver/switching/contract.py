@@ -24,3 +24,7 @@ class Switching(Record):
 
     @abstractmethod
     def resets(self, event: int) -> bool: ...
+
+    @abstractmethod
+    def next_crossing_at_rest(self) -> float:
+        """An elapsed time by which a switch will have been crossed if STATE stays as it is, or zero."""

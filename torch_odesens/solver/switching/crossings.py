@@ -2,15 +2,27 @@
 
 import numpy as np
 
-from ...model.controls import BEFORE_CROSSING, BEFORE_INSTANT, FIRED, KINK, LIVE, MODES, SLACK, TRIGGER, ZEROS_COUNT
+from ...model.controls import (
+    BEFORE_CROSSING,
+    BEFORE_INSTANT,
+    BLOCKS,
+    FIRED,
+    KINK,
+    LIVE,
+    MODES,
+    SLACK,
+    TRIGGER,
+    ZEROS_COUNT,
+)
 from ..integrator import LEAST_TRUSTED, Integrator
 from ..margins import Margins
 from ..programs import Programs
-from ..progress import CHATTERING, GRAZING, STOPPED, Clock, Progress
+from ..progress import CHATTERING, GRAZING, INCONSISTENT, RUNNING, STOPPED, Clock, Progress
 from ..records import Floats, Ints
+from ..settling import FARTHEST_TIME, PROBE_FACTOR
 from ..system import ForwardSystem
 from ..trajectory import POINT, Trajectory
-from ..vectors import SPARE, STATE, TRIAL, Vectors
+from ..vectors import OWN, SPARE, STATE, TRIAL, Vectors
 from .contract import Switching
 from .events import RESETS, TERMINAL, Events
 from .locator import Locator
@@ -27,6 +39,8 @@ MOST_GRAZING = 0.1
 IDLE_TOLERANCES, MOST_IDLE_CROSSINGS = 16, 8
 
 NO_CAUSE, CROSSED = -1, -2
+# The stepper will begin afresh, so its vectors are free.
+UNSETTLED_STATE = OWN
 
 
 class Crossings(Switching):
@@ -35,7 +49,6 @@ class Crossings(Switching):
     count: int
     first_event: int
     allows_slack: bool  # no derivative that is wanted needs the exact time of a kink
-    jumps_at_kinks: bool  # second derivatives are wanted
 
     located: Floats  # the reading at which the instant was found
     next_located: int
@@ -71,6 +84,15 @@ class Crossings(Switching):
     def resets(self, event: int) -> bool:
         return self.events.has(event, RESETS)
 
+    def next_crossing_at_rest(self) -> float:
+        wait, aside = self.integrator.step.span, self.locator.aside
+        while wait < FARTHEST_TIME:
+            self.programs.read_guards(self.system.time_at(self.clock.t + wait), STATE, aside)
+            if self.margins.next_spent(aside, 0) >= 0:
+                return self.clock.now() + wait
+            wait *= PROBE_FACTOR
+        return 0.0
+
     def slack_place(self, switch: int) -> int:
         return MODES + SLACK * self.count + switch
 
@@ -84,19 +106,45 @@ class Crossings(Switching):
         self.events.begin()
         for event in range(self.events.count):
             self.causes[event] = CROSSED
-        self.settle(STATE, NO_CAUSE)
+        self.adopt_modes(STATE, NO_CAUSE)
+        if self.vectors.has_algebraic:
+            self.settle(STATE, NO_CAUSE)
         self.finish_instant()
         locator.stride = self.last_instant = 0.0
         self.quick_crossings = 0
         self.stops = False
 
     def settle(self, state: int, cause: int) -> None:
-        """Adopt the modes that have changed since the last reading, and those that change in turn.
+        """Bring the modes into line with `state`, and its algebraic entries into line with the modes."""
+        if not self.vectors.has_algebraic:
+            self.adopt_modes(state, cause)
+            return
+        for _ in range(DEEPEST_NESTING):
+            if not self.integrator.constraints.satisfy(state, self.clock.t) or not self.adopt_modes(state, cause):
+                return
+        self.progress.status = INCONSISTENT
+
+    def settle_after_jump(self, cause: int) -> None:
+        """For the state in SPARE. The jump's program learns how far that moves the algebraic states."""
+        vectors = self.vectors
+        if not vectors.has_algebraic:
+            self.settle(SPARE, cause)
+            return
+        vectors.copy(UNSETTLED_STATE, SPARE)
+        self.settle(SPARE, cause)
+        vectors.axpby(UNSETTLED_STATE, 1.0, SPARE, -1.0, UNSETTLED_STATE)
+        vectors.export(UNSETTLED_STATE, self.programs.controls, self.correction_place())
+
+    def correction_place(self) -> int:
+        return MODES + BLOCKS * self.count + self.vectors.size + 1
+
+    def adopt_modes(self, state: int, cause: int) -> bool:
+        """Those that have changed since the last reading, and those that change in turn. Says whether any had.
 
         An event keeps its mode, and notes the cause.
         """
         locator, time = self.locator, self.system.time_at(self.clock.t)
-        for _ in range(DEEPEST_NESTING):
+        for nesting in range(DEEPEST_NESTING):
             self.programs.read_guards(time, state, locator.middle)
             locator.low, locator.middle = locator.middle, locator.low
             adopted = False
@@ -110,7 +158,8 @@ class Crossings(Switching):
                     self.causes[switch - self.first_event] = cause
                 switch = self.margins.next_changed(locator.middle, locator.low, switch + 1)
             if not adopted:
-                return
+                return nesting > 0
+        return True
 
     def scan(self) -> None:
         if not self.locator.scan():
@@ -142,7 +191,7 @@ class Crossings(Switching):
                 return
         self.finish_instant()
         self.integrator.restart(LEAST_TRUSTED)
-        if self.stops:
+        if self.stops and self.progress.status == RUNNING:
             self.progress.status = STOPPED
 
     def finish_instant(self) -> None:
@@ -169,9 +218,8 @@ class Crossings(Switching):
             return
         # A solve that starts on a switch has the one-sided derivative of the side that it goes to.
         needs_jump = switch < self.first_event and now > moment
-        if self.locator.traits[switch] & KINK:
-            hovers = self.allows_slack and self.watch_for_hovering(switch)
-            needs_jump = needs_jump and self.jumps_at_kinks and not hovers
+        if self.allows_slack and self.locator.traits[switch] & KINK and self.watch_for_hovering(switch):
+            needs_jump = False
 
         old = controls[MODES + switch]
         self.margins.copy(controls, MODES + BEFORE_CROSSING * self.count, controls, MODES, self.count)
@@ -183,13 +231,16 @@ class Crossings(Switching):
             if self.events.fires(event, old, mode, now, moment):
                 self.fire(event, trigger)
                 return
-        self.settle(STATE, trigger)
-        if not needs_jump:
+        self.vectors.copy(SPARE, STATE)
+        self.settle_after_jump(trigger)
+        if needs_jump:
+            self.note_jump(-1)
+        else:
             self.trajectory.close_entry(POINT, progress.outputs)
-            return
-        self.note_jump(-1)
-        if self.vectors.rows > 1:
+        if needs_jump and self.vectors.rows > 1:
             self.jump()
+        else:
+            self.vectors.copy(STATE, SPARE)
 
     def note_jump(self, occurrence: int) -> None:
         self.trajectory.add_jump(occurrence, not self.has_jumped, self.progress.outputs)
@@ -202,13 +253,17 @@ class Crossings(Switching):
         progress, batch, time = self.progress, self.system.batch, self.system.time_at(self.clock.t)
         self.programs.controls[FIRED] = event
         resets = self.resets(event)
+        if self.vectors.has_algebraic:
+            self.vectors.clear(SPARE)
+            self.vectors.export(SPARE, self.programs.controls, self.correction_place())
         if resets:
             # The tangents' jump needs the slope after the reset, and so the modes after it.
             self.programs.jump(time, SPARE)
-            self.settle(SPARE, trigger)
+            self.settle_after_jump(trigger)
             # The shortest flight after a bounce must not slip between two readings.
             self.locator.stride = self.locator.moment()
         self.note_jump(progress.events)
+        self.vectors.weigh(TRIAL, TRIAL)
         grazes = self.vectors.rows > 1 and not self.programs.grazing(time) <= MOST_GRAZING
         if progress.events < batch.event_capacity:
             batch.fired[progress.events] = event

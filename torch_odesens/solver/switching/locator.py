@@ -32,6 +32,7 @@ class Locator(Record):
     first_event: int
     has_bounds: bool  # some margins are nonlinear, and the graph can bound them
     stride: float
+    projects: bool  # the algebraic states of each reading are made consistent
 
     integrator: Integrator
     system: ForwardSystem
@@ -49,10 +50,17 @@ class Locator(Record):
 
     def read(self, t: float, reading: Floats) -> None:
         state = STATE
-        if t != self.clock.t:
+        if self.projects:
+            state = SPARE
+            self.consistent_state(t, SPARE)
+        elif t != self.clock.t:
             state = SPARE
             self.integrator.interpolate(t, SPARE, 1, False)
         self.system.programs.read_guards(self.system.time_at(t), state, reading)
+
+    def consistent_state(self, t: float, out: int) -> None:
+        self.integrator.interpolate(t, out, self.integrator.vectors.rows, False)
+        self.integrator.constraints.satisfy(out, t)
 
     def sample(self, t: float, since: float, reading: Floats) -> None:
         """`read`, where an event's function that has reached zero and stayed there counts as crossed."""
@@ -101,13 +109,11 @@ class Locator(Record):
                 continue
             if margins.next_spent(self.middle, 0) >= 0:
                 self.high, self.middle = self.middle, self.high
-                self.cut(self.narrow(a, middle))
-                return True
+                return self.cut_within(a, middle)
             margins.track_peaks(self.peaks, self.middle)
             if margins.next_spent(self.high, 0) >= 0:
                 self.low, self.middle = self.middle, self.low
-                self.cut(self.narrow(middle, b))
-                return True
+                return self.cut_within(middle, b)
             margins.track_peaks(self.peaks, self.high)
             self.stride = max(self.stride, 2 * (b - a))
             self.low, self.high = self.high, self.low
@@ -158,10 +164,40 @@ class Locator(Record):
                 b = t
         return far
 
-    def cut(self, b: float) -> None:
+    def cut_within(self, a: float, b: float) -> bool:
+        """End the step just past the first crossing between the readings `low` and `high`, if there is one."""
+        state_dependent = self.traits[self.margins.next_spent(self.high, 0)] & STATE_DEPENDENT != 0
+        if state_dependent and self.integrator.vectors.has_algebraic:
+            return self.cut_consistently(a, b)
+        b = self.narrow(a, b)
         if self.traits[self.margins.next_spent(self.high, 0)] & STATE_DEPENDENT:
             b = self.gather(b)
         if b != self.clock.t:
             self.integrator.interpolate(b, STATE, self.integrator.vectors.rows, False)
         self.low, self.high = self.high, self.low
         self.clock.t = b
+        return True
+
+    def cut_consistently(self, a: float, b: float) -> bool:
+        """An interpolated algebraic state is a little off, and making it consistent must not undo the crossing."""
+        margins, step = self.margins, self.integrator.step
+        self.projects = self.integrator.fresh = True
+        self.integrator.control.h = 0.0
+        self.read(b, self.high)
+        if margins.next_spent(self.high, 0) < 0:
+            a, b = b, step.end
+            self.read(b, self.high)
+        found = margins.next_spent(self.high, 0) >= 0
+        if found:
+            self.read(a, self.low)
+            if margins.next_spent(self.low, 0) >= 0:
+                a = step.start
+                self.read(a, self.low)
+            # A moment later, rounding cannot undo it either.
+            b = min(self.narrow(a, b) + self.moment(), step.end)
+            self.read(b, self.high)
+        self.consistent_state(b, STATE)
+        self.projects = False
+        self.low, self.high = self.high, self.low
+        self.clock.t = b
+        return found

@@ -1,0 +1,149 @@
+"""Decides when a solution has reached its steady state, or never will.
+
+A small slope proves nothing, since a slow mode may still have far to go. So the solve goes on, with ever longer steps,
+until all rows move no faster than rounding could explain, or have been dying away for a long time.
+"""
+
+import math
+from abc import abstractmethod
+
+from .control import Controller
+from .integrator import Integrator
+from .progress import UNSETTLED, Clock, Progress
+from .records import Record
+from .system import System
+from .vectors import ARG, EXTRA, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_START, Vectors
+
+# The state is looked at whenever the time has grown by this factor. It has died away once its change has been within
+# the tolerance, and has not grown as a drift would, at this many looks: by then a slower mode would have shown.
+LOOK_FACTOR, QUIET_LOOKS, DRIFTING_GROWTH = 4.0, 6, 2.0
+# A slope within this many times the effect of rounding the state may be zero.
+NOISE_MARGIN = 10.0
+# Beyond these, time and state count as infinite. float32 can hold both.
+FARTHEST_TIME, LARGEST_STATE = 1e30, 1e30
+# The times at which a resting state is tried for what time may still bring lie this factor apart.
+PROBE_FACTOR = 1.25
+
+# A cycle is looked for in windows of steps, each twice as long as the last. In a cycle the path is this many times
+# longer than the farthest that it gets, and the mean speed falls to no less than that share from window to window.
+FIRST_WINDOW, WINDING, LEAST_SPEED_KEPT = 256, 20.0, 0.99
+# A cycle no wider than this many tolerances may be the method's own, at the edge of its stability.
+HOVERING = 1000.0
+
+
+class Settling(Record):
+    """As a contract, this is compiled only for solves that ask for a steady state."""
+
+    @abstractmethod
+    def begin(self) -> None: ...
+
+    @abstractmethod
+    def is_settled(self) -> bool:
+        """After a step. It may end the solve."""
+
+    @abstractmethod
+    def wait_until(self, elapsed: float) -> None:
+        """Something is still to happen at that time."""
+
+    @abstractmethod
+    def next_change(self) -> float:
+        """Of a state that has settled: an elapsed time at which its slope is another, or zero."""
+
+
+class SteadyStateTest(Settling):
+    """Times are elapsed ones."""
+
+    since: float
+    next_look: float
+    change: float  # between the last two looks, in tolerances
+    quiet_looks: int
+    noise: float  # in the slope, at the last look
+
+    window: int  # its length in steps
+    window_steps: int
+    window_since: float
+    path: float
+    farthest: float
+    mean_speed: float  # in the last window
+
+    system: System
+    control: Controller
+    vectors: Vectors
+    clock: Clock
+    progress: Progress
+
+    def __init__(self, integrator: Integrator) -> None:
+        self.system, self.vectors, self.control = integrator.system, integrator.vectors, integrator.control
+        self.clock, self.progress = integrator.clock, integrator.progress
+
+    def begin(self) -> None:
+        self.since = self.next_look = self.clock.now()
+        self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
+        self.vectors.copy(LAST_LOOK, STATE)
+        self.open_window()
+
+    def open_window(self) -> None:
+        self.window_steps, self.window_since, self.path, self.farthest = 0, self.clock.now(), 0.0, 0.0
+        self.vectors.copy(WINDOW_START, STATE)
+        self.vectors.copy(LAST_STEP, STATE)
+
+    def distance(self, earlier: int) -> float:
+        self.vectors.axpby(SPARE, 1.0, STATE, -1.0, earlier)
+        return self.vectors.largest(SPARE)
+
+    def is_cycling(self) -> bool:
+        self.path += self.distance(LAST_STEP)
+        self.farthest = max(self.farthest, self.distance(WINDOW_START))
+        self.vectors.copy(LAST_STEP, STATE)
+        self.window_steps += 1
+        if self.window_steps < self.window:
+            return False
+        speed = self.path / max(self.clock.now() - self.window_since, 1e-300)
+        cycling = self.path >= WINDING * self.farthest and speed >= LEAST_SPEED_KEPT * self.mean_speed
+        self.vectors.weigh(STATE, STATE)
+        if cycling and not self.control.must_damp and self.vectors.norm(SPARE) < HOVERING:
+            self.control.must_damp, cycling, speed = True, False, math.inf
+        self.mean_speed, self.window = speed, 2 * self.window
+        self.open_window()
+        return cycling
+
+    def is_settled(self) -> bool:
+        vectors, now = self.vectors, self.clock.now()
+        if self.is_cycling() or now - self.since > FARTHEST_TIME or vectors.largest(STATE) > LARGEST_STATE:
+            self.progress.status = UNSETTLED
+            return False
+        if now < self.next_look:
+            return False
+        self.next_look = self.since + LOOK_FACTOR * (now - self.since)
+        vectors.weigh(STATE, STATE)
+        vectors.axpby(SPARE, 1.0, STATE, -1.0, LAST_LOOK)
+        vectors.copy(LAST_LOOK, STATE)
+        earlier, self.change = self.change, vectors.norm(SPARE)
+        if not self.change <= 1:
+            self.quiet_looks = 0
+            return False
+        is_quiet = 0 < self.change < DRIFTING_GROWTH * earlier
+        self.quiet_looks += 1 if is_quiet else 0
+        self.system.slope(self.clock.t, STATE, EXTRA)
+        vectors.jiggle(ARG, STATE, 4 * vectors.resolution, 0.0)
+        self.noise = self.slope_change(self.clock.t, ARG)
+        return vectors.norm(EXTRA) <= NOISE_MARGIN * self.noise or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
+
+    def slope_change(self, t: float, state: int) -> float:
+        """From that in EXTRA."""
+        self.system.slope(t, state, SPARE)
+        self.vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
+        return self.vectors.norm(SPARE)
+
+    def wait_until(self, elapsed: float) -> None:
+        self.next_look, self.quiet_looks = max(self.next_look, elapsed), 0
+
+    def next_change(self) -> float:
+        allowed = NOISE_MARGIN * self.noise + 2 * self.vectors.norm(EXTRA)
+        wait = self.clock.now() - self.since
+        while self.system.reads_time and 0 < wait < FARTHEST_TIME:
+            # At the farthest times a formula may overflow, which shows nothing.
+            if allowed < self.slope_change(self.clock.t + wait, STATE) < math.inf:
+                return self.clock.now() + wait
+            wait *= PROBE_FACTOR
+        return 0.0
