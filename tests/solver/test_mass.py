@@ -69,7 +69,9 @@ def test_a_switch_moves_an_algebraic_state(method, rule):
         func = lambda t, y: [y[1] - y[0], y[1] ** 3 - torch.where(t < x[0], x[1], 2 * y[0]) ** 3]
         return solve(func, [0, 1], [0, 2], mass=[1, 0], method=method, sensitivity=rule, **FINE).y[-1].sum()
 
-    close_to_second_order(ours, lambda x: 3 * x[1] * (1 - torch.exp(-x[0])) * torch.exp(2 - x[0]), tensor(0.8, 1.5), 1e-6)
+    close_to_second_order(
+        ours, lambda x: 3 * x[1] * (1 - torch.exp(-x[0])) * torch.exp(2 - x[0]), tensor(0.8, 1.5), 1e-6
+    )
 
 
 @EACH
@@ -124,7 +126,9 @@ def test_sensitivities_and_events_see_the_users_own_states():
     s = sensitivities(func, [1, 0], [0, 1], [3.0], mass=mass, method="radau", **FINE)
     close(s.V[-1, 1, 0], math.exp(-0.5) / 2)
     close(s.W[-1, 1], tensor(-1, 1) * math.exp(-0.5) / 2)
-    *_, when, state, _ = ode15s(func, [0, 9], [1, 0], args=([3.0],), mass=mass, events=lambda t, u, p: u[1] - 0.5, **FINE)
+    *_, when, state, _ = ode15s(
+        func, [0, 9], [1, 0], args=([3.0],), mass=mass, events=lambda t, u, p: u[1] - 0.5, **FINE
+    )
     close(torch.cat([when, state[0]]), tensor(2 * math.log(2), 2.5, 0.5), 1e-6)
 
 

@@ -14,9 +14,11 @@ from .records import Record
 from .system import System
 from .vectors import ARG, EXTRA, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_START, Vectors
 
-# The state is looked at whenever the time has grown by this factor. It has died away once its change has been within
-# the tolerance, and has not grown as a drift would, at this many looks: by then a slower mode would have shown.
-LOOK_FACTOR, QUIET_LOOKS, DRIFTING_GROWTH = 4.0, 6, 2.0
+# The state is looked at whenever the time has grown by this factor. It has died away once its change is within the
+# tolerance, after this many quiet looks: by then a slower mode would have shown.
+LOOK_FACTOR, QUIET_LOOKS = 4.0, 6
+# At a quiet look the change has shrunk to this share, or is within the tolerance and has not grown by that factor.
+DYING, DRIFTING_GROWTH = 0.75, 2.0
 # A slope within this many times the effect of rounding the state may be zero.
 NOISE_MARGIN = 10.0
 # Beyond these, time and state count as infinite. float32 can hold both.
@@ -120,7 +122,7 @@ class SteadyStateTest(Settling):
         vectors.copy(LAST_LOOK, STATE)
         earlier, self.change = self.change, vectors.norm(SPARE)
         if not self.change <= 1:
-            self.quiet_looks = 0
+            self.quiet_looks = self.quiet_looks + 1 if self.change < DYING * earlier else 0
             return False
         is_quiet = 0 < self.change < DRIFTING_GROWTH * earlier
         self.quiet_looks += 1 if is_quiet else 0
