@@ -19,7 +19,7 @@ def test_non_finite_input(bad, engine):
     with pytest.raises(ode.NonFiniteError, match="a parameter that func reads"):
         solve(lambda t, y, k: k * y, tensor(1), [0, 1], args=(scalar(bad),), engine=engine)
     with pytest.raises(ValueError, match="t contains non-finite"):
-        solve(decay, tensor(1), [0, bad], engine=engine)
+        solve(decay, tensor(1), [bad, 0], engine=engine)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_non_finite_input(bad, engine):
         ({"func": lambda t, y: y[:1] if t > 0.5 else y}, ValueError, "returned shape"),
         ({"func": lambda t, y: None}, TypeError, "returned None"),
         ({"method": "rk99"}, ValueError, "Unknown method 'rk99'.*ode23"),
-        ({"method": "Radau"}, ValueError, "ode15s"),
+        ({"method": "ode23s"}, ValueError, "ode15s"),
         ({"method": "rk4"}, ValueError, "give step_size"),
         ({"step_size": 0.1}, ValueError, "fixed-step"),
         ({"method": "rk4", "step_size": -1}, ValueError, "positive"),

@@ -53,7 +53,9 @@ def test_the_memory_limit_can_be_set():
 
 
 @pytest.mark.parametrize(("size", "rounds"), [(1, 11_000), (12, 2500)])
-def test_a_huge_graph_falls_back(size, rounds):
+def test_a_huge_graph_falls_back(size, rounds, monkeypatch):
+    monkeypatch.setattr("torch_odesens.tracing.trace.MOST_CALLS", 10_000)
+
     def func(t, y):
         for _ in range(rounds):
             y = y.sin()
