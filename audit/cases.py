@@ -28,6 +28,8 @@ METHODS = {
     "tsit5": Kind.EXPLICIT,
     "dop853": Kind.EXPLICIT,
     "ode15s": Kind.STIFF,
+    "radau": Kind.STIFF,
+    "auto": Kind.STIFF,
     "euler": Kind.FIXED,
     "midpoint": Kind.FIXED,
     "heun": Kind.FIXED,

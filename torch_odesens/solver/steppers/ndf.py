@@ -202,7 +202,11 @@ class Ndf(Stepper):
         if self.control.must_damp:
             highest = max(self.order - 1, MAX_A_STABLE_ORDER)
         for order in range(max(self.order - 1, 1), highest + 1):
-            error = self.error_constants[order] * self.vectors.norm(DIFFERENCES + order + 1)
+            size = self.vectors.norm(DIFFERENCES + order + 1)
+            if order < self.order:
+                # A difference that is smaller than the next is only passing through zero.
+                size = max(size, self.vectors.norm(DIFFERENCES + order + 2))
+            error = self.error_constants[order] * size
             safety = SAFETY if order == self.order else SAFETY_OF_NEW_ORDER
             factor = safety * max(error, LEAST_ERROR) ** (-1.0 / (order + 1))
             if factor > best:
