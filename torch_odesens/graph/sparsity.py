@@ -140,15 +140,21 @@ def colour_columns(pattern: csr_matrix) -> np.ndarray:
 
 
 def find_band(output: Node, state: Node) -> Band:
-    """The narrower of the band as written and the band after reverse Cuthill-McKee ordering."""
-    from scipy import sparse
-
     pattern = jacobian_pattern(output, state)
     if pattern is None:
         return Band.full(state.size)
-    pattern = pattern + sparse.identity(state.size, dtype=bool, format="csr")
-    reordered = sparse.csgraph.reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)
-    bands = [_band(pattern, order) for order in (np.arange(state.size), reordered.astype(np.int64))]
+    return band_of(pattern)
+
+
+def band_of(pattern: csr_matrix) -> Band:
+    """The narrower of the band as written and the band after reverse Cuthill-McKee ordering."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = pattern.shape[0]
+    pattern = pattern + sparse.identity(size, dtype=bool, format="csr")
+    reordered = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)
+    bands = [_band(pattern, order) for order in (np.arange(size), reordered.astype(np.int64))]
     return min(bands, key=lambda band: band.lower + band.upper)
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from ...model.system import Job, System, Variant
 from ...model.tangents import Tangents, tangents_for
 from ...solver.linear import LinearSolver
+from ...solver.records import records_from
 from ..contract import AdjointTask, Backend, Cancelled, D, Task, grown
 from .batch import NativeBatch, NativeGradients, attach
 from .kernel import Kernel
 from .linear.choice import choose_solver
 from .linear.jacobian import Jacobian
+from .linear.sparse import SparseMatrix
 from .margins import NativeMargins
 from .mirror import Mirror
 from .programs import NativeAdjointPrograms, NativePrograms, Routine
@@ -43,6 +45,7 @@ class NativeBackend(Backend):
         self._kernel_work = self._bytes = self._fuel = 0
         self._structures: list[Any] = []  # of the forward run
         self._arrays: list[np.ndarray] = []
+        self._sparse_matrices: list[SparseMatrix] = []
         self._task_bytes = self._storage_bytes = 0
         self._unused = (ctypes.c_int64 * 2)()
 
@@ -72,7 +75,9 @@ class NativeBackend(Backend):
             routine = self._routine(Job.JACOBIAN, Variant(1, many=True), tangents_for(int(colours.max()) + 1, 1))
             return Jacobian(programs, routine, colours, transposed)
 
-        return choose_solver(self.system, vectors, jacobian, complex_too, self.max_memory)
+        solver = choose_solver(self.system, vectors, jacobian, complex_too, self.max_memory)
+        self._sparse_matrices += [record for record in records_from(solver) if isinstance(record, SparseMatrix)]
+        return solver
 
     def adjoint_programs(
         self, programs: NativePrograms, vectors: NativeVectors, pulled: tuple[int, ...], jumps: bool
@@ -134,11 +139,17 @@ class NativeBackend(Backend):
 
     def drive(self, driver: Any, cancel: threading.Event | None) -> None:
         driver.fuel = 0
-        while driver.fuel == 0:
-            if cancel is not None and cancel.is_set():
-                raise Cancelled
-            driver.fuel = self._fuel
-            driver.entry_point(self._unused, self._unused, ctypes.addressof(driver))
+        try:
+            while driver.fuel == 0:
+                if cancel is not None and cancel.is_set():
+                    raise Cancelled
+                driver.fuel = self._fuel
+                driver.entry_point(self._unused, self._unused, ctypes.addressof(driver))
+                for matrix in self._sparse_matrices:
+                    matrix.callback.check()
+        finally:
+            for matrix in self._sparse_matrices:
+                matrix.pause()
 
     def checkpoint(self) -> tuple[list[bytes], list[np.ndarray]]:
         return [bytes(structure) for structure in self._structures], [array.copy() for array in self._arrays]

@@ -11,6 +11,10 @@ MOST_TERMS = 16
 BLOCK = 4
 
 
+class Block:
+    """`BLOCK` numbers in a SIMD register. It can be a local variable, but not a field or an argument of a method."""
+
+
 def moved(pointer: P, count: int) -> P:
     """The pointer `count` entries further on."""
     raise NotImplementedError
@@ -26,6 +30,37 @@ def magnitude_bits(x: float) -> int:
 
 
 def from_bits(bits: int) -> float:
+    raise NotImplementedError
+
+
+def load(pointer: Floats, at: int) -> Block:
+    raise NotImplementedError
+
+
+def store(pointer: Floats, at: int, block: Block) -> None:
+    raise NotImplementedError
+
+
+def gather(pointer: Floats, stride: int, count: int) -> Block:
+    """`count` entries that lie `stride` apart. The last one fills the rest of the block."""
+    raise NotImplementedError
+
+
+def scatter(pointer: Floats, stride: int, count: int, block: Block) -> None:
+    """The inverse of `gather`."""
+    raise NotImplementedError
+
+
+def plus(x: Block, y: Block) -> Block:
+    raise NotImplementedError
+
+
+def product(a: float, x: Block) -> Block:
+    raise NotImplementedError
+
+
+def plus_product(total: Block, a: float, x: Block) -> Block:
+    """total + a x."""
     raise NotImplementedError
 
 

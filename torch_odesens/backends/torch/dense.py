@@ -1,5 +1,7 @@
 """Newton's matrix as a full tensor."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,14 @@ from .vectors import TorchVectors
 
 # Some 50 microseconds of a step's Python outweigh the factorisation of a smaller matrix.
 SMALLEST_COSTLY = 100
+
+
+class Factors(NamedTuple):
+    """Of a matrix whose rows were first multiplied by `row_scales`, if there are any."""
+
+    lu: Tensor
+    pivots: Tensor
+    row_scales: Tensor | None
 
 
 class TorchDenseSolver(LinearSolver):
@@ -27,15 +37,29 @@ class TorchDenseSolver(LinearSolver):
         columns = program(time, torch.cat([self.programs.vectors.held[state][:1], self.identity]))[1:]
         self.jacobian = (columns if self.transposed else columns.T).nan_to_num(0, 0, 0)
 
+    def factored(self, matrix: Tensor, c: float) -> Factors:
+        """An algebraic state's row is smaller than the others by the size of c, which would mislead pivoting."""
+        scales = None
+        if self.vectors.has_algebraic:
+            differential = self.diagonal.diagonal()[:, None]
+            scales = differential + (1 - differential) / c
+            matrix = scales * matrix
+        lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        return Factors(lu, pivots, scales)
+
     def factor(self, c: float) -> None:
-        self.factors = torch.linalg.lu_factor_ex(torch.add(self.diagonal, self.jacobian, alpha=-c))[:2]
+        self.factors = self.factored(torch.add(self.diagonal, self.jacobian, alpha=-c), c)
 
     def factor_complex(self, real: float, imaginary: float) -> None:
-        self.complex_factors = torch.linalg.lu_factor_ex(self.diagonal - complex(real, imaginary) * self.jacobian)[:2]
+        c = complex(real, imaginary)
+        self.complex_factors = self.factored(self.diagonal - c * self.jacobian, abs(c))
 
-    def solved(self, factors: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
+    def solved(self, factors: Factors, x: Tensor) -> Tensor:
         size = self.vectors.size
-        states = torch.linalg.lu_solve(*factors, x[:, :size].T).T
+        sides = x[:, :size].T
+        if factors.row_scales is not None:
+            sides = factors.row_scales * sides
+        states = torch.linalg.lu_solve(factors.lu, factors.pivots, sides).T
         return states if size == self.vectors.width else torch.cat([states, x[:, size:]], 1)
 
     def solve(self, x: int, rows: int) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....graph.sparsity import Band
+from ....graph.ordering import Structure
 from ....solver.linear import LinearSolver
 from ....solver.records import Floats, Ints
 from ..primitives import moved
@@ -18,13 +18,23 @@ class BandedSolver(LinearSolver):
     """A complex matrix is a real one of twice the size, in which real and imaginary parts alternate."""
 
     order: Ints
+    count: int  # of the Jacobian's entries
+    rows: Ints  # of each entry, in the band's order
+    columns: Ints
+    sources: Ints  # its place among the responses
     work: Floats  # a vector, transposed and reordered
+    c: float  # of the matrix
+    complex_size: float  # of the complex matrix's c
     matrix: BandMatrix
     complex_matrix: BandMatrix
     jacobian: Jacobian
     vectors: NativeVectors
 
-    def __init__(self, jacobian: Jacobian, vectors: NativeVectors, band: Band, complex_too: bool) -> None:
+    def __init__(self, jacobian: Jacobian, vectors: NativeVectors, structure: Structure, complex_too: bool) -> None:
+        band, layout = structure.band, structure.layout(jacobian.transposed, filled=False)
+        ranks = np.argsort(band.order)[layout.order]
+        self.rows, self.columns = np.repeat(ranks, np.diff(layout.starts)), ranks[layout.columns]
+        self.count, self.sources = len(layout.sources), layout.sources
         self.jacobian, self.vectors, self.order = jacobian, vectors, band.order
         lower, upper = (band.upper, band.lower) if jacobian.transposed else (band.lower, band.upper)
         self.matrix = BandMatrix(vectors.size, lower, upper)
@@ -36,47 +46,53 @@ class BandedSolver(LinearSolver):
     def linearise(self, time: float, state: int) -> None:
         self.jacobian.evaluate(time, state)
 
+    def scaled_entry(self, k: int, c: float) -> float:
+        return self.jacobian.row_scale(self.order[self.rows[k]], c) * self.jacobian.responses[self.sources[k]]
+
     def factor(self, c: float) -> None:
-        matrix, order = self.matrix, self.order
+        matrix, jacobian = self.matrix, self.jacobian
+        self.c = c
         matrix.clear()
+        for k in range(self.count):
+            matrix.row(self.rows[k])[self.columns[k]] = -c * self.scaled_entry(k, c)
         for i in range(matrix.size):
-            row = matrix.row(i)
-            for j in range(max(0, i - matrix.lower), min(matrix.size, i + matrix.upper + 1)):
-                row[j] = -c * self.jacobian.entry(order[i], order[j])
-            row[i] += self.jacobian.diagonal(order[i])
+            matrix.row(i)[i] += jacobian.diagonal(self.order[i])
         matrix.factor()
 
     def factor_complex(self, real: float, imaginary: float) -> None:
-        band, matrix, order = self.matrix, self.complex_matrix, self.order
+        matrix, jacobian = self.complex_matrix, self.jacobian
+        self.complex_size = abs(real) + abs(imaginary)
         matrix.clear()
-        for i in range(band.size):
-            first, second = matrix.row(2 * i), matrix.row(2 * i + 1)
-            for j in range(max(0, i - band.lower), min(band.size, i + band.upper + 1)):
-                entry = self.jacobian.entry(order[i], order[j])
-                first[2 * j] = second[2 * j + 1] = (self.jacobian.diagonal(order[i]) if i == j else 0.0) - real * entry
-                first[2 * j + 1], second[2 * j] = imaginary * entry, -imaginary * entry
+        for k in range(self.count):
+            i, j, entry = 2 * self.rows[k], 2 * self.columns[k], self.scaled_entry(k, self.complex_size)
+            first, second = matrix.row(i), matrix.row(i + 1)
+            first[j] = second[j + 1] = -real * entry
+            first[j + 1], second[j] = imaginary * entry, -imaginary * entry
+        for i in range(matrix.size):
+            matrix.row(i)[i] += jacobian.diagonal(self.order[i // 2])
         matrix.factor()
 
-    def move(self, x: int, part: int, parts: int, rows: int, back: bool) -> None:
+    def move(self, x: int, part: int, parts: int, rows: int, c: float, back: bool) -> None:
         """Between a vector and one of the `parts` that alternate in `work`."""
         vectors, width = self.vectors, self.vectors.width
         for i in range(vectors.size):
             column, work = moved(vectors.at(x), self.order[i]), moved(self.work, (parts * i + part) * rows)
+            scale = self.jacobian.row_scale(self.order[i], c)
             for row in range(rows):
                 if back:
                     column[row * width] = work[row]
                 else:
-                    work[row] = column[row * width]
+                    work[row] = scale * column[row * width]
 
     def solve(self, x: int, rows: int) -> None:
-        self.move(x, 0, 1, rows, False)
+        self.move(x, 0, 1, rows, self.c, False)
         self.matrix.solve(self.work, rows)
-        self.move(x, 0, 1, rows, True)
+        self.move(x, 0, 1, rows, self.c, True)
 
     def solve_complex(self, real: int, imaginary: int) -> None:
         rows = self.vectors.rows
-        self.move(real, 0, 2, rows, False)
-        self.move(imaginary, 1, 2, rows, False)
+        self.move(real, 0, 2, rows, self.complex_size, False)
+        self.move(imaginary, 1, 2, rows, self.complex_size, False)
         self.complex_matrix.solve(self.work, rows)
-        self.move(real, 0, 2, rows, True)
-        self.move(imaginary, 1, 2, rows, True)
+        self.move(real, 0, 2, rows, self.complex_size, True)
+        self.move(imaginary, 1, 2, rows, self.complex_size, True)

@@ -4,37 +4,65 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....graph.sparsity import Band, find_band
+from ....graph.ordering import Structure
 from ....model.system import System
 from ....solver.linear import LinearSolver
 from ...limits import check_jacobian_memory
+from ...superlu import SparseLU, check_sparse_memory, sparse_structure
 from ..vectors import NativeVectors
 from .banded import BandedSolver
 from .dense import DenseSolver
+from .elimination import EliminationSolver
 from .jacobian import Jacobian
+from .sparse import SparseMatrix, SparseSolver
 
-# Below this many states a full Jacobian costs less than looking for its band.
-SMALLEST_BANDED = 24
 SMALLEST_FOR_LAPACK = 40
+# What SuperLU spends on a column besides its arithmetic, counted in multiplications. Below this, plain loops win.
+SUPERLU_COLUMN = 1000
+# Python finds the fill of an elimination with this many multiplications in a tenth of a second.
+MOST_ELIMINATED = 2_000_000
 
 
 def choose_solver(
     system: System,
     vectors: NativeVectors,
-    jacobian: Callable[[np.ndarray], Jacobian],
+    make_jacobian: Callable[[np.ndarray], Jacobian],
     complex_too: bool,
     max_memory: int,
 ) -> LinearSolver:
-    """`jacobian` makes one from each column's colour."""
-    size, band = system.size, Band.full(system.size)
-    if size >= SMALLEST_BANDED:
-        band = system.kept("band", lambda: find_band(system.model.rhs, system.model.state))
-    full = 2 * band.lower + band.upper + 1 >= size // 2
-    if full:
-        band = Band.full(size)
-    colours = np.empty(size, np.int64)
-    colours[band.order] = np.arange(size) % (band.lower + band.upper + 1)
-    check_jacobian_memory((8 if complex_too else 4) * size * (int(colours.max()) + 1), max_memory, size)
-    if full and size >= SMALLEST_FOR_LAPACK:
-        return DenseSolver(jacobian(colours), vectors, complex_too)
-    return BandedSolver(jacobian(colours), vectors, band, complex_too)
+    """`make_jacobian` gets each column's colour."""
+    size = system.size
+    structure = sparse_structure(system) if size >= SMALLEST_FOR_LAPACK else _small_structure(system)
+    if structure is None:
+        check_jacobian_memory((8 if complex_too else 4) * size * size, max_memory, size)
+        return DenseSolver(make_jacobian(np.arange(size)), vectors, complex_too)
+
+    cost, band = structure.cost, structure.band
+    width = band.lower + band.upper
+    banded = size < SMALLEST_FOR_LAPACK or max(band.lower, band.upper) * width <= SUPERLU_COLUMN // 4
+    eliminates = cost.multiplications <= min(SUPERLU_COLUMN * size, MOST_ELIMINATED)
+    held = (size * min(2 * width + 1, size) if banded else cost.entries) + 2 * eliminates * cost.entries
+    check_sparse_memory(structure, held, complex_too, max_memory)
+
+    jacobian = make_jacobian(structure.colours)
+    solver: LinearSolver
+    if banded:
+        solver = BandedSolver(jacobian, vectors, structure, complex_too)
+    else:
+        make_matrix = lambda dtype: SparseMatrix(
+            SparseLU(structure, jacobian.transposed, complex_too, max_memory), dtype, vectors
+        )
+        solver = SparseSolver(jacobian, make_matrix(float), make_matrix(complex) if complex_too else None)
+    if eliminates:
+        return EliminationSolver(jacobian, vectors, structure.layout(jacobian.transposed, True), solver, complex_too)
+    return solver
+
+
+def _small_structure(system: System) -> Structure:
+    """However full it is. A Jacobian that the user supplies may have entries that the graph does not show."""
+    from scipy import sparse
+
+    pattern = None if system.switches.jacobians else system.pattern
+    if pattern is None:
+        pattern = sparse.csr_matrix(np.ones((system.size, system.size), bool))
+    return system.kept("small structure", lambda: Structure(pattern))

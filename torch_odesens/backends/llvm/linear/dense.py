@@ -35,6 +35,8 @@ class DenseSolver(LinearSolver):
     zgetrf: int
     zgetrs: int
     numbers: Ints
+    c: float  # of the matrix
+    complex_size: float  # of the complex matrix's c
     matrix: Floats
     pivots: Ints
     complex_matrix: Floats
@@ -64,6 +66,13 @@ class DenseSolver(LinearSolver):
         size, rows, info = self.number(SIZE), self.number(ROWS), self.number(INFO)
         call_address(routine, (self.number(PLAIN), size, rows, matrix, size, pivots, x, self.number(pitch), info))
 
+    def scale_rows(self, x: Floats, columns: int, pitch: int, parts: int, c: float) -> None:
+        """Of a matrix or of right-hand sides, whose numbers have that many parts."""
+        if self.vectors.has_algebraic:
+            for j in range(columns):
+                for k in range(parts * self.vectors.size):
+                    x[parts * j * pitch + k] *= self.jacobian.row_scale(k // parts, c)
+
     def linearise(self, time: float, state: int) -> None:
         self.jacobian.evaluate(time, state)
 
@@ -73,10 +82,13 @@ class DenseSolver(LinearSolver):
             for i in range(size):
                 self.matrix[j * size + i] = -c * self.jacobian.entry(i, j)
             self.matrix[j * size + j] += self.jacobian.diagonal(j)
+        self.c = c
+        self.scale_rows(self.matrix, size, size, 1, c)
         self.getrf(self.dgetrf, self.matrix, self.pivots)
 
     def solve(self, x: int, rows: int) -> None:
         self.numbers[ROWS] = rows
+        self.scale_rows(self.vectors.at(x), rows, self.vectors.width, 1, self.c)
         self.getrs(self.dgetrs, self.matrix, self.pivots, self.vectors.at(x), WIDTH)
 
     def factor_complex(self, real: float, imaginary: float) -> None:
@@ -86,6 +98,8 @@ class DenseSolver(LinearSolver):
                 entry, at = self.jacobian.entry(i, j), 2 * (j * size + i)
                 matrix[at], matrix[at + 1] = -real * entry, -imaginary * entry
             matrix[2 * (j * size + j)] += self.jacobian.diagonal(j)
+        self.complex_size = abs(real) + abs(imaginary)
+        self.scale_rows(matrix, size, size, 2, self.complex_size)
         self.getrf(self.zgetrf, matrix, self.complex_pivots)
 
     def solve_complex(self, real: int, imaginary: int) -> None:
@@ -95,6 +109,7 @@ class DenseSolver(LinearSolver):
             for i in range(size):
                 work[2 * (row * size + i)], work[2 * (row * size + i) + 1] = a[row * width + i], b[row * width + i]
         self.numbers[ROWS] = vectors.rows
+        self.scale_rows(work, vectors.rows, size, 2, self.complex_size)
         self.getrs(self.zgetrs, self.complex_matrix, self.complex_pivots, work, SIZE)
         for row in range(vectors.rows):
             for i in range(size):

@@ -16,7 +16,7 @@ class Jacobian(Record):
     colour_count: int
     colours: Ints
     probes: Floats  # the state, then a direction for each colour
-    responses: Floats
+    responses: Floats  # the slope, then a JVP for each colour, then a zero
     transposed: bool
     routine: Routine
     programs: NativePrograms
@@ -24,7 +24,8 @@ class Jacobian(Record):
     def __init__(self, programs: NativePrograms, routine: Routine, colours: np.ndarray, transposed: bool) -> None:
         self.programs, self.routine, self.colours, self.transposed = programs, routine, colours, transposed
         self.size, self.colour_count = len(colours), int(colours.max()) + 1
-        self.probes, self.responses = (np.zeros((self.colour_count + 1) * self.size) for _ in range(2))
+        count = (self.colour_count + 1) * self.size
+        self.probes, self.responses = np.zeros(count), np.zeros(count + 1)
         self.probes[(colours + 1) * self.size + np.arange(self.size)] = 1.0
 
     def evaluate(self, time: float, state: int) -> None:
@@ -38,6 +39,12 @@ class Jacobian(Record):
         """Of D."""
         vectors = self.programs.vectors
         return vectors.differential[i] if vectors.has_algebraic else 1.0
+
+    def row_scale(self, i: int, c: float) -> float:
+        """An algebraic state's row is smaller than the others by the size of c, which would mislead pivoting."""
+        if self.diagonal(i):
+            return 1.0
+        return 1.0 / c
 
     def entry(self, i: int, j: int) -> float:
         """Of J, which may be the transpose. It must lie within the pattern that was coloured."""
