@@ -1,3 +1,4 @@
+import operator
 from functools import partial
 
 import casadi
@@ -5,6 +6,15 @@ import casadi
 from .. import problems
 
 MODES = {"forward": {"ad_weight": 0.0}, "reverse": {"ad_weight": 1.0}}
+FUNCTIONS = {name: getattr(casadi, name) for name in ("exp", "log", "sin", "sqrt", "log10")} | {
+    "lt": operator.lt,
+    "leq": operator.le,
+    "gt": operator.gt,
+    "geq": operator.ge,
+    "both": casadi.logic_and,
+    "where": casadi.if_else,
+    "stack": list,
+}
 
 
 def integrator(slope, sizes, times, tolerance, **options):
@@ -33,6 +43,23 @@ def stat5(mode, tolerance):
     flow = integrator(partial(problems.stat5, exp=casadi.exp), (8, 6), problems.STAT5_T, tolerance)
     p = casadi.MX.sym("p", 6)
     return gradient(casadi.sumsqr(flow(x0=problems.STAT5_Y0, p=p)["xf"]), p, problems.STAT5_P, mode)
+
+
+def published(load, path):
+    model = load.Model(path, FUNCTIONS)
+    case = model.cases[0]
+    values, weights = casadi.DM(case["p"]), casadi.diag(1 / casadi.DM(case["scale"]))
+    slope = lambda t, y, factors: model.rhs(t, y, [x * value for x, value in zip(factors, case["p"], strict=True)])
+    p = casadi.SX.sym("p", values.numel())
+    initial = casadi.Function("initial", [p], [casadi.vertcat(*model.init(casadi.vertsplit(p * values)))])
+
+    def way(mode, tolerance):
+        flow = integrator(slope, (weights.size1(), p.numel()), model.t, tolerance, show_eval_warnings=False)
+        x = casadi.MX.sym("x", p.numel())
+        y = casadi.horzcat(initial(x), flow(x0=initial(x), p=x)["xf"])
+        return gradient(casadi.sumsqr(weights @ y) / 2, x, casadi.DM.ones(p.numel()), mode)
+
+    return {mode: partial(way, mode) for mode in MODES}
 
 
 SETTINGS = {name: {mode: partial(way, mode) for mode in MODES} for name, way in (("gradient", paper), ("stat5", stat5))}
