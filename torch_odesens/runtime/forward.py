@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends.contract import Array
 from ..solver.progress import EVENTS, OUTPUTS
-from . import checkpoints, failures
+from . import checkpoints, failures, lanes
 from .inputs import Inputs
 from .outcome import Outcome
 from .start import Start, plain_start
@@ -20,7 +20,10 @@ FIRST_EVENT_CAPACITY = 64
 
 
 class Results(NamedTuple):
-    """What a forward solve fills: `out` is [members, times, rows, size], and `reports` has a row's time first."""
+    """What a forward solve fills: `out` is [members, times, rows, size], and `reports` has a row's time first.
+
+    The native engine's `out` is a view of an array that is arranged by row, as it will be wanted.
+    """
 
     outcome: Outcome
     out: Array
@@ -29,15 +32,26 @@ class Results(NamedTuple):
 
 def _run(inputs: Inputs, start: Start, events: int) -> Results:
     problem, rows, order = inputs.problem, start.tangents.count, start.tangents.order
-    results = Results(
-        Outcome.empty(inputs.count, events),
-        inputs.xp.empty((inputs.count, problem.time_count, rows, inputs.size), **inputs.form),
-        inputs.zeros(inputs.count, events, rows, inputs.size + 1) if events else None,
-    )
+    outcome, reports = Outcome.empty(inputs.count, events), None
+    if inputs.native:
+        filled = np.empty((inputs.count, rows, problem.time_count, inputs.size))
+        out = filled.swapaxes(1, 2)
+    else:
+        filled = out = inputs.xp.empty((inputs.count, problem.time_count, rows, inputs.size), **inputs.form)
+    if events:
+        reports = inputs.zeros(inputs.count, events, rows, inputs.size + 1)
+
+    def work_in_lanes(sign: int, chunks: Iterator[range], cancel: threading.Event | None) -> None:
+        spaces = lanes.ready(inputs, start, sign, order, cancel)
+        lanes.bind(spaces, inputs, start, outcome, filled, reports)
+        with lanes.in_lockstep(inputs, spaces) as crew:
+            for chunk in chunks:
+                crew.take(chunk)
+                crew.drive()
 
     def work(sign: int, chunks: Iterator[range], cancel: threading.Event | None) -> None:
         space = Workspace.ready(inputs, start, sign, order)
-        space.bind(inputs, start, *results)
+        space.bind(inputs, start, outcome, filled, reports)
         space.cancel, forward = cancel, space.forward
         for chunk in chunks:
             forward.member, forward.last_member = chunk.start, chunk.stop
@@ -48,8 +62,11 @@ def _run(inputs: Inputs, start: Start, events: int) -> Results:
             space.drive(forward)
         space.release()
 
-    share_members(inputs, work)
-    return results
+    if lanes.are_worth_it(inputs, start, order):
+        share_members(inputs, work_in_lanes, lanes.SHORTEST_CHUNK)
+    else:
+        share_members(inputs, work)
+    return Results(outcome, out, reports)
 
 
 def value_outcome(inputs: Inputs) -> Outcome:

@@ -10,7 +10,7 @@ from ..backends.contract import AdjointTask, Array
 from ..model.switches import Located
 from ..solver.progress import RUNNING, STATUS, SUMMARY_SIZE
 from ..solver.reverse.sweep import SOLVED, WAITING, ReverseSweep
-from . import checkpoints, failures
+from . import checkpoints, failures, lanes
 from .forward import value_outcome
 from .inputs import Inputs
 from .outcome import Outcome
@@ -47,13 +47,30 @@ def pull_back(inputs: Inputs, start: Start, pulled: Numbers, cotangents: Array) 
                 space.bind(inputs, start, again, None, None)
                 checkpoints.start_recording(space)
             space.cancel, space.forward.batch.event_capacity = cancel, value.fired.shape[1]
-            sweep = _sweep(inputs, space, settings, pulled, order, task)
+            sweep: Any = _sweep(inputs, space, settings, pulled, order, task)
+            space.backend.bind_adjoint(sweep.position.gradients, task)
             for chunk in chunks:
                 sweep.member, sweep.last_member, sweep.phase = chunk.start, chunk.stop, phase
                 _sweep_members(space, sweep)
             space.release()
 
-        if task.wanted.any():
+        def work_in_lanes(sign: int, chunks: Iterator[range], cancel: threading.Event | None) -> None:
+            spaces = lanes.ready(inputs, start, sign, order, cancel)
+            lanes.bind(spaces, inputs, start, again, None, None)
+            sweeps = [_sweep(inputs, space, settings, pulled, order, task) for space in spaces]
+            lanes.bind_adjoint(spaces, sweeps, task)
+            for space in spaces:
+                checkpoints.start_recording(space)
+            adjoint = None
+            if problem.rule != "discrete":
+                adjoint = lanes.Adjoint(settings.method, pulled)
+            with lanes.in_lockstep(inputs, spaces, sweeps, adjoint) as crew:
+                for chunk in chunks:
+                    _sweep_in_lanes(crew, chunk)
+
+        if lanes.are_worth_it(inputs, start, order):
+            share_members(inputs, work_in_lanes, lanes.SHORTEST_CHUNK)
+        elif task.wanted.any():
             share_members(inputs, work)
     if problem.model.events or again.eventful or task.summary[:, STATUS].any():
         failed = (task.summary[:, STATUS] < 0) & (again.status >= 0)
@@ -96,7 +113,6 @@ def _sweep(
     gradients.pools_parameters = task.sizes.shape[1] > MOST_PARAMETERS_APART and not settings.seminorm
     # Kinks that are not located make each cotangent's slope jump, which no step resolves for the smallest of them.
     gradients.pools_states = problem.located(order) is Located.SHARP_KINKS
-    space.backend.bind_adjoint(gradients, task)
     if problem.rule != "discrete":
         settings.configure(sweep.rule.control, problem.time_count)
         sweep.rule.max_steps = sweep.rule.control.max_steps
@@ -113,6 +129,19 @@ def _sweep_members(space: Workspace, sweep: ReverseSweep) -> None:
         space.drive(sweep)
         if forward.progress.status == RUNNING:
             checkpoints.make_more_room(space)
+
+
+def _sweep_in_lanes(crew: lanes.Crew, members: range) -> None:
+    crew.take(members)
+    while (lane := crew.drive()) is not None:
+        space = crew.spaces[lane]
+        checkpoints.make_more_room(space)
+        if not space.forward.trajectory.recording:
+            # Pieces change the adjoint's steps, so the member must get the room that it has outside lanes.
+            with crew.alone(lane):
+                checkpoints.start_recording(space, space.forward.trajectory.entries)
+                _sweep_members(space, crew.sweeps[lane])
+            checkpoints.start_recording(space)
 
 
 def _sweep_in_pieces(space: Workspace, sweep: ReverseSweep) -> None:

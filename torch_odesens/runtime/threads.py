@@ -1,6 +1,7 @@
 """Shares the members of a batch among threads. The native drivers run without the GIL."""
 
 import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,12 +19,14 @@ CHUNKS_PER_THREAD = 8
 Work = Callable[[int, Iterator[range], threading.Event | None], None]
 
 
-def _chunks(members: range, threads: int) -> list[range]:
-    length = -(-len(members) // (CHUNKS_PER_THREAD * threads)) if threads > 1 else len(members)
+def _chunks(members: range, threads: int, shortest: int) -> list[range]:
+    length = len(members)
+    if threads > 1:
+        length = max(math.ceil(length / (CHUNKS_PER_THREAD * threads)), min(shortest, math.ceil(length / threads)))
     return [members[start : start + length] for start in range(0, len(members), length)]
 
 
-def share_members(inputs: Inputs, work: Work) -> None:
+def share_members(inputs: Inputs, work: Work, shortest_chunk: int = 1) -> None:
     signs = inputs.times.signs
     if inputs.count == 1:
         work(signs[0], iter([range(1)]), None)
@@ -34,7 +37,7 @@ def share_members(inputs: Inputs, work: Work) -> None:
     for sign, group in itertools.groupby(signs):
         last = first + (len(list(group)) if len(signs) > 1 else inputs.count)
         if last > first:
-            by_sign.setdefault(sign, []).extend(_chunks(range(first, last), threads))
+            by_sign.setdefault(sign, []).extend(_chunks(range(first, last), threads, shortest_chunk))
         first = last
     for sign, chunks in by_sign.items():
         if min(threads, len(chunks)) == 1:

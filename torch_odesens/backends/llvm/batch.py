@@ -14,6 +14,8 @@ from .vectors import NativeVectors, copy_floats, largest_of
 
 # An absolute tolerance below this would overflow its inverse.
 LEAST_ATOL = 1e-230
+# Setting up a vectorised copy costs more than moving fewer entries than this one by one.
+SHORTEST_BLOCK_COPY = 8
 
 
 class ByMember(Record):
@@ -37,7 +39,7 @@ class NativeBatch(Batch):
 
     data: Floats
     seeds: Floats
-    out: Floats
+    out: Floats  # [rows, times, size]
     reports: Floats
     varying: ByMember
     segments: Ints  # for each of those inputs, its place in `data` and its size
@@ -83,8 +85,15 @@ class NativeBatch(Batch):
         copy_floats(vectors.at(ATOL), self.all_atol.of(member), vectors.entries)
 
     def store(self, output: int, vector: int) -> None:
-        entries = self.vectors.entries
-        copy_floats(moved(self.out, output * entries), self.vectors.at(vector), entries)
+        size, source = self.vectors.size, self.vectors.at(vector)
+        to, row_length = moved(self.out, output * size), self.time_count * size
+        if size >= SHORTEST_BLOCK_COPY:
+            for row in range(self.vectors.rows):
+                copy_floats(moved(to, row * row_length), moved(source, row * size), size)
+            return
+        for k in range(size):
+            for row in range(self.vectors.rows):
+                to[row * row_length + k] = source[row * size + k]
 
 
 class NativeGradients(Gradients):

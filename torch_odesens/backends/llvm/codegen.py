@@ -32,17 +32,19 @@ class Generator:
         first_seed: if the directions are the unit vectors, the column of the first that is an input's.
     """
 
+    header = _HEADER
+
     def __init__(self, program: Program, tables: Sequence[np.ndarray], first_seed: int | None) -> None:
         self.program, self.tables, self.first_seed = program, tables, first_seed
-        self.e = Emitter()
-        self.writer = NodeWriter(self.e, program)
+        self.writer = self._new_writer()
+        self.e = self.writer.e
         # For each slot, the unit directions of a block of tangents. They are all zero between blocks.
         self._unit_seeds: list[View] = []
 
     def generate(self, unroll: bool) -> str:
         """With `unroll`, the tangents are written out along their unit vectors; else they are found at run time."""
         program = self.program
-        in_blocks = [not unroll and suits_blocks(program, k, len(table)) for k, table in enumerate(self.tables, 1)]
+        in_blocks = [not unroll and self._suits_blocks(k, len(table)) for k, table in enumerate(self.tables, 1)]
         if any(in_blocks) and self.first_seed is not None:
             # The last entry takes the ones of columns that are no input's.
             self._unit_seeds = [self.e.buffer((program.seed_width + 1,), wide=True) for _ in self.tables]
@@ -53,7 +55,13 @@ class Generator:
             self._known_tangents()
         else:
             self._tangent_loops(in_blocks)
-        return self.e.text(_HEADER)
+        return self.e.text(self.header)
+
+    def _new_writer(self) -> NodeWriter:
+        return NodeWriter(Emitter(), self.program)
+
+    def _suits_blocks(self, order: int, count: int) -> bool:
+        return suits_blocks(self.program, order, count)
 
     def _fixed_part(self) -> None:
         """What depends on the inputs alone is kept in the work space until they change."""
@@ -61,7 +69,7 @@ class Generator:
         stamp = e.load(e.at("%controls", STAMP))
         wanted = {arg for node, stage in stages.items() if stage != FIXED for arg in node.args}
         wanted.update(piece for level in self.program.levels for piece in level)
-        with e.when(e.let(f"fcmp une double {stamp}, {e.load(WORK)}")):
+        with e.when(e.differs(stamp, e.load(WORK))):
             e.store(0.0, e.start(writer.zero), wide=True)
             for seeds in self._unit_seeds:
                 loops.fill(e, self.program.seed_width + 1, seeds)

@@ -174,6 +174,10 @@ class Emitter:
             self.known[key] = self.shuffle(first, "poison", [0] * LANES)
         return self.known[key]
 
+    def differs(self, a: str, b: str) -> str:
+        """The condition that two doubles are not equal."""
+        return self.let(f"fcmp une double {a}, {b}")
+
     def shuffle(self, a: str, b: str, lanes: Sequence[int]) -> Wide:
         """The chosen lanes of two vectors laid end to end."""
         mask = ", ".join(f"i32 {lane}" for lane in lanes)
@@ -203,7 +207,8 @@ class Emitter:
             code = code.replace("double", VECTOR).replace(" i1 ", f" <{LANES} x i1> ")
             code = code.replace(" 0.0", " zeroinitializer")
         *steps, result = code.format(*operands).split(";")
-        self.lines.extend(steps)
+        for step in steps:
+            self.do(step)
         if wide:
             return Wide(self.let(result))
         return self.let(result)

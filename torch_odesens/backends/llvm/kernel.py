@@ -34,7 +34,7 @@ class Kernel:
 
     def __init__(self, program: Program, tangents: Tangents, first_seed: int | None) -> None:
         generator = Generator(program, tangents.tables, first_seed)
-        text = generator.generate(unroll=first_seed is not None and _few_tangent_instructions(program, tangents))
+        text = generator.generate(unroll=unrolls_tangents(program, tangents, first_seed))
         emitter = generator.e
         self._code = jit.Loaded(jit.compile_object(text, ENTRY, _ir_level(emitter), _back_end_level(emitter)), ENTRY)
         self._tables = emitter.tables  # The code holds their addresses.
@@ -57,8 +57,8 @@ def _back_end_level(emitter: Emitter) -> int:
     return 0
 
 
-def _few_tangent_instructions(program: Program, tangents: Tangents) -> bool:
-    if tangents.count > MOST_UNROLLED_TANGENT_INSTRUCTIONS:
+def unrolls_tangents(program: Program, tangents: Tangents, first_seed: int | None) -> bool:
+    if first_seed is None or tangents.count > MOST_UNROLLED_TANGENT_INSTRUCTIONS:
         return False
     instructions = 0
     for order, table in enumerate(tangents.tables, 1):
