@@ -65,7 +65,7 @@ class ForwardSolve(Driver):
         span = batch.times[batch.time_count - 1]
         self.progress.begin()
         self.integrator.begin(span)
-        self.clock.end = span
+        self.clock.end, self.clock.offset = span, abs(batch.origin)
         self.system.lifts = self.is_settling = self.is_steady = False
         self.stop = self.system.cursor = self.trajectory.entries = self.trajectory.smooth_since = 0
         if self.for_reverse:

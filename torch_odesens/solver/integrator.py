@@ -17,8 +17,13 @@ MOST_DEFECT = 20.0
 
 # The rounding in derivatives' slopes is measured this often, and after this many failures in a row.
 NOISE_INTERVAL, NOISE_FAILURES = 32, 2
-# No derivative is held to less than this many times the effect of one rounding of the state.
+# No derivative is held to less than this many times the effect of one rounding of the state and the time.
 NOISE_MARGIN = 30.0
+# The effect is measured over several, lest they round away.
+ROUNDINGS = 4
+# A derivative that is zero in truth may be made of the state's own error, which is not smooth. So past this many steps
+# the state counts as ever less certain, up to that share of rtol.
+STEPS_AT_ROUNDING, MOST_BLUR = 500, 0.01
 
 # A slope that changes the state by less than this share in the shortest step has no pole there.
 MOST_UNRESOLVED = 1e-6
@@ -169,9 +174,13 @@ class Integrator(Record):
         vectors = self.vectors
         if self.first_derived_row >= vectors.rows or not self.control.adaptive:
             return
-        self.system.slope(self.clock.t, STATE, EXTRA)
-        vectors.jiggle(ARG, STATE, 4 * vectors.resolution, 0.0)
-        self.system.slope(self.clock.t, ARG, SPARE)
-        vectors.axpby(SPARE, 0.25, SPARE, -0.25, EXTRA)
+        clock, rounding = self.clock, ROUNDINGS * vectors.resolution
+        self.system.slope(clock.t, STATE, EXTRA)
+        stalled = ROUNDINGS * vectors.resolution * (self.progress.steps / STEPS_AT_ROUNDING) ** 3
+        self.system.blur = max(rounding, min(stalled, MOST_BLUR * vectors.rtol))
+        vectors.jiggle(ARG, STATE, self.system.blur, 0.0)
+        self.system.slope(clock.t - min(rounding * (clock.offset + abs(clock.now())), clock.t), ARG, SPARE)
+        self.system.blur = 0.0
+        vectors.axpby(SPARE, 1 / ROUNDINGS, SPARE, -1 / ROUNDINGS, EXTRA)
         self.stepper.damp(SPARE)
         vectors.set_floor(SPARE, NOISE_MARGIN, self.first_derived_row)

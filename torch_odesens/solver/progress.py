@@ -67,6 +67,7 @@ class Clock(Record):
     base: float
     t: float
     limit: float  # the elapsed time that no step may pass
+    offset: float  # at most how far the model's own time is from zero when none has elapsed
     end: float  # the elapsed time at which the job ends
 
     def room(self) -> float:

@@ -19,6 +19,7 @@ class System(Record):
     """y' = f(t, y), in the clock's local time."""
 
     reads_time: bool
+    blur: float  # while noise is measured: the relative uncertainty of any solution that the slope follows
     depth: int  # the longest chain of derivatives in a vector, each of which depends on the one before
     has_plain_slope: bool  # the first row can be had for less than all
 

@@ -55,7 +55,10 @@ class AdjointSystem(System):
         return local
 
     def slope(self, t: float, state: int, out: int) -> None:
-        self.position.pull_slope(self.follow(t), state, out)
+        local = self.follow(t)
+        if self.blur:
+            self.position.forward.vectors.jiggle(ARG, ARG, self.blur, 0.0)
+        self.position.pull_slope(local, state, out)
 
     def plain_slope(self, t: float, state: int, out: int) -> None:
         self.slope(t, state, out)
@@ -190,6 +193,7 @@ class AdjointRule(Rule):
         position.base = trajectory.read(position.entry, BASE)
         clock.base = clock.limit = -trajectory.read(position.entry, REACHED)
         clock.t = clock.end = 0.0
+        clock.offset = position.forward.clock.offset + position.base
         self.restart()
         self.aim()
 
