@@ -22,8 +22,8 @@ NOISE_MARGIN = 30.0
 # The effect is measured over several, lest they round away.
 ROUNDINGS = 4
 # A derivative that is zero in truth may be made of the state's own error, which is not smooth. So past this many steps
-# the state counts as ever less certain, up to that share of rtol.
-STEPS_AT_ROUNDING, MOST_BLUR = 500, 0.01
+# the state counts as ever less certain, up to that share of its tolerance.
+STEPS_AT_ROUNDING, MOST_BLUR = 500, 0.1
 
 # A slope that changes the state by less than this share in the shortest step has no pole there.
 MOST_UNRESOLVED = 1e-6
@@ -175,12 +175,18 @@ class Integrator(Record):
         if self.first_derived_row >= vectors.rows or not self.control.adaptive:
             return
         clock, rounding = self.clock, ROUNDINGS * vectors.resolution
+        earlier = clock.t - min(rounding * (clock.offset + abs(clock.now())), clock.t)
+        share = min(rounding * (self.progress.steps / STEPS_AT_ROUNDING) ** 4 / vectors.rtol, MOST_BLUR)
         self.system.slope(clock.t, STATE, EXTRA)
-        stalled = ROUNDINGS * vectors.resolution * (self.progress.steps / STEPS_AT_ROUNDING) ** 3
-        self.system.blur = max(rounding, min(stalled, MOST_BLUR * vectors.rtol))
-        vectors.jiggle(ARG, STATE, self.system.blur, 0.0)
-        self.system.slope(clock.t - min(rounding * (clock.offset + abs(clock.now())), clock.t), ARG, SPARE)
+        vectors.set_floor(EXTRA, 0.0, self.first_derived_row)
+        self.system.blur = rounding + share * vectors.rtol
+        # Each order of derivative inherits the noise of the one before.
+        for _ in range(max(self.system.depth, 1)):
+            vectors.weigh(STATE, STATE)
+            vectors.jiggle(ARG, STATE, rounding, share)
+            self.system.slope(earlier, ARG, SPARE)
+            vectors.axpby(SPARE, 1 / ROUNDINGS, SPARE, -1 / ROUNDINGS, EXTRA)
+            self.stepper.damp(SPARE)
+            vectors.set_floor(SPARE, NOISE_MARGIN, self.first_derived_row)
         self.system.blur = 0.0
-        vectors.axpby(SPARE, 1 / ROUNDINGS, SPARE, -1 / ROUNDINGS, EXTRA)
-        self.stepper.damp(SPARE)
-        vectors.set_floor(SPARE, NOISE_MARGIN, self.first_derived_row)
+        vectors.weigh(STATE, STATE)
