@@ -5,8 +5,8 @@ from abc import abstractmethod
 from .records import Floats, Ints, Record
 
 # An unobserved state's cotangent is resolved as if the loss felt it as faintly as the faintest observed state,
-# but no more faintly than this share of the strongest.
-FAINTEST_SHARE = 1e-6
+# but no more faintly than this share of the strongest, which the loss itself could not show.
+FAINTEST_SHARE = 2.0**-52
 # No absolute tolerance of a cotangent is fewer than this many roundings of its natural size.
 LEAST_ROUNDINGS = 100
 
