@@ -104,7 +104,7 @@ def test_a_failed_derivative_is_named_and_spoils_no_other(rule):
 def test_the_overflow_of_a_chaotic_derivative_is_named(rule):
     lorenz = lambda t, y, r: [10 * (y[1] - y[0]), y[0] * (r - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
     end = lambda r: solve(lorenz, [1, 1, 1], [0, 1000], args=(r,), method="tsit5", sensitivity=rule).y[-1, 2]
-    with pytest.raises(NonFiniteError, match="overflowed.*chaotic"):
+    with pytest.raises(NonFiniteError, match=r"overflowed.*chaotic"):
         jacobian(end, scalar(28))
 
 
