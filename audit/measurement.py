@@ -46,7 +46,7 @@ def measure(case: Case, order: int = 2, **changes: Any) -> Measurement:
         warnings.simplefilter("always", AccuracyWarning)
         try:
             inputs = case.problem.inputs().requires_grad_()
-            y, solution = case.problem.solve(inputs, **{**_options(case), **changes})
+            y, solution = case.problem.solve(inputs, **{**options_of(case), **changes})
             result.steps = solution.stats["steps"]
             for quantity, error in zip(QUANTITIES[: order + 1], _errors(case, y, inputs), strict=False):
                 result.errors[quantity] = error
@@ -58,7 +58,7 @@ def measure(case: Case, order: int = 2, **changes: Any) -> Measurement:
     return result
 
 
-def _options(case: Case) -> dict[str, Any]:
+def options_of(case: Case) -> dict[str, Any]:
     settings = {"method": case.method, "sensitivity": case.rule, "engine": case.engine}
     limits = {"rtol": case.rtol, "atol": case.atol, "max_steps": MAX_STEPS[case.engine]}
     return {**settings, **limits, **case.steps, **case.options}
@@ -103,7 +103,7 @@ def _largest(errors: Tensor) -> float:
 
 def gap_to_differences(case: Case) -> float:
     """How far a slope of the sum of all outputs is from central differences of the values, relative to its size."""
-    problem, options = case.problem, _options(case)
+    problem, options = case.problem, options_of(case)
     inputs, direction = problem.inputs().requires_grad_(), problem.input_units() * case.exact.input_sizes
     total = lambda x: problem.solve(x, **options)[0].mean(0).sum()
     slope = gradient(total(inputs), inputs) @ direction

@@ -11,8 +11,8 @@ Gradients and Hessians are those of sums of outputs, whose tolerances add up. Na
 - Step-by-step control lets each step add one tolerance, and no model here amplifies errors much. An error above both
   100 tolerances and one tolerance for each step is a miss. So is any error above 3 tolerances that a hundredfold
   tighter tolerance does not halve, since truncation error would shrink.
-- Under `error_control="global"`, an error above 3 tolerances is a miss.
-- Fixed steps, and derivatives by the discrete rule, promise only the steps taken and their derivative. These converge
+- Under `error_control="global"`, an error above 3 tolerances is a miss, by any rule.
+- Otherwise fixed steps, and the discrete rule, promise only the steps taken and their derivative. These converge
   as the steps shrink, so a relative error above 1e-3 that 64 times shorter steps do not halve is a miss. The Hessian
   across a kink does not converge, and is not judged. On a smooth model with fixed steps, the gradient must also agree
   with differences of the values to 1e-5.
@@ -69,7 +69,7 @@ def _judge(case: Case) -> Finding:
     for quantity, error in result.errors.items():
         if quantity in result.warned:
             continue
-        if not case.has_fixed_steps and (quantity == "value" or case.rule != "discrete"):
+        if not case.has_fixed_steps and (quantity == "value" or case.rule != "discrete" or _is_global(case)):
             controlled[quantity] = error
         elif quantity != "Hessian" or not case.problem.model.kinks:
             uncontrolled[quantity] = error
@@ -86,9 +86,13 @@ def _judge(case: Case) -> Finding:
     return Finding(Verdict.RIGHT, errors=controlled)
 
 
+def _is_global(case: Case) -> bool:
+    return case.options.get("error_control") == "global"
+
+
 def _beyond_control(case: Case, result: Measurement, errors: dict[str, float]) -> str | None:
     bound = max(STEP_CONTROL_BOUND, result.steps)
-    if case.options.get("error_control") == "global":
+    if _is_global(case):
         bound = GLOBAL_BOUND
     for quantity, error in errors.items():
         if error > bound:

@@ -46,6 +46,9 @@ class Options:
     memory_budget: Any = Settings.memory_budget
     max_memory: Any = Settings.max_memory
     mass: Any = None
+    error_control: str = "step"
+    dense_output: Any = False
+    progress: Any = False
     # Set by the fronts: further fields of `Settings`, the only leaf tensors to differentiate by, and
     # whether the first of args must be the model's first input.
     extra: dict[str, Any] = field(default_factory=dict, init=False)
@@ -63,12 +66,18 @@ class Options:
         _check_choice("sensitivity", self.sensitivity, ("auto", "forward", "adjoint", "discrete"))
         _check_choice("engine", self.engine, ("auto", "native", "torch"))
         _check_choice("on_failure", self.on_failure, ("raise", "nan"))
+        _check_choice("error_control", self.error_control, ("step", "global"))
         method = find_method(self.method)
         if method.adaptive and self.step_size is not None:
             raise ValueError(
                 f"step_size is for fixed-step methods, and {self.method!r} is adaptive. Use max_step or first_step."
             )
         if not method.adaptive:
+            if self.error_control == "global":
+                raise ValueError(
+                    f'error_control="global" needs an adaptive method, such as "ode45"; {self.method!r} takes fixed '
+                    "steps, which have no tolerance."
+                )
             if self.step_size is None and not self.extra.get("step_outputs"):
                 raise ValueError(f"The method {self.method!r} takes fixed steps: give step_size.")
             if self.first_step is not None or self.max_step is not None:
@@ -89,8 +98,16 @@ class Options:
             raises=self.on_failure == "raise",
             memory_budget=_count("memory_budget", self.memory_budget, Settings.memory_budget),
             max_memory=_count("max_memory", self.max_memory, Settings.max_memory),
+            global_control=self.error_control == "global",
+            dense_output=_flag("dense_output", self.dense_output),
+            progress=_flag("progress", self.progress),
             **self.extra,
         )
+
+    @property
+    def repeats_steps(self) -> bool:
+        """Whether the solve may be made more than once, which func must then allow."""
+        return self.error_control == "global" or self.dense_output is True or self.dense_output is np.True_
 
 
 NAMES = [name for name, spec in Options.__dataclass_fields__.items() if spec.init]
@@ -99,6 +116,14 @@ NAMES = [name for name, spec in Options.__dataclass_fields__.items() if spec.ini
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def _flag(name: str, value: Any) -> bool:
+    if value is False or value is None:
+        return False
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _number(name: str, value: Any) -> float:

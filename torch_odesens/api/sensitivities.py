@@ -16,6 +16,7 @@ from ..tracing.state import as_real, from_real
 from .call import Call, nested
 from .inputs import as_tensor
 from .options import Options
+from .reports import Report, read_report
 from .running import pose, problem_tensors, run, without_autocast
 from .solution import Sensitivities
 from .solve import solution_of
@@ -80,6 +81,7 @@ def _by_one_solve(call: Call, order: int) -> Sensitivities:
         compute(Derivative(problem, (False,) * len(tensors), (by,) * k, (order, by)), tensors) for k in range(order + 1)
     ]
     values = [result[0] for result in results]
+    report = read_report(call, problem, results[0][1], values[0], lambda: tensors)
     if problem.model.events:
         values = [x[..., : count * state.size] for x in values]
     if problem.model.events or not problem.settings.raises:
@@ -88,7 +90,7 @@ def _by_one_solve(call: Call, order: int) -> Sensitivities:
     y, *derivatives = (
         x.view(*x.shape[:k], count, state.size).permute(k, k + 1, *range(k)) for k, x in enumerate(values)
     )
-    return _assemble(call, y.clone(), derivatives, "native" if problem.native else "torch", results[0][1])
+    return _assemble(call, y.clone(), derivatives, "native" if problem.native else "torch", report)
 
 
 def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensitivities:
@@ -97,7 +99,8 @@ def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensiti
 
     def flat_states(x: Tensor) -> Tensor:
         y0, parameters = x.split([state.size, len(x) - state.size])
-        options = dataclasses.replace(call.options, args=(from_real(parameters, p.shape, p.dtype), *rest))
+        args = from_real(parameters, p.shape, p.dtype), *rest
+        options = dataclasses.replace(call.options, args=args, dense_output=False)
         y = solution_of(Call(func, state.build(state.split(y0)), call.t, options, None)).y
         return torch.cat([as_real(part).reshape(len(call.t), -1) for part in private.tree_flatten(y)[0]], 1)
 
@@ -105,10 +108,11 @@ def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensiti
     first = torch.func.jacfwd(flat_states)
     derivatives = [first(x), *([torch.func.jacfwd(first)(x)] if order == 2 else [])]
     solution = solution_of(call)
-    return _assemble(call, flat_states(x), derivatives, solution.engine, solution._report)
+    report = Report(solution._report, solution.error, solution._dense)
+    return _assemble(call, flat_states(x), derivatives, solution.engine, report)
 
 
-def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, report: Tensor) -> Sensitivities:
+def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, report: Report) -> Sensitivities:
     """From derivatives [T, real entries of y, columns...] by the real entries of y0 and p."""
     state, size = call.state, call.state.size
     p = call.functions.args[0]
@@ -124,4 +128,5 @@ def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, rep
         derivatives, size = [torch.complex(x[:, 0::2], x[:, 1::2]) for x in derivatives], size // 2
     W, V = derivatives[0].split_with_sizes([size, derivatives[0].shape[2] - size], 2)
     V, W, *H = (x.clone(memory_format=torch.contiguous_format) for x in (V, W, *derivatives[1:]))
-    return Sensitivities(call.t, state.build(state.split(y)), engine, report, V, W, H[0] if H else None, call.reason)
+    solved = call.t, state.build(state.split(y)), engine, report.outcome
+    return Sensitivities(*solved, V, W, H[0] if H else None, call.reason, error=report.error, _dense=report.dense)

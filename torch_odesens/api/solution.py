@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..solver import progress
+from .dense import DenseOutput, NoSteps
 
 _COUNTS = {
     "steps": progress.STEPS,
@@ -24,6 +25,18 @@ class _Outcome:
     y: Any
     engine: str
     _report: Tensor = field(repr=False)
+    error: Any = field(default=None, kw_only=True, repr=False)
+    _dense: DenseOutput | NoSteps | None = field(default=None, kw_only=True, repr=False)
+
+    def at(self, times: Any) -> Any:
+        """The states at any times in the span, as [*times.shape, *y0.shape]. It needs `dense_output=True`.
+
+        They come from the stored steps, and can be differentiated like `y`, by `times` too. On a jump they are
+        the states just before it.
+        """
+        if self._dense is None:
+            raise ValueError("This solution has not kept its steps. To use sol.at, pass dense_output=True to solve.")
+        return self._dense.at(times)
 
     @property
     def status(self) -> Tensor:
@@ -47,6 +60,7 @@ class Solution(_Outcome):
     Attributes:
         t: the output times.
         y: the states, [len(t), *y0.shape], or a tuple or dict of such like y0.
+        error: with `error_control="global"`, the estimated error of each entry of y. Otherwise None.
         engine: "native" or "torch".
         sensitivity: the derivative rule in force: "forward", "adjoint" or "discrete".
         fallback_reason: why func did not suit the native engine, or None.
@@ -85,7 +99,7 @@ def _register(kind: type) -> None:
     """Let `vmap` return a whole result."""
 
     def flatten(outcome: Any) -> tuple[list[Any], Any]:
-        fixed = {name: x for name, x in vars(outcome).items() if x is None or isinstance(x, str)}
+        fixed = {name: x for name, x in vars(outcome).items() if x is None or isinstance(x, str | NoSteps)}
         moving = {name: x for name, x in vars(outcome).items() if name not in fixed}
         return list(moving.values()), (tuple(moving), tuple(fixed.items()))
 

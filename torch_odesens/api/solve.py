@@ -13,10 +13,12 @@ from ..runtime.settings import Settings
 from ..solver.progress import SUMMARY_SIZE
 from ..tracing.stagewise import Stagewise
 from ..tracing.translation import Traced
-from .call import Call, nested
+from .call import SOLVE, Call, nested
+from .dense import NoSteps
 from .events import Event
 from .options import Options
-from .running import Posed, backpropagate, run, without_autocast
+from .reports import read_report
+from .running import Posed, backpropagate, problem_tensors, run, without_autocast
 from .solution import Solution
 
 
@@ -43,6 +45,9 @@ def solve(
     memory_budget: int = Settings.memory_budget,
     max_memory: int = Settings.max_memory,
     mass: Any = None,
+    error_control: str = "step",
+    dense_output: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Solve y' = func(t, y, *args) from y(t[0]) = y0, differentiably to any order.
 
@@ -73,6 +78,10 @@ def solve(
         memory_budget: the bytes in which the adjoint and discrete rules keep one forward solution.
         max_memory: the bytes above which a solution or a sensitivity tensor is refused.
         mass: a constant matrix M, or its diagonal, for M y' = func. A singular one makes a DAE of index 1.
+        error_control: "step" holds each step's error to the tolerance. "global" holds the true error of the results
+            and of each derivative to it, by checking against an independent solve, or gives an `AccuracyWarning`.
+        dense_output: keep the steps, so that `Solution.at` can give the states at any times in the span.
+        progress: show a bar for a long solve, and for its backward pass.
 
     Returns:
         A `Solution`, whose `y` has shape [len(t), *y0.shape].
@@ -83,7 +92,7 @@ def solve(
     """
     options = Options(
         args, method, rtol, atol, step_size, first_step, max_step, max_steps, jump_t, events, sensitivity, engine,
-        on_failure, f_Y, f_P, memory_budget, max_memory, mass,
+        on_failure, f_Y, f_P, memory_budget, max_memory, mass, error_control, dense_output, progress,
     )  # fmt: skip
     return solve_with(func, y0, t, options)
 
@@ -91,17 +100,26 @@ def solve(
 @private.never_compiled
 def solve_with(func: Callable[..., Any], y0: Any, t: Any, options: Options) -> Solution:
     with nested() as swap:
-        return solution_of(Call(func, y0, t, options, swap))
+        front = SOLVE._replace(repeats_steps=True) if options.repeats_steps else SOLVE
+        return solution_of(Call(func, y0, t, options, swap, front))
 
 
 def solution_of(call: Call) -> Solution:
     state, t = call.state, call.t
     if not state.size:
         y = state.build(state.split(call.y0.reshape(1, 0).expand(len(t), 0)))
-        return Solution(t, y, "torch", torch.zeros(SUMMARY_SIZE), "forward", "the state is empty")
+        error = y if call.settings.global_control else None
+        dense = NoSteps("The state is empty, so there are no steps to read.") if call.settings.dense_output else None
+        report = torch.zeros(SUMMARY_SIZE)
+        return Solution(t, y, "torch", report, "forward", "the state is empty", error=error, _dense=dense)
     timed = private.is_differentiated(t)
     with without_autocast(call):
         if isinstance(call.form, Stagewise) or (timed and _steps_move_with_times(call)):
+            if call.options.repeats_steps:
+                raise ValueError(
+                    "func is random, or has side effects, so its steps cannot be taken twice, as dense_output=True "
+                    'and error_control="global" need. Draw the numbers outside func, and put modules in eval mode.'
+                )
             outputs, report = backpropagate(call)
             reason = call.reason or "the times of a fixed-step method are differentiated"
             return Solution(t, state.build(state.split(outputs)), "torch", report, "discrete", reason)
@@ -124,6 +142,11 @@ def _by_the_function(call: Call, timed: bool) -> Solution:
     if events or not problem.settings.raises:
         # What does not exist takes no cotangent, not even the NaN that a masked loss sends back.
         results = results.masked_fill(results.detach().isnan(), math.nan)
+
+    def tensors() -> list[Tensor]:
+        return problem_tensors(call, start(Posed(problem, inputs)) if timed else call.y0, inputs)
+
+    report, error, dense = read_report(call, problem, report, results, tensors)
     outputs, event_t, event_y = results, None, None
     if events:
         outputs, occurred = results.split([count * state.size, len(results) - count * state.size])
@@ -140,12 +163,15 @@ def _by_the_function(call: Call, timed: bool) -> Solution:
         y = outputs.view(count, *state.shapes[0])
     else:
         y = state.build(state.split(outputs.view(count, state.size)))
-    return Solution(t, y, "native" if problem.native else "torch", report, problem.rule, call.reason, event_t, event_y)
+    engine = "native" if problem.native else "torch"
+    return Solution(t, y, engine, report, problem.rule, call.reason, event_t, event_y, error=error, _dense=dense)
 
 
 def _steps_move_with_times(call: Call) -> bool:
     options, front = call.options, call.front
     if call.settings.method.adaptive or options.engine == "native" or options.only is not None:
+        return False
+    if options.repeats_steps:
         return False
     if options.sensitivity == "adjoint" or (options.sensitivity == "auto" and front.preferred_rule == "adjoint"):
         return False

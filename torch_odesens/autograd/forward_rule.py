@@ -12,11 +12,15 @@ import torch
 from torch import Tensor
 
 from ..backends.contract import Array
-from ..runtime.forward import integrate
+from ..model.tangents import tangents_for
+from ..runtime.forward import integrate, value_outcome
+from ..runtime.global_control.derivatives import Tensors
 from ..runtime.problem import Numbers, Solved
-from ..runtime.start import unit_start, value_start
+from ..runtime.start import unit_start
+from ..runtime.values import full_report, solve_values
 from .function import Gradients, Quantity, compute, needs_function, numbers_of
 from .grazing import warn_of_grazing, without_grazing
+from .reverse_rule import Jvp
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,25 @@ class Derivative(Quantity):
         return (tensor,) if order else (tensor, kept[key].report)
 
     def _solve(self, tensors: Sequence[Tensor], order: int, numbers: Numbers) -> Solved:
-        inputs = self.inputs(tensors)
-        if order:
-            start = unit_start(inputs, order, numbers, sum(self.problem.model.sizes_of(numbers)))
-        else:
-            start = value_start(inputs)
-        values, outcome = integrate(inputs, start)
-        return Solved(start.tangents, values, outcome.report)
+        inputs, settings, memo = self.inputs(tensors), self.problem.settings, self.problem.memo
+        if not order:
+            values, report = solve_values(inputs)
+            return Solved(tangents_for(0, 0), values[:, None], report)
+        start = unit_start(inputs, order, numbers, sum(self.problem.model.sizes_of(numbers)))
+        if (settings.global_control or settings.dense_output) and memo.value is None:
+            solve_values(inputs)
+        if memo.controlled is None:
+            values, outcome = integrate(inputs, start)
+            return Solved(start.tangents, values, full_report(memo, outcome))
+        job = Tensors(memo.controlled, inputs, order, numbers)
+        values = job.solve(lambda: integrate(inputs, start)[0])
+        values[:, 0] = inputs.from_numpy(memo.controlled.results[job.sources])
+        return Solved(start.tangents, values, full_report(memo, value_outcome(inputs)))
+
+    @property
+    def _is_controlled(self) -> bool:
+        """Global control must see each sum with a cotangent, as the directional quantities let it."""
+        return self.problem.settings.global_control and not self.columns and not self.together[0]
 
     def _unpack(self, solved: Solved, numbers: Numbers) -> Array:
         """The wanted block of the full symmetric tensor, of which the tangents hold one triangle."""
@@ -77,6 +93,8 @@ class Derivative(Quantity):
         return kept[key]
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+        if self._is_controlled:
+            return Jvp(self.problem, self.batched).backward(tensors, cotangent, wanted)
         numbers, lead = numbers_of(wanted), any(self.batched)
         matrix = self._matrix(tensors, numbers)
         if self.columns:
@@ -87,6 +105,8 @@ class Derivative(Quantity):
         return self.spread(gradient, tensors, numbers)
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+        if self._is_controlled:
+            return Jvp(self.problem, self.batched).jvp(tensors, tangents)
         numbers, lead = numbers_of(tangents[:-1]), any(self.batched)
         tensor = self._next(tensors, numbers)
         warn_of_grazing(self.problem)

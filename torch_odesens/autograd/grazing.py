@@ -17,11 +17,16 @@ def without_grazing(problem: Problem, matrix: Tensor, cotangent: Tensor) -> Tens
         needed = private.remove_legacy_batch(needed, private.legacy_batch_level())
     with private.outside_transforms():
         is_needed = bool(private.plain_values(needed).any())
-    if is_needed and problem.settings.raises:
-        raise EventError(f"The derivative of an event's time or state was asked for, but {GRAZING_CAUSE}.")
     if is_needed:
-        warn(f"The derivative of an event's time or state counts as zero: {GRAZING_CAUSE}.")
+        object_to_grazing(problem)
     return matrix.masked_fill(missing.unsqueeze(-2), 0)
+
+
+def object_to_grazing(problem: Problem) -> None:
+    """A cotangent needs such a derivative."""
+    if problem.settings.raises:
+        raise EventError(f"The derivative of an event's time or state was asked for, but {GRAZING_CAUSE}.")
+    warn(f"The derivative of an event's time or state counts as zero: {GRAZING_CAUSE}.")
 
 
 def warn_of_grazing(problem: Problem) -> None:

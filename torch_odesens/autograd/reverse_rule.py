@@ -6,6 +6,7 @@ With S the results as a function of the inputs x, two quantities are closed unde
     Vjp(c, v1..vk) = the gradient of <c, Jvp(v1..vk)>   that solve, and a reverse sweep over it
 
 Both are linear and symmetric in the directions, which follow the problem's tensors; c comes last.
+Under global control they serve the forward rule too.
 """
 
 import math
@@ -16,14 +17,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..backends.contract import Array
-from ..model.tangents import tangents_for
+from ..runtime.directions import Directions
 from ..runtime.forward import integrate
+from ..runtime.global_control.derivatives import Gradient, Tangent
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Numbers
 from ..runtime.reverse import pull_back
-from ..runtime.start import Start, plain_start, start_along, value_start
+from ..runtime.values import solve_values
 from .function import Gradients, Quantity, compute, numbers_of
-from .grazing import warn_of_grazing
+from .grazing import object_to_grazing, warn_of_grazing
 
 
 class _Vector(NamedTuple):
@@ -84,11 +86,11 @@ class _Directional(Quantity):
                 gradients[self.own + k] = self.gathered(self._vjp(tensors, others, cotangent, by), self.own + k)
         return gradients
 
-    def _start(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Start, Array]:
-        """The inputs, the tangents, and the product of the directions' sizes."""
+    def _joined(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Directions, Array]:
+        """The inputs, the directions, and the product of the directions' sizes."""
         inputs = self.inputs(tensors)
         if not self.directions:
-            return inputs, plain_start(inputs), 1.0
+            return inputs, Directions((), inputs.zeros(1, 0, 0)), 1.0
         numbers = tuple(sorted(set().union(*self.directions)))
         rows = []
         for vector in self._vectors(tensors)[: len(self.directions)]:
@@ -98,13 +100,7 @@ class _Directional(Quantity):
                 at += size * (k in vector.numbers)
         joined, count, units = inputs.side_by_side(rows), len(self.directions), inputs.units(numbers)
         directions, sizes = _normalised(inputs, joined.reshape(len(joined), count, units.shape[1]), units[:, None])
-        # The discrete rule must take the steps that the value took, so only the state is controlled.
-        units = inputs.zeros(1, count) + (math.inf if self.problem.rule == "discrete" else 1)
-        return (
-            inputs,
-            start_along(inputs, tangents_for(count, count, True), numbers, directions, units),
-            sizes.prod(1),
-        )
+        return inputs, Directions(numbers, directions), sizes.prod(1)
 
 
 @dataclass(frozen=True)
@@ -113,13 +109,16 @@ class Jvp(_Directional):
 
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         if not self.directions:
-            inputs = self.inputs(tensors)
-            values, outcome = integrate(inputs, value_start(inputs))
-            return values[:, 0], outcome.report
-        inputs, start, size = self._start(tensors)
-        values, _ = integrate(inputs, start)
+            return solve_values(self.inputs(tensors))
+        inputs, directions, size = self._joined(tensors)
+
+        def plain() -> Array:
+            return integrate(inputs, directions.start(inputs))[0][:, -1]
+
+        controlled = self.problem.memo.controlled
+        tangents = plain() if controlled is None else Tangent(controlled, inputs, directions).solve(plain)
         warn_of_grazing(self.problem)
-        return (values[:, -1] * size,)
+        return (tangents * size,)
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
         return self._gradients(tensors, self._vectors(tensors), _Vector(cotangent, any(self.batched)), wanted)
@@ -136,11 +135,21 @@ class Vjp(_Directional):
     by: Numbers = ()
 
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
-        inputs, start, size = self._start(tensors)
+        inputs, directions, size = self._joined(tensors)
         cotangents, scale = _normalised(inputs, inputs.working(tensors[-1], self.batched[-1]), 1.0)
-        gradients = pull_back(inputs, start, tuple(k for k in self.by if k), cotangents)
-        skipped = 0 if 0 in self.by else inputs.size
-        return (gradients[:, skipped:] * (scale * size),)
+
+        def plain() -> Array:
+            gradients = pull_back(inputs, directions.start(inputs), tuple(k for k in self.by if k), cotangents)
+            return gradients[:, 0 if 0 in self.by else inputs.size :]
+
+        controlled = self.problem.memo.controlled
+        if controlled is None:
+            return (plain() * (scale * size),)
+        job = Gradient(controlled, inputs, directions, self.by, cotangents)
+        gradients = job.solve(plain)
+        if job.meets_grazing:
+            object_to_grazing(self.problem)
+        return (gradients * (scale * size),)
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
         *directions, own_cotangent = self._vectors(tensors)

@@ -84,4 +84,5 @@ def _pieces_to_skip(left: int, free_slots: int) -> int:
 def _advance(space: Workspace, record_from: int, until: int) -> None:
     trajectory = space.forward.trajectory
     trajectory.recording, trajectory.first_entry, trajectory.last_entry = record_from >= 0, record_from, until
-    space.drive(space.forward)
+    # Steps that are taken again are no progress for a bar to show.
+    space.backend.drive(space.forward, space.cancel)

@@ -4,6 +4,7 @@ For the native engine they are NumPy's, whose operations on small arrays cost a 
 engines keeps to what the two libraries share, and finds functions in `Inputs.xp`.
 """
 
+import copy
 import math
 import weakref
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from torch import Tensor
 from ..backends.contract import Array
 from .problem import Numbers, Problem
 from .settings import Settings
-from .times import times_for
+from .times import Times, times_for
 
 _DOUBLE = torch.finfo(torch.float64)
 # An rtol below the first was asked to be zero. The second then stands in for it.
@@ -28,12 +29,18 @@ def on_host(x: Tensor) -> np.ndarray:
     return x.to("cpu", torch.float64, False, True).numpy()
 
 
+def to_numpy(x: Array) -> np.ndarray:
+    """A working array of either engine, in float64."""
+    return x if isinstance(x, np.ndarray) else on_host(x)
+
+
 class Inputs:
     """The tensors of one call, as working arrays. Make it with autograd off.
 
     Attributes:
         count: of the members.
         values: y0 and the inputs from number 1 on, each as [members or 1, size].
+        given_times: the output times, then any stops, as [members or 1, times].
         form: the dtype and the device of the working arrays.
     """
 
@@ -53,8 +60,41 @@ class Inputs:
             self.values = [_by_member(tensors[k].detach(), batched[k]) for k in range(own)]
         self.y0: Array = self.values[0]
         self.size: int = self.y0.shape[1]
-        given = _by_member(on_host(tensors[own]), batched[own])
-        self.times = times_for(given, problem.time_count, settings.raises, settings.step_outputs, problem.model.locate)
+        self.given_times = _by_member(on_host(tensors[own]), batched[own])
+        self.times = self._read_times(settings.raises)
+
+    def _read_times(self, checked: bool) -> Times:
+        problem = self.problem
+        stop_at_outputs, edge = problem.settings.step_outputs, problem.model.locate
+        return times_for(self.given_times, problem.time_count, checked, stop_at_outputs, edge)
+
+    def part(self, members: np.ndarray, problem: Problem | None = None) -> "Inputs":
+        """Those members, in any order, perhaps for the same model with other settings."""
+        part = copy.copy(self)
+        part.count = len(members)
+        if problem is not None:
+            part.problem = weakref.proxy(problem)
+        if self.count > 1:
+            part.values = [x[self.index(members)] if len(x) > 1 else x for x in self.values]
+            part.y0 = part.values[0]
+        if len(self.given_times) > 1:
+            part.given_times = self.given_times[members]
+            part.times = part._read_times(False)
+        return part
+
+    def places_in(self, source: "Inputs") -> np.ndarray:
+        """For each member, its number in `source`, whose members a transform may have repeated in any order."""
+        if source.count == self.count:
+            return np.arange(self.count)
+        if source.count == 1:
+            return np.zeros(self.count, np.int64)
+        differing = [k for k, x in enumerate([*source.values, source.given_times]) if len(x) > 1]
+        places = {key: place for place, key in enumerate(source._contents(differing))}
+        return np.array([places[key] for key in self._contents(differing)], np.int64)
+
+    def _contents(self, numbers: list[int]) -> list[bytes]:
+        arrays = [*self.values, self.given_times]
+        return [row.tobytes() for row in np.concatenate([to_numpy(arrays[k]) for k in numbers], 1)]
 
     @property
     def model_inputs(self) -> list[Array]:
@@ -64,6 +104,13 @@ class Inputs:
     def working(self, x: Tensor, batched: bool = False) -> Array:
         """`x` as a working array [members or 1, entries]."""
         return _by_member(on_host(x) if self.native else x.detach().to(**self.form), batched)
+
+    def from_numpy(self, x: np.ndarray) -> Array:
+        return x if self.native else torch.tensor(x, **self.form)
+
+    def index(self, places: np.ndarray) -> Array:
+        """For a working array."""
+        return places if self.native else torch.from_numpy(places)
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, **self.form)

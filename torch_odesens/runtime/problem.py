@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
@@ -19,10 +20,14 @@ from ..model.tangents import Tangents
 from .availability import native_engine_works
 from .outcome import Outcome
 from .plan import Plan
+from .progress_bar import ProgressBar
 from .settings import Settings
 
 if TYPE_CHECKING:
+    from .global_control.refinement import Trial
+    from .global_control.values import Values
     from .inputs import Inputs
+    from .stored_steps import StoredSteps
     from .workspace import Workspace
 
 # Up to this many kinks are located at any order: a step from rest could pass over all that lies between two.
@@ -50,6 +55,8 @@ class Memo:
         solved: whole derivative tensors, by their order and what they are by.
         matrices: blocks of those, as the forward rule contracts them.
         grazed: the time of some event has no derivative, which is NaN in the results.
+        controlled, trials: under global control, the values, and the whole derivative tensors of each effort.
+        stored: the steps, for dense output.
     """
 
     inputs: Inputs | None = None
@@ -58,6 +65,9 @@ class Memo:
     solved: dict[tuple[int, Numbers], Solved] = field(default_factory=dict)
     matrices: dict[tuple[Numbers, ...], Tensor] = field(default_factory=dict)
     grazed: bool = False
+    controlled: Values | None = None
+    trials: dict[Hashable, Trial] = field(default_factory=dict)
+    stored: StoredSteps | None = None
 
 
 @dataclass(eq=False)
@@ -68,6 +78,7 @@ class Problem:
         numbers: the model's input 0.
         rule: "forward", "adjoint" or "discrete".
         keep_tape: a gradient is likely, so the solve for the value keeps its steps.
+        bar: shows the progress of each pass, if the settings ask for that.
     """
 
     plan: Plan
@@ -79,10 +90,12 @@ class Problem:
     native: bool
     rule: str
     keep_tape: bool = False
+    bar: ProgressBar | None = None
     memo: Memo = field(default_factory=Memo, init=False)
 
     def __post_init__(self) -> None:
         self.native = self.native and native_engine_works()
+        self.bar = (self.bar or ProgressBar()) if self.settings.progress else None
 
     @property
     def model(self) -> Model:
@@ -112,6 +125,11 @@ class Problem:
 
     def differentiating(self, order: int, numbers: Numbers) -> AbstractContextManager[None]:
         """The context in which to solve for a derivative of that order, by y0 and those inputs."""
+        if self.bar is not None:
+            return self.bar.showing(order, self._supervised(order, numbers))
+        return self._supervised(order, numbers)
+
+    def _supervised(self, order: int, numbers: Numbers) -> AbstractContextManager[None]:
         model = self.model
         if order > 1 and model.kinks > MOST_KINKS and self.rule != "discrete" and self.settings.method.adaptive:
             warn(

@@ -27,6 +27,7 @@ class Settings:
         verifies: doubtful steps get a second test, which calls func between the stages.
         algebraic: the entries of the state whose equations are algebraic.
         steady: a last time may be infinite.
+        global_control: `error_control` is "global".
     """
 
     method: Method
@@ -54,6 +55,9 @@ class Settings:
     verifies: bool = True
     algebraic: tuple[int, ...] = ()
     steady: bool = False
+    global_control: bool = False
+    dense_output: bool = False
+    progress: bool = False
 
     def configure(self, control: Controller, time_count: int) -> None:
         control.safety, control.most_growth, control.most_shrinkage = self.safety, self.most_growth, self.most_shrinkage

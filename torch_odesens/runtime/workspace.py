@@ -11,11 +11,16 @@ from ..backends.torch.backend import TorchBackend
 from ..methods import Method
 from ..solver.records import Driver
 from ..solver.reverse.sweep import ReverseSweep
+from ..solver.sampler import Sampler
 from .assembly import forward_solve, reverse_sweep
 from .inputs import Inputs
 from .outcome import Outcome
+from .progress_bar import ProgressBar, Watch
 from .settings import Settings
 from .start import Start
+
+# Under a progress bar, the torch engine tries this many steps between two looks.
+STEPS_BETWEEN_LOOKS = 4
 
 
 class Workspace:
@@ -24,6 +29,7 @@ class Workspace:
     Attributes:
         forward: the active forward solve.
         cancel: set by another thread to end the work early.
+        bar: where to show progress.
         budget: the bytes that the trajectory and its checkpoints may take.
     """
 
@@ -32,9 +38,11 @@ class Workspace:
         self.forward = backend.activate(self._built)
         self.forward.trajectory.headers = np.empty(0)
         self.cancel: threading.Event | None = None
+        self.bar: ProgressBar | None = None
         self.budget = 0
         self.spares: list[Workspace] | None = None
         self._sweeps: dict[tuple[tuple[int, ...], Method | None], ReverseSweep] = {}
+        self._sampler: Sampler | None = None
 
     @classmethod
     def ready(cls, inputs: Inputs, start: Start, sign: int, order: int) -> "Workspace":
@@ -58,6 +66,9 @@ class Workspace:
             backend = NativeBackend(*shape) if inputs.native else TorchBackend(*shape, problem.dtype, problem.device)
             space = cls(backend, settings)
         space.spares, space.budget = spares, settings.memory_budget
+        space.bar = problem.bar
+        if space.bar is not None:
+            space.bar.total = inputs.count
         forward: Any = space.forward
         settings.configure(forward.integrator.control, problem.time_count)
         forward.vectors.rtol, forward.vectors.averaged = settings.rtol, settings.averaged
@@ -89,8 +100,26 @@ class Workspace:
             )
         return self._sweeps[pulled, method]
 
+    def sampler(self) -> Sampler:
+        """The active one."""
+        if self._sampler is None:
+            self._sampler = self.backend.activate(Sampler(self._built))
+        return self._sampler
+
     def drive(self, driver: Driver) -> None:
-        self.backend.drive(driver, self.cancel)
+        if self.bar is None:
+            self.backend.drive(driver, self.cancel)
+            return
+        watch = Watch(self.bar, driver, self.cancel)
+        if isinstance(self.backend, TorchBackend):
+            driver.fuel = 0
+            while driver.fuel == 0:
+                watch.look()
+                driver.fuel = STEPS_BETWEEN_LOOKS
+                driver.run()
+        else:
+            self.backend.drive(driver, watch)
+        watch.look()
 
     def make_room(self, entries: int) -> None:
         """For that many entries of the trajectory, keeping those that are there."""

@@ -1,0 +1,129 @@
+"""The steps of a solve, kept for dense output."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..backends.contract import Array
+from ..backends.limits import check_memory
+from ..errors import Status
+from ..solver.progress import REACHED, RUNNING, STATUS
+from . import checkpoints
+from .inputs import Inputs
+from .outcome import Outcome
+from .start import Start, plain_start
+from .workspace import Workspace
+
+
+class StoredSteps:
+    """Members that were solved alike share a workspace, in whose trajectory their entries lie end to end.
+
+    Args:
+        results: [members, results], as the solve returned them.
+    """
+
+    def __init__(self, inputs: Inputs, results: Array, outcome: Outcome) -> None:
+        count, size, times = inputs.count, inputs.size, inputs.times
+        self._inputs = inputs.part(np.zeros(1, np.int64))
+        self._spaces: list[Workspace] = []
+        self._space_of, self._first_slots, self._last_slots = np.full((3, count), -1)
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+        last = (inputs.problem.time_count - 1) * size
+        self._initial, self._final = results[:, :size] + 0, results[:, last : last + size] + 0
+        self._origins = np.zeros(count) + times.clock[:, 0]
+        self._signs = np.zeros(count, np.int64) + times.signs
+        self._ends = np.zeros(count) + inputs.given_times[:, inputs.problem.time_count - 1]
+        self._alive = outcome.status >= 0
+        self._stopped = outcome.summary[:, STATUS] == Status.STOPPED
+        self._ends[self._stopped] = outcome.summary[self._stopped, REACHED]
+
+    def adopt(self, space: Workspace) -> None:
+        """The steps that a single member's solve has kept."""
+        self._check_memory(space, space.forward.trajectory.entries)
+        self._space_of[0], self._first_slots[0], self._last_slots[0] = 0, 0, space.forward.trajectory.entries - 1
+        self._spaces.append(space)
+
+    def record(self, inputs: Inputs, start: Start, members: np.ndarray) -> None:
+        """Take the steps of `inputs` again, whose members have those numbers here."""
+        with inputs.problem.differentiating(0, ()):
+            for sign in np.unique(self._signs[members]).tolist():
+                space = Workspace.ready(inputs, start, sign, 0)
+                space.bind(inputs, start, Outcome.empty(inputs.count, 0), None, None)
+                space.forward.for_reverse = space.forward.trajectory.recording = True
+                used = room = 0
+                for place in np.flatnonzero((self._signs[members] == sign) & self._alive[members]).tolist():
+                    room = self._record_member(space, place, used, room)
+                    member = members[place]
+                    self._space_of[member], self._first_slots[member] = len(self._spaces), used
+                    used += space.forward.trajectory.entries
+                    self._last_slots[member] = used - 1
+                self._spaces.append(space)
+                self._bytes += room * space.entry_bytes
+
+    def _record_member(self, space: Workspace, member: int, used: int, room: int) -> int:
+        """After the `used` slots. Gives the new room."""
+        forward, entries = space.forward, 0
+        forward.member, forward.last_member = member, member + 1
+        while True:
+            needed = used + entries + checkpoints.LEAST_FIRST_ENTRIES
+            if room < needed:
+                self._check_memory(space, needed)
+                most = (self._inputs.problem.settings.max_memory - self._bytes) // space.entry_bytes
+                room = max(min(2 * needed, most), needed)
+                space.make_room(room)
+            forward.trajectory.first_entry, forward.trajectory.last_entry = -used, room - used
+            space.drive(forward)
+            if forward.progress.status != RUNNING:
+                return room
+            entries = forward.trajectory.entries
+
+    def _check_memory(self, space: Workspace, entries: int) -> None:
+        check_memory(
+            (self._bytes + entries * space.entry_bytes) // 8,
+            self._inputs.problem.settings.max_memory,
+            "The steps stored for dense output",
+            "Give the times to solve instead, or take fewer steps by a method of higher order",
+        )
+
+    def states(self, members: np.ndarray, times: np.ndarray) -> Array:
+        """[len(times), size], for a member and a time each. They are NaN for a member that failed."""
+        origins, signs = self._origins[members], self._signs[members]
+        self._check_times(members, times)
+        elapsed = signs * (times - origins)
+        # Rounding must not carry a time past a switch at the same time.
+        late = signs * (origins + signs * elapsed - times) > 0
+        elapsed[late] = np.nextafter(elapsed[late], -np.inf)
+        index = self._inputs.index
+        states = self._initial[index(members)]
+        for number, space in enumerate(self._spaces):
+            chosen = np.flatnonzero((self._space_of[members] == number) & (elapsed > 0))
+            if len(chosen):
+                states[index(chosen)] = self._sample(space, members[chosen], elapsed[chosen], states[index(chosen)])
+        at_end = np.flatnonzero((times == self._ends[members]) & ~self._stopped[members])
+        states[index(at_end)] = self._final[index(members[at_end])]
+        return states
+
+    def _check_times(self, members: np.ndarray, times: np.ndarray) -> None:
+        origins, ends, signs = self._origins[members], self._ends[members], self._signs[members]
+        outside = ~((signs * times >= signs * origins) & (signs * times <= signs * ends))
+        outside &= self._alive[members] | np.isnan(times)
+        if outside.any():
+            k = outside.argmax()
+            why = ", where a terminal event ended it" if self._stopped[members[k]] else ""
+            raise ValueError(
+                f"The time {times[k]:.9g} is outside the span of the solution, which runs from {origins[k]:.9g} to "
+                f"{ends[k]:.9g}{why}. sol.at does not extrapolate: ask for times within the span."
+            )
+
+    def _sample(self, space: Workspace, members: np.ndarray, elapsed: np.ndarray, out: Array) -> Array:
+        """`out` stays as it is where a member took no step."""
+        with self._lock:
+            space.bind(self._inputs, plain_start(self._inputs), Outcome.empty(1, 0), out[None, :, None], None)
+            sampler: Any = space.sampler()
+            sampler.times, sampler.count, sampler.done = elapsed, len(elapsed), 0
+            sampler.first_slots, sampler.last_slots = self._first_slots[members], self._last_slots[members]
+            space.backend.drive(sampler, None)
+        return out
