@@ -126,3 +126,22 @@ def test_a_lightly_damped_oscillation_is_no_cycle():
 def test_what_cannot_reach_it_is_refused(options):
     with pytest.raises(ValueError, match="infinity"):
         solve(lambda t, y: -y, 1.0, FOREVER, **options)
+
+
+@BOTH_RULES
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_derivatives_that_swing_wider_before_they_die_away(method, rule):
+    func = lambda t, y, k: [y[1], 1 - k * y[0] - 0.05 * y[1]]
+    ours = lambda k: solve(func, [0, 0], FOREVER, args=(k,), method=method, sensitivity=rule).y[-1, 0]
+    close_to_second_order(ours, torch.reciprocal, scalar(1), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_forcing_that_comes_to_an_end(method):
+    daily = lambda t, y: [torch.where((t % 24 < 1) & (t < 72), 2.0, 0.0) - y[0], y[0]]
+    close(solve(daily, [0, 0], FOREVER, method=method).y[-1], tensor(0, 6), 1e-5)
+    wave = lambda t, y: torch.where(t < 500, t.sin(), 0.0) + 2 - y
+    close(solve(wave, 0.0, FOREVER, method=method).y[-1], 2, 1e-5)
+    close(solve(lambda t, y: y[0] ** 2 * tensor(-2, 1), [2, 0], FOREVER, method=method).y[-1], tensor(0, 1), 1e-5)
+    with pytest.raises(SolveError, match="no steady state"):
+        solve(lambda t, y: torch.where(t % 1000 < 1, 2.0, 0.0) - y, 0.0, FOREVER, method=method)

@@ -55,8 +55,9 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     ),
     HIGH_INDEX: (
         errors.SolveError,
-        "the DAE has an index higher than 1: its algebraic equations do not determine its algebraic states, so no "
-        "consistent values can be found. Differentiate the constraints until they do",
+        "the DAE has an index higher than 1 there: the Jacobian of its algebraic equations by its algebraic states is "
+        "singular, so no consistent values can be found. Differentiate the constraints until it is regular. If it is "
+        "singular at one point only, as for q |q| at zero flow, add a small linear term",
     ),
     Status.NO_STEADY_STATE: (
         errors.SolveError,

@@ -5,9 +5,9 @@ import math
 from ..model.controls import LIVE, STAMP
 from .batch import Batch
 from .integrator import Integrator
-from .progress import NON_FINITE, RUNNING, SUCCESS, TOO_MANY_STEPS, Clock, Progress
+from .progress import NON_FINITE, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
 from .records import Driver
-from .settling import Settling
+from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
 from .switching.contract import Switching
 from .system import ForwardSystem
 from .trajectory import CONSISTENT, POINT, STEADY, Trajectory
@@ -110,13 +110,22 @@ class ForwardSolve(Driver):
             self.is_settling = True
             self.integrator.control.longest = math.inf
             self.settling.begin()
-        elif self.settling.is_settled() and not (self.has_switches and self.switching.pending):
-            self.set_limit()
-            later = self.clock.limit if self.clock.limit < math.inf else self.settling.next_change()
-            if later == 0 and self.has_switches:
-                later = self.switching.next_crossing_at_rest()
-            self.is_steady = later == 0
-            self.settling.wait_until(later)
+            return
+        verdict, later = self.settling.verdict(), 0.0
+        if verdict == MOVING:
+            return
+        self.set_limit()
+        if self.clock.limit < math.inf:
+            later = self.clock.limit
+        elif verdict == AT_REST:
+            later = self.settling.next_change()
+        if later == 0 and self.has_switches and verdict != LOST:
+            later = self.switching.next_new_crossing(self.settling.window_since)
+        self.settling.wait_until(later)
+        if later == 0 and verdict in (CYCLING, LOST):
+            self.progress.status = UNSETTLED
+        elif later == 0:
+            self.is_steady = True
 
     def set_limit(self) -> None:
         batch, now = self.batch, self.clock.now()

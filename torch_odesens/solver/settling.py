@@ -9,7 +9,7 @@ from abc import abstractmethod
 
 from .control import Controller
 from .integrator import Integrator
-from .progress import UNSETTLED, Clock, Progress
+from .progress import Clock
 from .records import Record
 from .system import System
 from .vectors import ARG, EXTRA, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_START, Vectors
@@ -19,6 +19,8 @@ from .vectors import ARG, EXTRA, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_STAR
 LOOK_FACTOR, QUIET_LOOKS = 4.0, 6
 # At a quiet look the change has shrunk to this share, or is within the tolerance and has not grown by that factor.
 DYING, DRIFTING_GROWTH = 0.75, 2.0
+# Of a change that has been dying for that long, this many tolerances leave about two to come.
+LAST_CHANGE = 6.0
 # A slope within this many times the effect of rounding the state may be zero.
 NOISE_MARGIN = 10.0
 # Beyond these, time and state count as infinite. float32 can hold both.
@@ -31,17 +33,26 @@ PROBE_FACTOR = 1.25
 FIRST_WINDOW, WINDING, LEAST_SPEED_KEPT = 256, 20.0, 0.99
 # A cycle no wider than this many tolerances may be the method's own, at the edge of its stability.
 HOVERING = 1000.0
+# A state that stays within this share of the tolerance for a whole window has not moved.
+RESTING = 1e-3
+# A derivative may swing ever wider for long before it dies away, so its windows are this much longer.
+PATIENCE_WITH_DERIVATIVES = 64
+
+# It is on its way; it is at rest; it has been so while a switch came and went; it cycles; it has left all bounds.
+MOVING, AT_REST, UNDISTURBED, CYCLING, LOST = range(5)
 
 
 class Settling(Record):
     """As a contract, this is compiled only for solves that ask for a steady state."""
 
+    window_since: float  # the elapsed time from which the last verdict looked back
+
     @abstractmethod
     def begin(self) -> None: ...
 
     @abstractmethod
-    def is_settled(self) -> bool:
-        """After a step. It may end the solve."""
+    def verdict(self) -> int:
+        """After a step."""
 
     @abstractmethod
     def wait_until(self, elapsed: float) -> None:
@@ -63,29 +74,32 @@ class SteadyStateTest(Settling):
 
     window: int  # its length in steps
     window_steps: int
-    window_since: float
+    opened: float
     path: float
     farthest: float
+    width: float  # the same, in tolerances
     mean_speed: float  # in the last window
 
     system: System
     control: Controller
     vectors: Vectors
     clock: Clock
-    progress: Progress
 
     def __init__(self, integrator: Integrator) -> None:
         self.system, self.vectors, self.control = integrator.system, integrator.vectors, integrator.control
-        self.clock, self.progress = integrator.clock, integrator.progress
+        self.clock = integrator.clock
 
     def begin(self) -> None:
         self.since = self.next_look = self.clock.now()
         self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
+        if self.system.depth:
+            self.window *= PATIENCE_WITH_DERIVATIVES
         self.vectors.copy(LAST_LOOK, STATE)
         self.open_window()
 
     def open_window(self) -> None:
-        self.window_steps, self.window_since, self.path, self.farthest = 0, self.clock.now(), 0.0, 0.0
+        self.window_steps, self.opened, self.path, self.farthest = 0, self.clock.now(), 0.0, 0.0
+        self.width = 0.0
         self.vectors.copy(WINDOW_START, STATE)
         self.vectors.copy(LAST_STEP, STATE)
 
@@ -93,27 +107,38 @@ class SteadyStateTest(Settling):
         self.vectors.axpby(SPARE, 1.0, STATE, -1.0, earlier)
         return self.vectors.largest(SPARE)
 
-    def is_cycling(self) -> bool:
+    def watch_window(self) -> int:
+        vectors = self.vectors
         self.path += self.distance(LAST_STEP)
         self.farthest = max(self.farthest, self.distance(WINDOW_START))
-        self.vectors.copy(LAST_STEP, STATE)
+        vectors.weigh(STATE, STATE)
+        self.width = max(self.width, vectors.norm(SPARE))
+        vectors.copy(LAST_STEP, STATE)
         self.window_steps += 1
         if self.window_steps < self.window:
-            return False
-        speed = self.path / max(self.clock.now() - self.window_since, 1e-300)
-        cycling = self.path >= WINDING * self.farthest and speed >= LEAST_SPEED_KEPT * self.mean_speed
-        self.vectors.weigh(STATE, STATE)
-        if cycling and not self.control.must_damp and self.vectors.norm(SPARE) < HOVERING:
-            self.control.must_damp, cycling, speed = True, False, math.inf
-        self.mean_speed, self.window = speed, 2 * self.window
+            return MOVING
+        speed, verdict = self.path / max(self.clock.now() - self.opened, 1e-300), MOVING
+        if self.width <= RESTING and self.clock.base > self.opened:
+            verdict = UNDISTURBED
+        elif self.path >= WINDING * self.farthest and speed >= LEAST_SPEED_KEPT * self.mean_speed:
+            verdict = CYCLING
+            if self.width < HOVERING and not self.control.must_damp:
+                self.control.must_damp, verdict, speed = True, MOVING, math.inf
+        self.mean_speed, self.window, self.window_since = speed, 2 * self.window, self.opened
         self.open_window()
-        return cycling
+        return verdict
 
-    def is_settled(self) -> bool:
+    def verdict(self) -> int:
+        if self.clock.now() - self.since > FARTHEST_TIME or self.vectors.largest(STATE) > LARGEST_STATE:
+            return LOST
+        verdict = self.watch_window()
+        if verdict == MOVING and self.is_at_rest():
+            self.window_since = math.inf
+            return AT_REST
+        return verdict
+
+    def is_at_rest(self) -> bool:
         vectors, now = self.vectors, self.clock.now()
-        if self.is_cycling() or now - self.since > FARTHEST_TIME or vectors.largest(STATE) > LARGEST_STATE:
-            self.progress.status = UNSETTLED
-            return False
         if now < self.next_look:
             return False
         self.next_look = self.since + LOOK_FACTOR * (now - self.since)
@@ -123,7 +148,9 @@ class SteadyStateTest(Settling):
         earlier, self.change = self.change, vectors.norm(SPARE)
         if not self.change <= 1:
             self.quiet_looks = self.quiet_looks + 1 if self.change < DYING * earlier else 0
-            return False
+            # Any nearer, and an error within the tolerance could carry it past a zero from which it runs away.
+            if not (self.change < LAST_CHANGE and self.quiet_looks >= QUIET_LOOKS):
+                return False
         is_quiet = 0 < self.change < DRIFTING_GROWTH * earlier
         self.quiet_looks += 1 if is_quiet else 0
         self.system.slope(self.clock.t, STATE, EXTRA)

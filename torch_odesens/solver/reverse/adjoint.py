@@ -5,8 +5,8 @@ import math
 from ..control import Controller
 from ..integrator import Integrator
 from ..linear import LinearSolver
-from ..progress import UNSETTLED_FORCING, Clock
-from ..settling import FARTHEST_TIME, PROBE_FACTOR, Settling
+from ..progress import UNSETTLED, UNSETTLED_FORCING, Clock
+from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
 from ..system import System
 from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP
 from ..vectors import ARG, EXTRA, SPARE, STATE
@@ -138,8 +138,11 @@ class AdjointRule(Rule):
         """A steady state lasts for ever, so the adjoint is integrated there until it has settled too."""
         position, trajectory, clock = self.position, self.position.trajectory, self.clock
         if self.inside:
-            if self.integrator.try_step() and self.settling.is_settled():
+            verdict = self.settling.verdict() if self.integrator.try_step() else MOVING
+            if verdict == AT_REST:
                 self.leave(position.entry)
+            elif verdict != MOVING:
+                position.progress.status = UNSETTLED
             return
         self.inside = self.system.is_pinned = True
         position.base = trajectory.read(position.entry, BASE)

@@ -26,5 +26,5 @@ class Switching(Record):
     def resets(self, event: int) -> bool: ...
 
     @abstractmethod
-    def next_crossing_at_rest(self) -> float:
-        """An elapsed time by which a switch will have been crossed if STATE stays as it is, or zero."""
+    def next_new_crossing(self, since: float) -> float:
+        """An elapsed time by which, if STATE stays, a switch is crossed that has not been `since` then; or zero."""

@@ -58,6 +58,7 @@ class Crossings(Switching):
     last_instant: float
     quick_crossings: int
     idle_crossings: Ints
+    last_crossed: Floats
 
     locator: Locator
     events: Events
@@ -80,16 +81,20 @@ class Crossings(Switching):
         self.located, locator.low, locator.middle, locator.high, locator.aside = (np.zeros(2 * count) for _ in range(5))
         locator.peaks, locator.traits = np.zeros(count), traits
         self.causes, self.idle_crossings = [NO_CAUSE] * events.count, [0] * count
+        self.last_crossed = [0.0] * count
 
     def resets(self, event: int) -> bool:
         return self.events.has(event, RESETS)
 
-    def next_crossing_at_rest(self) -> float:
+    def next_new_crossing(self, since: float) -> float:
         wait, aside = self.integrator.step.span, self.locator.aside
         while wait < FARTHEST_TIME:
             self.programs.read_guards(self.system.time_at(self.clock.t + wait), STATE, aside)
-            if self.margins.next_spent(aside, 0) >= 0:
-                return self.clock.now() + wait
+            switch = self.margins.next_spent(aside, 0)
+            while switch >= 0:
+                if self.last_crossed[switch] < since:
+                    return self.clock.now() + wait
+                switch = self.margins.next_spent(aside, switch + 1)
             wait *= PROBE_FACTOR
         return 0.0
 
@@ -101,7 +106,7 @@ class Crossings(Switching):
         for switch in range(self.count):
             controls[MODES + switch] = controls[self.slack_place(switch)] = 0.0
             locator.low[self.count + switch] = locator.peaks[switch] = 0.0
-            self.idle_crossings[switch] = 0
+            self.idle_crossings[switch], self.last_crossed[switch] = 0, -1.0
         controls[ZEROS_COUNT] = 0.0
         self.events.begin()
         for event in range(self.events.count):
@@ -212,7 +217,7 @@ class Crossings(Switching):
         now = self.clock.now()
         progress.crossings += 1
         self.quick_crossings = self.quick_crossings + 1 if now - self.last_instant <= moment else 0
-        self.last_instant = now
+        self.last_instant = self.last_crossed[switch] = now
         if self.quick_crossings > MOST_QUICK_CROSSINGS + 2 * self.count:
             progress.status = CHATTERING
             return
