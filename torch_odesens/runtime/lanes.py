@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.contract import AdjointTask, Array
+from ..backends.llvm.emitter import host_width
 from ..backends.llvm.kernel import code_size
-from ..backends.llvm.lanes.emitter import host_width
 from ..backends.llvm.lanes.kernel import FusedKernel
 from ..backends.llvm.lanes.model import suits_lanes
 from ..backends.llvm.lanes.step import Layout, Run

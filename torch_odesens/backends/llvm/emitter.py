@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ...graph.arrays import row_major
 from ...graph.elementwise import Elementwise, shortcut
 from ...graph.node import Shape
+from . import jit
 from .vector_math import DEFINITIONS, INLINED, literal
 
 WORK = "%work"
@@ -23,6 +25,14 @@ LONGEST_BLOCK = 300
 # For loops that read through a table or already work on vectors: LLVM would spend long on them and gain nothing.
 _AS_WRITTEN = """!0 = !{!"llvm.loop.unroll.disable"}
 !1 = !{!"llvm.loop.vectorize.enable", i1 false}"""
+
+
+@cache
+def host_width() -> int:
+    """The doubles in a register of AVX-512 if the processor has those, or else in one of AVX2 or two narrower ones."""
+    if "+avx512f" in jit.host()[2].split(","):
+        return 2 * LANES
+    return LANES
 
 
 class Wide(str):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...graph.arrays import Index, row_major
 from ...graph.node import Shape
+from . import matrix_blocks
 from .emitter import VECTOR, Emitter, Indexed, Scalar, View, Wide, entry_size
 
 # Positions that fall into more regular runs than this are read from a table, in one loop.
@@ -148,6 +149,11 @@ def _unit_stride(e: Emitter, view: View, shape: Shape, axis: int) -> View:
     return out._replace(strides=tuple(out.strides[order.index(k)] for k in range(len(shape))))
 
 
+def _transposed(view: View) -> View:
+    stack, rows, columns = view.strides
+    return view._replace(strides=(stack, columns, rows))
+
+
 def matmul(e: Emitter, a: View, b: View, stack: int, m: int, k: int, n: int) -> View:
     """The product of views with three strides each. The innermost loop is a long one over adjacent entries."""
     out = e.buffer((stack, m, n))
@@ -172,6 +178,12 @@ def matmul(e: Emitter, a: View, b: View, stack: int, m: int, k: int, n: int) -> 
         order = "smkn"
         if m > 1:
             b = _unit_stride(e, b, (stack, k, n), 2)
+    if order == "smkn" and n >= SHORTEST_VECTORISED and b.strides[2] == 1:
+        matrix_blocks.multiply(e, out, a, b, (stack, m, k, n))
+        return out
+    if order == "snkm" and m >= SHORTEST_VECTORISED and a.strides[1] == 1:
+        matrix_blocks.multiply(e, _transposed(out), _transposed(b), _transposed(a), (stack, n, k, m))
+        return out
     sizes = {"s": stack, "m": m, "k": k, "n": n}
 
     def walked(view: View, axes: str) -> View:

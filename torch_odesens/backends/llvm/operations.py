@@ -29,6 +29,8 @@ MOST_MOVED_SINGLY = 2
 
 # These gain more from a vectorised loop than a separate loop through a table costs.
 WORTH_VECTORISING = {"exp", "expm1", "tanh", "sigmoid", "root"}
+# Their long chains of instructions overlap well only in a loop of at least this length.
+SHORTEST_COSTLY_ROW = 128
 
 ADD, MUL = cast(Elementwise, OPS["add"]), cast(Elementwise, OPS["mul"])
 
@@ -77,14 +79,23 @@ def _fusable(program: Program) -> set[Node]:
 
 
 def _in_the_way_of_vectors(nodes: Sequence[Node], fused: set[Node]) -> set[Node]:
-    """The fusions that would bring a table into a loop that is worth vectorising."""
+    """The fusions that would bring a table into a loop that is worth vectorising, or break it into short rows."""
     loop_of: dict[Node, Node] = {}
     for node in reversed(nodes):
         for arg in fused.intersection(node.args):
             loop_of[arg] = loop_of.get(node, node)
     costly = {loop_of.get(node, node) for node in nodes if node.op.name in WORTH_VECTORISING}
     gathers = {node for node, loop in loop_of.items() if node.op is GATHER and loop in costly}
-    return gathers | {loop.args[0] for loop in costly if loop.op is SCATTER}
+    in_rows = {loop_of.get(node, node) for node in nodes if _repeats_along_short_rows(node)}
+    functions = [node for node in nodes if node.op.name in WORTH_VECTORISING and loop_of.get(node, node) in in_rows]
+    apart = {x for node in functions for x in (node, *node.args) if x.op is not GATHER}
+    return gathers | apart | {loop.args[0] for loop in costly if loop.op is SCATTER}
+
+
+def _repeats_along_short_rows(node: Node) -> bool:
+    if not isinstance(node.op, Elementwise) or node.size <= UNROLLED or node.shape[-1] >= SHORTEST_COSTLY_ROW:
+        return False
+    return any(1 < arg.size < node.size for arg in node.args)
 
 
 class NodeWriter:

@@ -3,13 +3,10 @@
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 import numpy as np
 
-from .. import jit
 from ..emitter import Emitter, Scalar
-from ..primitives import BLOCK
 
 _ARITHMETIC = re.compile(r"(%\S+ = )?(f(add|sub|mul|div|neg|cmp|ptrunc|pext)|(select|or|and) i1) ")
 _CALL = re.compile(r"(?:(%\S+) = )?call double @([\w.]+)\((.*)\)")
@@ -17,14 +14,6 @@ _NUMBER = re.compile(r"(?<= )(0x[0-9a-fA-F]{16}|-?\d+\.\d+)(?=[,)]|$)")
 _TYPE = re.compile(r"\b(double|float|i1)\b")
 # These are rounded exactly, so that their vector forms give the same bits. The C library is called for each lane.
 _EXACT = {"llvm.fabs.f64", "llvm.floor.f64", "llvm.sqrt.f64", "llvm.fmuladd.f64"}
-
-
-@cache
-def host_width() -> int:
-    """The number of lanes: the doubles in a register of AVX-512, or else in one of AVX2 or two narrower ones."""
-    if "+avx512f" in jit.host()[2].split(","):
-        return 2 * BLOCK
-    return BLOCK
 
 
 class LaneEmitter(Emitter):
