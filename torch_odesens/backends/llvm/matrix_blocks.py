@@ -20,7 +20,7 @@ class Factors(NamedTuple):
 
 
 def multiply(e: Emitter, out: View, left: View, right: View, sizes: tuple[int, int, int, int]) -> None:
-    """The views have three strides each, and `sizes` are (stack, m, k, n). The last of `out` and `right` must be one."""
+    """`sizes` are (stack, m, k, n). The views have three strides each, and the last of `out` and `right` is one."""
     stack, m, k, n = sizes
     width, most_rows = host_width(), min(m, MOST_ROWS)
     most_columns = width * (SUMS_PER_DOUBLE * width // max(most_rows, 2))

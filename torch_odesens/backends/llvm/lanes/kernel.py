@@ -89,7 +89,7 @@ class Bundle(Record):
         if kernel.forward is None:
             self.outputs = aligned_zeros(width * MOST_OUTPUTS * layout.stride)
         else:
-            self.address_rows, listed = tableau.stages, tableau.stages * STAGE_ROWS
+            self.address_rows, listed = tableau.all_stages, tableau.all_stages * STAGE_ROWS
             idle_size = max(idle_size, (1 + kernel.forward.tableau.all_stages) * kernel.forward.layout.stride)
         self.sheet, self.idle = aligned_zeros(width * (LISTED + listed)), aligned_zeros(idle_size)
         self.addresses = np.zeros(width * self.address_rows, np.int64)
@@ -114,8 +114,8 @@ class Bundle(Record):
     def note_new_inputs(self) -> None:
         self.controls[STAMP * self.width] += 1
 
-    def leave_idle(self, lane: int) -> None:
-        for row in range(self.address_rows):
+    def leave_idle(self, lane: int, first_row: int) -> None:
+        for row in range(first_row, self.address_rows):
             self.point(row, lane, self.idle)
 
     def step(self) -> None:

@@ -97,7 +97,7 @@ class Lockstep(Driver):
         if bundle.waiting < self.width:
             for number in range(self.width):
                 if self.stepper_of(lane).phase != ASKED:
-                    bundle.leave_idle(number)
+                    bundle.leave_idle(number, 0)
                 lane = lane.following
         bundle.step()
         for _ in range(self.width):

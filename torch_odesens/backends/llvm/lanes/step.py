@@ -64,6 +64,10 @@ class StepWriter:
         self.e = LaneEmitter(width)
         self.a = Arithmetic(self.e)
         self.wide_size = 0
+        # A fixed step needs the slope at its end only for the interpolant.
+        self._step_stages = self.tableau.stages
+        if not self.tableau.adaptive:
+            self._step_stages -= 1
         self._state = self._reserve(self.layout.wide_stride)
         self._stages = [self._reserve(self.layout.wide_stride) for _ in range(self.tableau.all_stages)]
         self._argument, self._trial, self._floor = (self._reserve(self.layout.wide_stride) for _ in range(3))
@@ -74,6 +78,7 @@ class StepWriter:
         e, tableau, last = self.e, self.tableau, self.tableau.stages - 1
         lanes = self._addresses(sheet.OWN_VECTORS)
         self._load(lanes, {STATE: self._state, FLOOR: self._floor, STAGES: self._stages[0]})
+        self._prepare(range(1, self._step_stages))
         self._evaluate(range(1, last))
         self._stage_state(self._trial, last)
         if tableau.adaptive:
@@ -82,6 +87,10 @@ class StepWriter:
         else:
             error = self.a.multiply(0.0, self._largest(self._trial))
         e.store(error, e.at("%sheet", sheet.STEP_ERROR))
+        if len(tableau.interpolant) > 1:
+            with e.when(e.let(f"icmp ne i64 %output_count, {sheet.NO_INTERPOLANT}")):
+                self._prepare(range(self._step_stages, tableau.all_stages))
+                self._evaluate(range(self._step_stages, tableau.all_stages))
         self._dense_output()
         lanes = self._addresses(sheet.OWN_VECTORS)
         self._store(self._trial, lanes, TRIAL * self.layout.stride)
@@ -132,6 +141,9 @@ class StepWriter:
         for k in self.a.each(self.layout.entries):
             change = self.a.multiply(self._h, self._sum_of_stages(weights, k))
             self.e.store(self.a.add(self._get(self._state, k), change), self._entry(out, k))
+
+    def _prepare(self, stages: range) -> None:
+        """Compute what those stages need besides the earlier ones."""
 
     def _evaluate(self, stages: range) -> None:
         for stage in stages:
@@ -217,9 +229,6 @@ class StepWriter:
     def _dense_output(self) -> None:
         """Output k of a lane goes to vector `k * lanes + lane` of `%outputs`."""
         e, a, tableau, stride = self.e, self.a, self.tableau, self.layout.stride
-        with e.when(e.let(f"icmp ne i64 %output_count, {sheet.NO_INTERPOLANT}")):
-            if len(tableau.interpolant) > 1:
-                self._evaluate(range(tableau.stages - (not tableau.adaptive), tableau.all_stages))
         with e.when(e.let("icmp sgt i64 %output_count, 0")), e.loop("%output_count", as_written=True) as output:
             t = self._read(output, e.at("%sheet", sheet.LISTED))
             weights = a.interpolant_weights(tableau, t, self._start, self._end)
@@ -237,17 +246,15 @@ class AdjointStepWriter(StepWriter):
     def __init__(self, run: Run, forward: Run, sign: int, timed: bool, width: int) -> None:
         super().__init__(run, sign, timed, width)
         self._forward = forward
-        self._solutions = self._reserve(run.tableau.stages * forward.layout.stride)
-        self._follow()
+        self._solutions = self._reserve(run.tableau.all_stages * forward.layout.stride)
 
-    def _follow(self) -> None:
-        """As `AdjointSystem.follow`, for all stages."""
+    def _prepare(self, stages: range) -> None:
+        """As `AdjointSystem.follow`."""
         e, a, (tableau, layout) = self.e, self.a, self._forward
-        count = self.tableau.stages - 1 - (not self.tableau.adaptive)
-        if count == 0:
+        if not stages:
             return
-        with e.loop(count, as_written=True) as earlier:
-            stage = e.let(f"add i64 {earlier}, 1")
+        with e.loop(len(stages), as_written=True) as earlier:
+            stage = e.let(f"add i64 {earlier}, {stages.start}")
             rows = e.at(e.at("%sheet", sheet.LISTED), e.let(f"mul nsw i64 {stage}, {sheet.STAGE_ROWS}"))
             times = (self._read(row, rows) for row in (sheet.LOCAL_TIME, sheet.STORED_START, sheet.STORED_END))
             weights, lanes = a.interpolant_weights(tableau, *times), self._addresses(stage)

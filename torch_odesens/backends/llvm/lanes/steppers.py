@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 from ....model.controls import LIVE, STAMP
 from ....solver.forward import ForwardSolve
+from ....solver.integrator import LEAST_TRUSTED
 from ....solver.records import Driver, Floats
 from ....solver.reverse.adjoint import AdjointSystem
 from ....solver.reverse.rule import Position
@@ -55,6 +56,7 @@ class LaneStepper(Stepper):
     control_count: int  # how many controls can change
     held: int  # how many of the last step's vectors the bundle has and the lane lacks; they last until the next step
     has_interpolant: bool  # the kernel computes all of its stages
+    pending_evaluations: int  # of those stages; they count only if the interpolant is used
     output_count: int  # how many outputs the kernel interpolates in it
 
     method: RungeKutta
@@ -161,6 +163,10 @@ class LaneStepper(Stepper):
             self.held += 1
         # The lane had the start and the first stage.
         self.progress.evaluations += self.held - 2
+        self.pending_evaluations = 0
+        if self.has_interpolant and method.terms > 1:
+            self.pending_evaluations = 1 + method.all_stages - self.held
+            self.held += self.pending_evaluations
         self.note_answer(passed)
         if passed:
             count = method.stages
@@ -183,12 +189,12 @@ class LaneStepper(Stepper):
         if self.control.adaptive:
             vectors.weigh(STEP_STATE, TRIAL)
 
-    def complete(self) -> None:
-        self.fetch_stages()
-        self.method.complete()
-
-    def interpolate(self, step: Step, t: float, out: int, rows: int, slope: bool) -> None:
-        self.method.interpolate(step, t, out, rows, slope)
+    def complete_interpolant(self) -> None:
+        if self.has_interpolant:
+            self.progress.evaluations += self.pending_evaluations
+        else:
+            self.fetch_stages()
+            self.method.complete()
 
     def damp(self, x: int) -> None:
         self.method.damp(x)
@@ -198,7 +204,6 @@ class ForwardLaneStepper(LaneStepper):
     """The kernel also interpolates the outputs that lie within the step."""
 
     first_output: int
-    pending_evaluations: int  # those that count only if the interpolant is used
 
     forward: ForwardSolve
 
@@ -227,19 +232,11 @@ class ForwardLaneStepper(LaneStepper):
         return True
 
     def note_answer(self, passed: bool) -> None:
-        self.pending_evaluations = 0
-        if self.has_interpolant and self.method.terms > 1:
-            self.pending_evaluations = 1 + self.method.all_stages - self.held
-            self.held += self.pending_evaluations
         if passed and self.keeps_stages():
             self.fetch_stages()
 
     def complete(self) -> None:
-        if self.has_interpolant:
-            self.progress.evaluations += self.pending_evaluations
-        else:
-            self.fetch_stages()
-            self.method.complete()
+        self.complete_interpolant()
 
     def interpolate(self, step: Step, t: float, out: int, rows: int, slope: bool) -> None:
         bundle, vectors, output = self.bundle, self.native, self.progress.outputs - self.first_output
@@ -254,41 +251,65 @@ class ForwardLaneStepper(LaneStepper):
 class AdjointLaneStepper(LaneStepper):
     """For a model without switches, whose controls are the same in all stored steps."""
 
-    cursor: int  # where the last stage leaves the system's
+    cursor: int  # where the step's last stage leaves the system's
     local: float  # the forward run's time at that stage
+    later_cursor: int  # the same, for the interpolant's last stage
+    later_local: float
 
     adjoint: AdjointSystem
     position: Position
 
     def ask(self, start: float, end: float) -> bool:
-        """Find each stage's stored step, as `AdjointSystem.follow` does."""
-        bundle, position, method, clock = self.bundle, self.position, self.method, self.clock
-        trajectory, count = position.trajectory, method.stages
-        if not self.control.adaptive:
+        method, control, count = self.method, self.control, self.method.stages
+        if not control.adaptive:
             count -= 1
-        if position.lifts or count == 1:
+        if self.position.lifts or count == 1:
             return False
-        bottom, top, lane, width = self.adjoint.bottom, position.entry, self.lane, bundle.width
-        headers, header_size, stored = trajectory.headers, trajectory.header_size, self.batch.vectors
+        self.later_cursor = min(max(self.adjoint.cursor, self.adjoint.bottom), self.position.entry)
+        self.follow(1, count, start, end)
+        self.cursor, self.local = self.later_cursor, self.later_local
+        # After a doubtful step, or a restart, the second test will want the interpolant.
+        if method.all_stages > count and control.adaptive and control.verifies and control.error < LEAST_TRUSTED:
+            self.follow(count, method.all_stages, start, end)
+            self.has_interpolant, self.bundle.output_count = True, 0
+        else:
+            self.bundle.leave_idle(self.lane, count)
+        return True
+
+    def follow(self, first_stage: int, last_stage: int, start: float, end: float) -> None:
+        """Find the stored step of each of those stages, as `AdjointSystem.follow` does."""
+        bundle, position, method, clock = self.bundle, self.position, self.method, self.clock
+        bottom, top, width = self.adjoint.bottom, position.entry, bundle.width
+        trajectory, stored = position.trajectory, self.batch.vectors
+        headers, header_size = trajectory.headers, trajectory.header_size
         first, entry_size = stored.at(trajectory.first_vector(0)), trajectory.entry_vectors * stored.stride
-        rows, addresses = moved(bundle.sheet, LISTED * width + lane), moved(bundle.addresses, lane)
-        slot, local = min(max(self.adjoint.cursor, bottom), top), 0.0
-        for stage in range(1, count):
+        sheet, addresses = moved(bundle.sheet, self.lane), moved(bundle.addresses, self.lane)
+        slot, local = self.later_cursor, 0.0
+        for stage in range(first_stage, last_stage):
             local = -clock.elapsed(method.stage_time(stage, start, end))
             while slot > bottom and local < headers[slot * header_size + START]:
                 slot -= 1
             while slot < top and local > headers[slot * header_size + REACHED]:
                 slot += 1
-            rows = moved(rows, STAGE_ROWS * width)
+            rows = moved(sheet, (LISTED + stage * STAGE_ROWS) * width)
             rows[LOCAL_TIME * width] = local
             rows[STORED_START * width] = headers[slot * header_size + START]
             rows[STORED_END * width] = headers[slot * header_size + END]
             if bundle.timed:
                 rows[ELAPSED_TIME * width] = min(position.base + local, position.forward.clock.end)
             addresses[stage * width] = address_of(moved(first, slot * entry_size))
-        self.cursor, self.local = slot, local
-        return True
+        self.later_cursor, self.later_local = slot, local
 
     def note_answer(self, passed: bool) -> None:
         self.adjoint.cursor = self.cursor
         self.position.time_at(self.local)
+
+    def complete(self) -> None:
+        self.complete_interpolant()
+        if self.has_interpolant:
+            self.adjoint.cursor = self.later_cursor
+            self.position.time_at(self.later_local)
+
+    def interpolate(self, step: Step, t: float, out: int, rows: int, slope: bool) -> None:
+        self.fetch_stages()
+        self.method.interpolate(step, t, out, rows, slope)
