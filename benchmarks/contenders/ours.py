@@ -22,8 +22,8 @@ def second_order(method, tolerance):
     return lambda: sensitivities(*inputs, order=2, method=method, rtol=tolerance, atol=tolerance).H
 
 
-def ensemble(method, tolerance):
-    one = lambda y0, p, t: solver(tolerance, method=method, args=(p,))(jobs.lotka_volterra, y0, t)
+def ensemble(rule, method, tolerance):
+    one = lambda y0, p, t: solver(tolerance, method=method, args=(p,), sensitivity=rule)(jobs.lotka_volterra, y0, t)
     return jobs.ensemble(torch.func.vmap(one, (0, 0, None)))
 
 
@@ -51,8 +51,9 @@ SETTINGS = {
     "gradient-ode23": {"ode23": partial(paper, jacobian, "ode23")},
     "hessian": each_method(paper, hessian),
     "second-order": each_method(second_order),
-    "ensemble": each_method(ensemble),
-    "ensemble-joined": each_method(ensemble),
+    "ensemble": each_method(ensemble, "auto"),
+    "ensemble-adjoint": each_method(ensemble, "adjoint"),
+    "ensemble-joined": each_method(ensemble, "auto"),
     "stat5": {"ode15s": stat5},
     **{name: {"solve": partial(network, name, {})} for name in ("small", "wide")},
     **{f"{name}-odeint": {"odeint": partial(drop_in, name)} for name in ("small", "wide")},

@@ -14,8 +14,8 @@ def lotka_volterra(t, y, p):
 
 def paper(derive, solver):
     def objective(x):
-        y0, p, t = x[:2], x[2:], PAPER_T[::100]
-        return sum(solver(lambda t, y, p=p: lotka_volterra(t, y, p), y0, t)[-1].sum() for p in (p, p / 2))
+        y0, p = x[:2], x[2:]
+        return sum(solver(lambda t, y, p=p: lotka_volterra(t, y, p), y0, PAPER_T)[-1].sum() for p in (p, p / 2))
 
     return lambda: derive(objective, PAPER_X)
 

@@ -16,7 +16,7 @@ MODES = {
 
 
 def solve(func, y0, t, p, method, mode, tolerance):
-    saveat = diffrax.SaveAt(t1=True) if len(t) == 2 else diffrax.SaveAt(ts=t)
+    saveat = diffrax.SaveAt(ts=t)
     controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
     options = {"saveat": saveat, "stepsize_controller": controller, "adjoint": MODES[mode][0](), "throw": False}
     stepper = getattr(diffrax, method)()
@@ -28,7 +28,7 @@ def predators(x, t, *settings):
 
 
 def gradient(x, method, mode, tolerance):
-    end = lambda x: predators(x, problems.PAPER_T[::100], method, mode, tolerance).sum()
+    end = lambda x: predators(x, problems.PAPER_T, method, mode, tolerance)[-1].sum()
     return MODES[mode][1](lambda x: end(x) + end(x.at[2:].divide(2)))(x)
 
 

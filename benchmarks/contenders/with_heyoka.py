@@ -31,7 +31,7 @@ def flow(order, tolerance):
 
 def paper(order, tolerance):
     run, half = flow(order, tolerance), np.array([1, 1, 0.5, 0.5, 0.5, 0.5])
-    end = lambda x: run(x, problems.PAPER_T[::100])[-1].sum(0)
+    end = lambda x: run(x, problems.PAPER_T)[-1].sum(0)
     return lambda: end(problems.PAPER_X) + end(half * problems.PAPER_X) * (half if order == 1 else np.outer(half, half))
 
 
