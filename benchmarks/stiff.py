@@ -28,9 +28,9 @@ def brusselator(t, y):
     return DIFFUSION * y.shape[1] ** 2 * spread + torch.stack(reactions(*y))
 
 
-def ours(n, **options):
+def ours(n, method="ode15s"):
     y0 = torch.from_numpy(initial(n))
-    return lambda: solve(brusselator, y0, SPAN, method="ode15s", **TOLERANCES | options)
+    return lambda: solve(brusselator, y0, SPAN, method=method, **TOLERANCES)
 
 
 def scipys(n):

@@ -61,6 +61,19 @@ def test_the_torch_engine(rule):
     close(jacobian(lambda p: ours(p, sensitivity=rule, engine="torch"), P), jacobian(exact, P), 1e-5)
 
 
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+def test_a_sparse_dae(method, engine):
+    """The slope passes through algebraic states, whose own equations have nothing on the diagonal."""
+
+    def ours(p):
+        func = lambda t, y: torch.stack([y[1], y[1].roll(1, 0) - drift_and_diffusion(t, y[0], p).roll(1, 0)])
+        mass = torch.arange(2 * SIDE**2) < SIDE**2
+        options = {"method": method, "engine": engine, "mass": mass.double(), "rtol": 1e-4, "atol": 1e-6}
+        return loss(solve(func, torch.stack([start(), 0 * start()]), [0, 0.2], **options).y[-1, 0])
+
+    close(jacobian(ours, P), jacobian(exact, P), 1e-3)
+
+
 def test_checkpoints_repeat_the_solve_exactly(engine, monkeypatch):
     """The pieces are the same, and are reached either from checkpoints or from the start."""
     gradients = []

@@ -26,7 +26,22 @@ MOST_WEIGHTS = 32
 GOLDEN = 0.6180339887498949
 
 
-class Vectors(Record):
+class FusedPasses(Record):
+    """Work on many vectors that a back end may do in one pass. `Vectors` has a default for each."""
+
+    @abstractmethod
+    def extrapolate(self, out: int, weighted: int, first: int, order: int, table: Floats, factor: float) -> None:
+        """Of the backward differences 0 to `order` from `first` on: their sum, and factor times their sum by `table`.
+
+        The table's entry for difference 0 is zero.
+        """
+
+    @abstractmethod
+    def add_difference(self, first: int, order: int, x: int) -> None:
+        """Move the differences 0 to `order` + 2 on by a step, in which x is the new one of `order` + 1."""
+
+
+class Vectors(FusedPasses):
     """The vectors of one run, and the arithmetic on them. A result may take the place of an argument."""
 
     size: int
@@ -85,6 +100,20 @@ class Vectors(Record):
     @abstractmethod
     def export(self, x: int, to: Floats, at: int) -> None:
         """Copy the first row out."""
+
+    def extrapolate(self, out: int, weighted: int, first: int, order: int, table: Floats, factor: float) -> None:
+        for k in range(order + 1):
+            self.weights[k] = 1.0
+        self.combine(out, first, order + 1, self.rows)
+        for k in range(order):
+            self.weights[k] = factor * table[k + 1]
+        self.combine(weighted, first + 1, order, self.rows)
+
+    def add_difference(self, first: int, order: int, x: int) -> None:
+        self.axpby(first + order + 2, 1.0, x, -1.0, first + order + 1)
+        self.copy(first + order + 1, x)
+        for k in range(order, -1, -1):
+            self.axpby(first + k, 1.0, first + k, 1.0, first + k + 1)
 
     def keep_differential(self, x: int) -> None:
         """x = D x."""

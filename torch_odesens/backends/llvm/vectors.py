@@ -8,7 +8,19 @@ import numpy as np
 from ...solver.records import Floats
 from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, STORED, Vectors
 from .mirror import address_of
-from .primitives import BLOCK, MOST_TERMS, from_bits, magnitude_bits, moved, weighted_sum
+from .primitives import (
+    BLOCK,
+    MOST_TERMS,
+    from_bits,
+    load,
+    magnitude_bits,
+    moved,
+    plus,
+    plus_product,
+    product,
+    store,
+    weighted_sum,
+)
 
 # Vector loads are fastest from multiples of this many bytes.
 ALIGNMENT = 64
@@ -35,6 +47,29 @@ def largest_of(x: Floats, count: int) -> float:
     for k in range(count):
         bits = max(bits, magnitude_bits(x[k]))
     return from_bits(bits)
+
+
+def _extrapolate(
+    out: Floats, weighted: Floats, differences: Floats, stride: int, order: int, table: Floats, factor: float
+) -> None:
+    for at in range(0, stride, BLOCK):
+        total = load(differences, order * stride + at)
+        by_table = product(table[order], total)
+        for k in range(order - 1, 0, -1):
+            difference = load(differences, k * stride + at)
+            total, by_table = plus(total, difference), plus_product(by_table, table[k], difference)
+        store(out, at, plus(total, load(differences, at)))
+        store(weighted, at, product(factor, by_table))
+
+
+def _add_difference(differences: Floats, stride: int, order: int, x: Floats) -> None:
+    for at in range(0, stride, BLOCK):
+        new, place = load(x, at), (order + 1) * stride + at
+        store(differences, place + stride, plus_product(new, -1.0, load(differences, place)))
+        store(differences, place, new)
+        for k in range(order, -1, -1):
+            new = plus(new, load(differences, k * stride + at))
+            store(differences, k * stride + at, new)
 
 
 class NativeVectors(Vectors):
@@ -86,6 +121,12 @@ class NativeVectors(Vectors):
 
     def advance(self, out: int, first: int, h: float, table: Floats, at: int, count: int) -> None:
         self.add_terms(self.at(out), self.stride, self.at(first), 1.0, moved(table, at), h, count)
+
+    def extrapolate(self, out: int, weighted: int, first: int, order: int, table: Floats, factor: float) -> None:
+        _extrapolate(self.at(out), self.at(weighted), self.at(first), self.stride, order, table, factor)
+
+    def add_difference(self, first: int, order: int, x: int) -> None:
+        _add_difference(self.at(first), self.stride, order, self.at(x))
 
     def residual(self, x: int, a: float, b: float, y: int, rows: int) -> None:
         to, subtracted, width = self.at(x), self.at(y), self.width

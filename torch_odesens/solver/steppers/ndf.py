@@ -19,8 +19,8 @@ DIFFERENCES, CORRECTION, RESIDUAL, HISTORY = OWN, ERROR, SPARE, EXTRA
 NEWTON_TOLERANCE, NEWTON_ITERATIONS, NEWTON_SHRINKAGE = 0.1, 4, 0.3
 # A tangent can be far more sensitive to the state than the state's tolerance suggests, so the state gets this close.
 STATE_TOLERANCE = 1e-4
-# With this many rows, a new matrix costs less than a second iteration.
-EAGER_ROWS_PER_STATE = 1.5
+# With more rows than both of these, a new matrix costs less than a second iteration.
+EAGER_ROWS, EAGER_ROWS_PER_STATE = 10, 1.5
 # Safety factors on a step: after a failure, at the same order, and at another.
 SAFETY_AFTER_FAILURE, SAFETY, SAFETY_OF_NEW_ORDER = 0.8, 0.75, 0.7
 MOST_SHRINKAGE = 0.1
@@ -38,6 +38,7 @@ class Ndf(Stepper):
     order: int
     spacing: float
     equal_steps: int
+    correction_size: float  # of the last step, which is now the difference of order + 1
     moved: bool  # the last step passed
     is_eager: bool  # each step gets a new Jacobian
     newton: Newton
@@ -48,7 +49,11 @@ class Ndf(Stepper):
         self.alpha = [(1 - kappa) * self.gamma[k] for k, kappa in enumerate(method.kappa)]
         self.error_constants = [kappa * self.gamma[k] + 1 / (k + 1) for k, kappa in enumerate(method.kappa)]
         self.newton = Newton(context, False, NEWTON_ITERATIONS)
-        self.is_eager = self.system.has_plain_slope and self.vectors.rows > EAGER_ROWS_PER_STATE * self.vectors.size
+        has_many_rows = self.vectors.rows > max(EAGER_ROWS, EAGER_ROWS_PER_STATE * self.vectors.size)
+        # What an old Jacobian leaves in one order's tangents passes into the next order's algebraic states undamped,
+        # and no shorter step removes it.
+        needs_exact_matrix = self.vectors.has_algebraic and self.system.depth > 1
+        self.is_eager = self.system.has_plain_slope and (has_many_rows or needs_exact_matrix)
         self.most_stored = MAX_ORDER + 1
 
     @staticmethod
@@ -105,16 +110,6 @@ class Ndf(Stepper):
         self.spacing = h
         self.equal_steps = 0
 
-    def predict(self) -> None:
-        """TRIAL is the sum of the differences, and HISTORY is psi = sum_k gamma_k difference_k / alpha."""
-        vectors, order = self.vectors, self.order
-        for k in range(order + 1):
-            vectors.weights[k] = 1.0
-        vectors.combine(TRIAL, DIFFERENCES, order + 1, vectors.rows)
-        for k in range(order):
-            vectors.weights[k] = self.gamma[k + 1] / self.alpha[order]
-        vectors.combine(HISTORY, DIFFERENCES + 1, order, vectors.rows)
-
     def iterate(self, end: float, c: float, rows: int) -> float:
         """One correction of that many rows, and its size."""
         vectors, newton = self.vectors, self.newton
@@ -134,10 +129,14 @@ class Ndf(Stepper):
         for iteration in range(NEWTON_ITERATIONS + 1):
             previous, size = size, self.iterate(end, c, 1)
             rate = size / previous
-            if not rate < SLOWEST_RATE or size * (rate if iteration else 1.0) < STATE_TOLERANCE:
+            if not rate < SLOWEST_RATE or (iteration and size * rate < STATE_TOLERANCE):
                 break
-        if iteration and self.newton.age == 0 and rate < SLOWEST_RATE:
-            self.newton.rate = rate
+            # Even if the state is close enough, its rate can save the other rows an iteration.
+            if size < STATE_TOLERANCE and (self.newton.age or self.newton.rate < 1):
+                break
+        if iteration and rate < SLOWEST_RATE:
+            # An old Jacobian may suit the state's direction and not a tangent's, so it can only raise the estimate.
+            self.newton.rate = max(rate, self.newton.rate if self.newton.age else 0.0)
         self.control.non_finite = not size < math.inf
         return size < NEWTON_TOLERANCE or (rate < SLOWEST_RATE and size * rate < NEWTON_TOLERANCE * (1 - rate))
 
@@ -164,7 +163,8 @@ class Ndf(Stepper):
         if abs(h - self.spacing) > 0.5 * self.clock.smallest_step() + 1e-15 * h:
             self.respace(h)
         order = self.order
-        self.predict()
+        # TRIAL is the prediction, and HISTORY is psi = sum_k gamma_k difference_k / alpha.
+        vectors.extrapolate(TRIAL, HISTORY, DIFFERENCES, order, self.gamma, 1 / self.alpha[order])
         vectors.weigh(DIFFERENCES, TRIAL)
         c = self.spacing / self.alpha[order]
         if self.is_eager:
@@ -174,18 +174,15 @@ class Ndf(Stepper):
         if not self.correct(end, c):
             self.newton.give_up(h, NEWTON_SHRINKAGE)
             return False
-        error = self.error_constants[order] * vectors.norm(CORRECTION)
+        self.correction_size = vectors.norm(CORRECTION)
+        error = self.error_constants[order] * self.correction_size
         if error > 1 and not control.must_accept(h, error):
             if control.failures > 1 and order > 1:
                 self.order -= 1
             control.h = h * max(MOST_SHRINKAGE, SAFETY_AFTER_FAILURE * error ** (-1.0 / (order + 1)))
             return False
 
-        # The correction is the new difference of order + 1, from which the others follow.
-        vectors.axpby(DIFFERENCES + order + 2, 1.0, CORRECTION, -1.0, DIFFERENCES + order + 1)
-        vectors.copy(DIFFERENCES + order + 1, CORRECTION)
-        for k in range(order, -1, -1):
-            vectors.axpby(DIFFERENCES + k, 1.0, DIFFERENCES + k, 1.0, DIFFERENCES + k + 1)
+        vectors.add_difference(DIFFERENCES, order, CORRECTION)
         self.describe(end, NDF, order, order + 1, error)
         control.h = self.spacing
         self.equal_steps += 1
@@ -202,10 +199,12 @@ class Ndf(Stepper):
         if self.control.must_damp:
             highest = max(self.order - 1, MAX_A_STABLE_ORDER)
         for order in range(max(self.order - 1, 1), highest + 1):
-            size = self.vectors.norm(DIFFERENCES + order + 1)
+            size = self.correction_size
             if order < self.order:
                 # A difference that is smaller than the next is only passing through zero.
-                size = max(size, self.vectors.norm(DIFFERENCES + order + 2))
+                size = max(size, self.vectors.norm(DIFFERENCES + order + 1))
+            elif order > self.order:
+                size = self.vectors.norm(DIFFERENCES + order + 1)
             error = self.error_constants[order] * size
             safety = SAFETY if order == self.order else SAFETY_OF_NEW_ORDER
             factor = safety * max(error, LEAST_ERROR) ** (-1.0 / (order + 1))
