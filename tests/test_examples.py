@@ -3,10 +3,12 @@
 import re
 import socket
 
+import fit_network
 import numpy as np
 import pytest
 import torch
-from problems import PAPER_X, REFERENCE, close, run_python, tensor
+from problems import PAPER_X, REFERENCE, ROOT, close, run_python, tensor
+from scipy import optimize, stats
 from scipy.integrate import odeint
 
 from benchmarks import problems as workloads
@@ -71,6 +73,80 @@ def test_stat5(tmp_path):
     tight = {"rtol": 1e-11, "atol": 1e-14, "mxstep": 10_000}
     sizes = [float(size) for size in re.findall(r"^  \w+ +(\S+)$", printed, re.M)]
     assert sizes == pytest.approx([largest_sensitivity(change) for change in np.eye(6)], rel=5e-3)
+
+
+def epidemic_log_posterior(log_infection, log_recovery, log_overdispersion):
+    """By SciPy, in the model's usual form. The arguments broadcast."""
+    infection, recovery = np.broadcast_arrays(np.exp(log_infection), np.exp(log_recovery))
+
+    def sir(y, t):
+        susceptible, infected = y.reshape(-1, 2).T
+        new = infection.ravel() * susceptible * infected / 763
+        return np.stack([-new, new - recovery.ravel() * infected], 1).ravel()
+
+    y = odeint(sir, np.tile([762, 1], infection.size), np.arange(15), rtol=1e-12, atol=1e-12, ml=1, mu=1)
+    means, size = y[1:, 1::2].T.reshape(*infection.shape, 14), np.exp(-log_overdispersion)[..., None]
+    counts = np.loadtxt(ROOT / "examples/data/influenza_1978.csv", delimiter=",")[:, 1]
+    prior = stats.norm.logpdf(log_infection, np.log(2)) + stats.norm.logpdf(log_recovery, np.log(0.5))
+    prior = prior + stats.norm.logpdf(log_overdispersion, np.log(0.2), 1.5)
+    return prior + stats.nbinom.logpmf(counts, size, size / (size + means)).sum(-1)
+
+
+def test_the_epidemics_posterior_matches_quadrature_and_its_hessian_differences(tmp_path):
+    pytest.importorskip("pyro")
+    printed = run("sample_epidemic", tmp_path, "--samples", 200)
+    mode, laplace_spread, mean, spread = np.array([line.split()[-4:] for line in printed.splitlines()[2:5]], float).T
+
+    energy, steps = lambda x: -epidemic_log_posterior(*x), 1e-3 * np.eye(3)
+    slope = lambda x: np.array([energy(x + step) - energy(x - step) for step in steps]) / 2e-3
+    covariance = np.linalg.inv([(slope(mode + step) - slope(mode - step)) / 2e-3 for step in steps])
+    assert abs(covariance @ slope(mode)).max() < 1e-4  # Newton's step to the true mode
+    assert laplace_spread == pytest.approx(covariance.diagonal() ** 0.5, rel=1e-3)
+
+    grid = np.ix_(*(mode + laplace_spread * np.linspace(-7, 7, 21)[:, None]).T)
+    weights = np.exp(epidemic_log_posterior(*grid))
+    weights /= weights.sum()
+    true_mean = np.array([(weights * x).sum() for x in grid])
+    true_spread = np.sqrt([(weights * (x - centre) ** 2).sum() for x, centre in zip(grid, true_mean, strict=True)])
+    # The samples are worth about 100 independent ones. Each bound is three or four standard errors.
+    assert (abs(mean - true_mean) < 0.35 * true_spread).all()
+    assert spread == pytest.approx(true_spread, rel=0.3)
+
+
+def test_the_network_fit_matches_scipys(tmp_path):
+    printed = run("fit_network", tmp_path, "--steps", 25)
+    estimates, errors, true = np.array(re.findall(r"(\S+) \+- (\S+) \(true: (\S+)\)", printed), float).T
+    t = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 11, 12, 14, 16, 20])
+
+    def experiment(p):
+        """The conservation laws replace two of the states, and a long time stands for infinity."""
+
+        def reduced(y, t, dose):
+            active, bound, product = y
+            switching = (p[0] + p[1] * dose) * (1 - active - bound) - (0.2 + p[2] * product) * active
+            forming = 1000 * (active * (p[5] - bound - product) - bound) - p[3] * bound
+            return [switching - forming, forming, p[3] * bound - p[4] * product]
+
+        flow = lambda y0, t, dose: odeint(reduced, y0, t, (dose,), rtol=1e-11, atol=1e-13, mxstep=10_000)
+        stimulated = flow(flow([0, 0, 0], [0, 1000], 0)[-1], t[t <= 10], 1)
+        y = np.concatenate([stimulated, flow(stimulated[-1], t[t >= 10], 0)[1:]])
+        return np.stack([y[:, 0] + y[:, 1], y[:, 2]], 1)
+
+    measured = experiment(true) + 0.02 * torch.randn(16, 2, generator=torch.Generator().manual_seed(0)).numpy()
+    fit = optimize.least_squares(lambda p: (experiment(p) - measured).ravel() / 0.02, true, diff_step=1e-5)
+    assert float(re.search(r"chi-square (\S+)", printed)[1]) == pytest.approx(2 * fit.cost, abs=1e-3)
+    assert estimates == pytest.approx(fit.x, rel=1e-3)
+    assert errors == pytest.approx(np.linalg.inv(fit.jac.T @ fit.jac).diagonal() ** 0.5, rel=5e-3)
+    assert int(re.search(r"(\d+) of \d+ starts reached", printed)[1]) >= 10
+
+
+def test_a_start_that_cannot_be_solved_spoils_no_other():
+    t, measured = fit_network.synthetic_data()
+    residuals = lambda log_p: (fit_network.experiment(log_p, t) - measured).flatten() / fit_network.NOISE
+    starts = torch.stack([torch.zeros(6), torch.full((6,), 800.0)])
+    fits, chi_square = fit_network.fit(residuals, starts, 30)
+    assert chi_square[0] <= residuals(tensor(*fit_network.TRUE).log()).square().sum()
+    assert chi_square[1] == torch.inf and fits[1].equal(starts[1])
 
 
 def test_two_processes_get_the_gradient_of_one(tmp_path):
