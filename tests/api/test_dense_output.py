@@ -56,6 +56,14 @@ def test_second_derivatives_by_parameters_y0_and_the_times(rule):
     assert_close(torch.autograd.functional.hessian(ours, X), hessian(right)(X), **CLOSE)
 
 
+@pytest.mark.parametrize("control", ["step", "global"])
+def test_gradcheck_in_every_mode(control):
+    at = lambda x: solved(x[0], x[1], error_control=control, rtol=1e-10).at(x[2:])
+    modes = {"check_forward_ad": True, "check_batched_grad": True, "check_batched_forward_grad": True}
+    assert torch.autograd.gradcheck(at, X.clone().requires_grad_(), **modes)
+    assert torch.autograd.gradgradcheck(at, X.clone().requires_grad_(), check_batched_grad=True)
+
+
 def test_backward_in_time_with_a_tuple_state(engine):
     k = X[0].clone().requires_grad_()
     both = lambda t, y: (-k * t * y[0], -y[1])

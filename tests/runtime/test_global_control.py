@@ -119,6 +119,14 @@ def test_the_check_takes_other_steps_where_a_bound_sets_them(method, bound):
     assert 0.5 < solution.error.max() / true < 2
 
 
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_a_pulse_that_long_steps_pass_over(method):
+    for centre in 37.3, 61.0, 88.8:
+        pulse = lambda t, y, centre: torch.exp(-(((t - centre) / 0.3) ** 2)) + 0 * y
+        y = solve(pulse, 0.0, [0, 100], args=(torch.tensor(centre),), method=method, **GLOBAL).y
+        assert y[-1].item() == pytest.approx(0.3 * math.sqrt(math.pi), rel=1.5e-6)
+
+
 def test_each_member_is_controlled_on_its_own():
     ps = torch.tensor([[0.05, 0.0], [2.0, 0.5], [9.0, 0.1]])
     together = vmap(swung)(ps)

@@ -51,4 +51,4 @@ class Sampled(Quantity):
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
         tangent = self._whole(tensors).jvp(tensors[: self.own], tangents[: self.own])
-        return tangent[..., : self.problem.time_count * self.problem.model.state.size]
+        return tangent.narrow(-1, 0, self.problem.time_count * self.problem.model.state.size)

@@ -116,7 +116,7 @@ class Jvp(_Directional):
             return integrate(inputs, directions.start(inputs))[0][:, -1]
 
         controlled = self.problem.memo.controlled
-        tangents = plain() if controlled is None else Tangent(controlled, inputs, directions).solve(plain)
+        tangents = plain() if controlled is None else Tangent(controlled, inputs, directions).solve(plain, size)
         warn_of_grazing(self.problem)
         return (tangents * size,)
 
@@ -146,7 +146,7 @@ class Vjp(_Directional):
         if controlled is None:
             return (plain() * (scale * size),)
         job = Gradient(controlled, inputs, directions, self.by, cotangents)
-        gradients = job.solve(plain)
+        gradients = job.solve(plain, scale * size)
         if job.meets_grazing:
             object_to_grazing(self.problem)
         return (gradients * (scale * size),)

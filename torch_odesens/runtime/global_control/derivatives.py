@@ -40,10 +40,14 @@ class _Derivative(Job):
         self.settings, self.eps, self.yardstick = values.settings, values.eps, values.yardstick
         self.sources = inputs.places_in(values.inputs)
         self.spans, self.stop_count = values.spans[self.sources], values.stop_count
+        self.reads_time = values.reads_time
         self.results: np.ndarray | None = None
 
-    def solve(self, plain: Callable[[], Array]) -> Array:
-        """`plain` computes the results under step control. Where ours fail, it says why, or is the best to be had."""
+    def solve(self, plain: Callable[[], Array], sizes: Array | float = 1.0) -> Array:
+        """`plain` computes the results under step control. Where ours fail, it says why, or is the best to be had.
+
+        The caller will multiply the results by `sizes` [members or 1, 1].
+        """
         efforts = [self.values.efforts[source] for source in self.sources.tolist()]
         refinement = Refinement(self, [effort and effort._replace(most_steps=math.inf) for effort in efforts])
         rest, alive = ~refinement.solved, self.values.report[self.sources, STATUS] >= 0
@@ -51,6 +55,8 @@ class _Derivative(Job):
             self.results = to_numpy(plain())
         elif (rest & alive).any():
             self.results[rest] = to_numpy(plain())[rest]
+        if not isinstance(sizes, float):
+            refinement.error *= to_numpy(sizes)[:, 0]
         refinement.warn_of_misses(alive)
         return self.inputs.from_numpy(self.results)
 
@@ -62,6 +68,10 @@ class _Derivative(Job):
     def value_report(self, members: np.ndarray, trial: Trial) -> np.ndarray:
         return self.values.report[self.sources[members]]
 
+    def is_hopeless(self, members: np.ndarray) -> np.ndarray:
+        """Their values have had all the effort that there is."""
+        return self.values.missed[self.sources[members]]
+
     def forward(self, effort: Effort, sources: np.ndarray, start: Callable[[Inputs], Start]) -> Trial:
         """It succeeds only where it meets the events that the value met."""
         trial = self.values.run(effort, sources, start)
@@ -71,7 +81,9 @@ class _Derivative(Job):
 
     def tensors(self, effort: Effort, members: np.ndarray, order: int, numbers: Numbers) -> Trial:
         """All derivatives up to that order. The results have one member if all share a source."""
-        sources, places = np.unique(self.sources[members], return_inverse=True)
+        sources, places = self.sources[members], np.zeros(1, np.int64)
+        if len(sources) > 1:
+            sources, places = np.unique(sources, return_inverse=True)
         kept, key = self.inputs.problem.memo.trials, (order, numbers, effort, sources.tobytes())
         if key not in kept:
             columns = sum(self.inputs.problem.model.sizes_of(numbers))
@@ -88,6 +100,8 @@ class _Derivative(Job):
     def laid_out(self, of_states: np.ndarray, of_times: np.ndarray, events: int) -> np.ndarray:
         """A number for each result, from one for each state and one for the events' times."""
         outputs = np.tile(of_states, self.yardstick.time_count)
+        if not events:
+            return outputs
         return np.concatenate([outputs, np.tile(np.concatenate([of_times[:, None], of_states], 1), events)], 1)
 
 
@@ -130,10 +144,12 @@ class _Directional(_Derivative):
 
     def columns(self, chosen: Numbers) -> np.ndarray:
         """Which of the whole tensors' columns belong to the tensors with those numbers."""
-        return np.repeat([k in chosen for k in self.numbers], self.inputs.problem.model.sizes_of(self.numbers))
+        return np.array([k in chosen for k in self.numbers]).repeat(self.inputs.problem.model.sizes_of(self.numbers))
 
     def outer_product(self, members: np.ndarray) -> np.ndarray:
         """Of the directions, as [members or 1, columns ** directions]."""
+        if not self.directions.numbers:
+            return np.ones((1, 1))
         given, columns = _of(self.directions.vectors, members), self.columns(self.directions.numbers)
         vectors = np.zeros((*given.shape[:2], len(columns)))
         vectors[:, :, columns] = given
@@ -163,8 +179,8 @@ class Tangent(_Directional):
         by_state = estimates.of_rows(self.yardstick, *rows, 1.0, self.spans[members])
         if self.yardstick.is_absolute:
             return by_state
-        by_norm = estimates.of_norm(self.yardstick, trial.results, check.results, self.peaks(members))
-        return Estimate(np.fmax(by_state.excess, by_norm.excess), by_norm.error, by_norm.is_zero)
+        by_norm = estimates.of_norm(self.yardstick, trial.results, check.results, self.peaks(members), order=self.order)
+        return Estimate(np.fmax(by_state.excess, by_norm.excess), by_norm.error, by_norm.is_negligible)
 
 
 class Gradient(_Directional):
@@ -229,7 +245,9 @@ class Gradient(_Directional):
     def estimate(self, members: np.ndarray, trial: Trial, check: Trial) -> Estimate:
         units, scales = _of(self.units, members), (1.0, _of(self.sizes, members))
         natural = self._loss_size(members, self.peaks(members))[:, None] * units
-        estimate = estimates.of_norm(self.yardstick, trial.results, check.results, natural, scales, self.parts)
+        estimate = estimates.of_norm(
+            self.yardstick, trial.results, check.results, natural, scales, self.parts, self.order
+        )
         if self.yardstick.is_absolute:
             absolute = largest((trial.results - check.results) / units, 1) / (self._loss_atol(members) + TINY)
             return estimate._replace(excess=np.fmin(estimate.excess, absolute))

@@ -12,9 +12,11 @@ from ...methods import DOP853, METHODS, NDF, Auto, Method, Tableau, auto_from
 from ...solver.vectors import GOLDEN
 from ..settings import Settings
 
-# A cut halves a tolerance. Under step control the true error is typically one to three tolerances, so after the first
-# cuts most solves pass at once. The check has further cuts, so that the difference is mostly the other solve's error.
-FIRST_CUTS, CHECK_CUTS = 2, 4
+# A cut halves a tolerance. Under step control the true error is typically about one tolerance, so after the first
+# cut most solves pass at once. The check has further cuts, so that the difference is mostly the other solve's error.
+FIRST_CUTS, CHECK_CUTS = 1, 3
+# Radau goes on with a solution two orders above its estimate, so it beats the NDFs even at a looser tolerance.
+RADAU_CUTS = -2
 # Cuts come in pairs. A large estimate may be saturated or mere noise, so one round makes no more than these.
 CUTS_AT_ONCE, MOST_RTOL_CUTS, MOST_ATOL_CUTS = 2, 14, 28
 # The least rtol of a solve and of a check, in roundings.
@@ -22,8 +24,10 @@ LEAST_RTOL, LEAST_CHECK_RTOL = 16, 4
 # So many cuts cost a method of order three ten times the steps. Beyond that, one of order five takes over.
 MOST_CUTS_AT_LOW_ORDER, LOW_ORDER = 10, 3
 
-# A check evaluates func at least half as densely as its solve did on average, wherever func seems to be at rest.
-SPARSEST_CHECK = 2.0
+# A check evaluates func at least a third as densely as its solve did on average, wherever func seems to be at rest.
+SPARSEST_CHECK = 3.0
+# If func reads the time, a pulse may come at any moment. Then a check evaluates it at this many times or more.
+LEAST_SAMPLES = 100
 # The stages of DOP853 leave no wider gaps than those of the other methods do in a step this many times shorter.
 LONGEST_STRIDE = 1.5
 # Where a bound sets the steps, a method that checks itself needs clearly shorter ones to have a smaller error.
@@ -33,6 +37,20 @@ CHECK_GROWTH = 1 / GOLDEN**3
 # A solve that needs more than this many times the steps of the one before, plus some, has stalled on noise.
 MOST_MORE_STEPS, SPARE_STEPS = 128, 50
 RADAU_STAGES = 3
+
+
+class Steps(NamedTuple):
+    """Those of the solve that is to be checked.
+
+    Attributes:
+        longest: what bounds them.
+        of_values, taken: how many the values took, and this solve. The second is zero if it is not known.
+    """
+
+    longest: float
+    span: float
+    of_values: float
+    taken: float
 
 
 class Effort(NamedTuple):
@@ -82,17 +100,22 @@ class Effort(NamedTuple):
             settings.first_step, settings.min_step, settings.most_growth = 0.0, 0.0, CHECK_GROWTH
         return settings
 
-    def check(self, longest: float, mean_step: float, steps: float) -> "Effort":
-        """For a solve with this effort, whose steps are bounded by `longest`. `steps` is zero if not known."""
+    def check(self, steps: Steps, reads_time: bool) -> "Effort":
+        """For a solve with this effort."""
         method, stride = _checked_by(self.method)
         reach = min(stride, LONGEST_STRIDE) if stride > 1 else OWN_STRIDE
-        longest = min(reach * min(longest, self.longest), SPARSEST_CHECK * stride * mean_step)
-        cuts = self.rtol_cuts + CHECK_CUTS, self.atol_cuts + CHECK_CUTS
-        return Effort(method, *cuts, _step_below(longest), _most_steps(steps), resolves=True, checks=True)
+        fewest = steps.of_values / (SPARSEST_CHECK * stride)
+        if reads_time:
+            fewest = max(fewest, LEAST_SAMPLES / _samples_per_step(method))
+        longest = _step_below(min(reach * min(steps.longest, self.longest), steps.span / fewest))
+        more = RADAU_CUTS if isinstance(self.method, NDF) else CHECK_CUTS
+        cuts = self.rtol_cuts + more, self.atol_cuts + more
+        return Effort(method, *cuts, longest, _most_steps(steps.taken), resolves=True, checks=True)
 
     def cautious_check(self, check: "Effort") -> "Effort":
         """In place of a check that failed: one that is more like this solve, which did not."""
-        return check._replace(method=self.method, resolves=self.resolves)
+        cuts = {"rtol_cuts": self.rtol_cuts + CHECK_CUTS, "atol_cuts": self.atol_cuts + CHECK_CUTS}
+        return check._replace(method=self.method, resolves=self.resolves, **cuts)
 
     def tightened(self, factor: float, rtol_share: float, longest: float, steps: float) -> "Effort":
         """To multiply the error by `factor`, if `rtol_share` of each step's tolerance is due to rtol.
@@ -117,6 +140,13 @@ def _checked_by(method: Method) -> tuple[Method, float]:
     if isinstance(method, NDF):
         return METHODS["radau"], RADAU_STAGES
     return method, 1.0
+
+
+def _samples_per_step(method: Method) -> int:
+    """At different times. A step at rest gets a second test at two more."""
+    if isinstance(method, Tableau | Auto):
+        return DOP853.stages - 1
+    return RADAU_STAGES + 2
 
 
 def _cuts(factor: float, most: int) -> int:

@@ -24,12 +24,12 @@ class Estimate(NamedTuple):
     Attributes:
         excess: the error over the tolerance, where that is largest.
         error: the largest error.
-        is_zero: the result is all but zero, and so is its error. No relative tolerance need be met then.
+        is_negligible: the error is too small to warn of, even if the result is so small that it misses its tolerance.
     """
 
     excess: np.ndarray
     error: np.ndarray
-    is_zero: np.ndarray
+    is_negligible: np.ndarray
 
 
 class Yardstick(NamedTuple):
@@ -102,6 +102,7 @@ def of_norm(
     natural: np.ndarray,
     scales: Sequence[np.ndarray | float] = (1.0,),
     parts: Sequence[int] = (),
+    order: int = 1,
 ) -> Estimate:
     """Of a derivative [members, entries] that is held to rtol times its norm.
 
@@ -119,5 +120,11 @@ def of_norm(
         norms = np.fmax(norms, FAINTEST_TENSOR * np.hypot.reduce(norms, 1, keepdims=True))
         errors = np.hypot.reduceat(abs(difference * scale), starts, 1)
         excess = np.fmax(excess, largest(errors / (yardstick.rtol * norms + TINY), 1))
-    is_zero = (abs(result) + abs(difference) <= ROUNDINGS_OF_ZERO * yardstick.eps * natural).all(1)
-    return Estimate(excess, largest(difference, 1), is_zero)
+    zero = ROUNDINGS_OF_ZERO * yardstick.eps
+    if order > 1:
+        # It may be one row of a Hessian, whose other rows have the natural size.
+        zero = max(zero, FAINTEST_TENSOR * yardstick.rtol)
+    is_negligible = (abs(difference) <= zero * natural).all(1)
+    if order == 1:
+        is_negligible &= (abs(result) <= zero * natural).all(1)
+    return Estimate(excess, largest(difference, 1), is_negligible)

@@ -11,7 +11,7 @@ from ...callers import warn
 from ...solver.progress import CROSSINGS, STEPS
 from ..failures import MOST_NAMED
 from ..settings import Settings
-from .effort import Effort
+from .effort import Effort, Steps
 from .estimates import Estimate
 
 # The next solve aims at this share of the tolerance, since an error is only roughly proportional to it.
@@ -59,6 +59,7 @@ class Job(abc.ABC):
     eps: float
     spans: np.ndarray
     stop_count: int
+    reads_time: bool
 
     @abc.abstractmethod
     def attempt(self, effort: Effort, members: np.ndarray) -> Trial: ...
@@ -73,6 +74,10 @@ class Job(abc.ABC):
     def value_report(self, members: np.ndarray, trial: Trial) -> np.ndarray:
         """That of the solve for the values, whose steps set the spacing of a check."""
         return trial.report
+
+    def is_hopeless(self, members: np.ndarray) -> np.ndarray:
+        """Which members are checked, but never tightened."""
+        return np.zeros(len(members), bool)
 
     def rtol_share(self, effort: Effort, members: np.ndarray) -> np.ndarray:
         """Roughly how much of each step's tolerance is due to rtol, where it matters to the result."""
@@ -93,12 +98,12 @@ class Refinement:
 
     Attributes:
         solved: which members have a result.
-        excess, error, is_zero: the `Estimate` of each. It is infinite if there is none.
+        excess, error, is_negligible: the `Estimate` of each. It is infinite if there is none.
     """
 
     def __init__(self, job: Job, efforts: list[Effort | None]) -> None:
         self.job = job
-        self.solved, self.is_zero = np.zeros((2, job.count), bool)
+        self.solved, self.is_negligible = np.zeros((2, job.count), bool)
         self.excess, self.error = np.full((2, job.count), math.inf)
         for _ in range(MOST_ROUNDS):
             groups = list(grouped(efforts))
@@ -117,8 +122,8 @@ class Refinement:
         steps, breaks = np.fmax(report[:, STEPS], 1), report[:, CROSSINGS] + job.stop_count
         if breaks.any():
             longest = np.where(breaks > MOST_BREAKS * steps, np.fmin(longest, spans / breaks), longest)
-        facts = list(zip(longest.tolist(), (spans / steps).tolist(), trial.steps.tolist(), strict=True))
-        checks = {fact: effort.check(*fact) for fact in set(facts)}
+        facts = list(zip(longest.tolist(), spans.tolist(), steps.tolist(), trial.steps.tolist(), strict=True))
+        checks = {fact: effort.check(Steps(*fact), job.reads_time) for fact in set(facts)}
         wanted = [checks[fact] if succeeded else None for fact, succeeded in zip(facts, trial.succeeded, strict=True)]
         for first_choice, places in grouped(wanted):
             for check_effort in dict.fromkeys([first_choice, effort.cautious_check(first_choice)]):
@@ -147,12 +152,13 @@ class Refinement:
         estimate = job.estimate(members, trial, check)
         job.accept(effort, members, trial, check)
         self.solved[members] = True
-        self.excess[members], self.error[members], self.is_zero[members] = estimate
+        self.excess[members], self.error[members], self.is_negligible[members] = estimate
         again = estimate.excess > 1
         if not again.any():
             return
+        again &= ~job.is_hopeless(members)
         stalled = ~(estimate.error < LEAST_PROGRESS * earlier)
-        again &= ~(stalled & (estimate.is_zero | effort.is_at_rounding(job.settings, job.eps)))
+        again &= ~(stalled & (estimate.is_negligible | effort.is_at_rounding(job.settings, job.eps)))
         # The check may have met something that the solve stepped over.
         steps = np.fmax(job.value_report(members, trial)[:, STEPS], job.value_report(members, check)[:, STEPS])
         longest = np.fmin(self._longest(members), 2 * job.spans[members] / np.fmax(steps, 1))
@@ -162,7 +168,7 @@ class Refinement:
 
     def warn_of_misses(self, among: np.ndarray) -> None:
         """Of the members that `among` marks."""
-        missed = np.flatnonzero(among & (self.excess > 1) & ~self.is_zero)
+        missed = np.flatnonzero(among & (self.excess > 1) & ~self.is_negligible)
         if not len(missed):
             return
         worst, what = missed[self.excess[missed].argmax()], self.job.what

@@ -21,7 +21,7 @@ from .refinement import Job, Refinement, Trial, grouped
 
 # A state beneath its atol may grow later, and two solves that both ignore it would agree. So a check resolves each
 # state to this share of its start and of its peak, though with no less than the second share of its atol.
-RESOLVED_SHARE, LEAST_ATOL_SHARE = 1e-3, 1e-15
+RESOLVED_SHARE, LEAST_ATOL_SHARE = 1e-2, 1e-15
 
 _WORK = [progress.EVALUATIONS, progress.JACOBIANS, progress.FACTORISATIONS]
 
@@ -46,6 +46,8 @@ def outcome_of(report: np.ndarray, width: int) -> Outcome:
 def agree(report: np.ndarray, other: np.ndarray) -> np.ndarray:
     """For each member, whether two solves met the same outputs and events."""
     width = max(report.shape[1], other.shape[1]) - progress.SUMMARY_SIZE
+    if not width:
+        return report[:, progress.OUTPUTS] == other[:, progress.OUTPUTS]
     return outcome_of(report, width).agrees_with(outcome_of(other, width))
 
 
@@ -56,6 +58,7 @@ class Values(Job):
         results, errors: [members, results], and the estimated error of the outputs among them.
         report: each member's summary and events.
         efforts: that which gave each member's result, or None.
+        missed: which members did not reach the tolerance.
         resolution: [members, size], the factor of each state's atol in an effort that `resolves`.
         tapes: the steps that a single member's solves have kept for the reverse sweep.
     """
@@ -72,6 +75,8 @@ class Values(Job):
         self.report = np.zeros((count, progress.SUMMARY_SIZE))
         self.efforts: list[Effort | None] = [None] * count
         self.spans, self.origins = np.zeros(count), np.zeros(count) + inputs.times.clock[:, 0]
+        self.reads_time = any(problem.system(sign, 0).reads_time for sign in set(inputs.times.signs))
+        self.missed = np.zeros(count, bool)
         self.stop_count = inputs.times.stops.shape[1]
         self.resolution = np.ones((count, inputs.size))
         self.tapes: dict[Effort, Workspace] = {}
@@ -91,6 +96,7 @@ class Values(Job):
         events = int(self.report[alive, progress.EVENTS].max(initial=0))
         self.results = widened(self.results, self.errors.shape[1] + events * (inputs.size + 1), np.nan)
         problem.memo.value = outcome_of(self.report, events)
+        self.missed = refinement.excess > 1
         refinement.warn_of_misses(alive)
 
     @contextmanager
