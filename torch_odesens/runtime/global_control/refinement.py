@@ -15,7 +15,7 @@ from .effort import Effort, Steps
 from .estimates import Estimate
 
 # The next solve aims at this share of the tolerance, since an error is only roughly proportional to it.
-AIM = 0.3
+AIM = 0.5
 MOST_ROUNDS = 8
 # Once rtol is down to rounding, another round is made only if the last one multiplied the error by less than this.
 LEAST_PROGRESS = 0.3
