@@ -1,6 +1,7 @@
 """What the library assumes of torch's private names, so that a new release of torch fails here first."""
 
 import re
+import runpy
 
 import pytest
 import torch
@@ -15,6 +16,23 @@ def test_no_other_module_uses_them():
     for path in (ROOT / "torch_odesens").rglob("*.py"):
         if path.name != "torch_private.py":
             assert not re.search(r"\btorch(\.\w+)*\._[a-zA-Z]|\._(version|base)\b", path.read_text()), path
+
+
+def test_a_missing_name_is_an_error_that_names_the_versions(monkeypatch):
+    monkeypatch.delattr(torch.autograd, "_get_sequence_nr")
+    with pytest.raises(ImportError, match=r"_get_sequence_nr.*It works with torch"):
+        runpy.run_path(private.__file__, run_name="torch_odesens.torch_private_again")
+
+
+def test_pulling_back_and_retaining_the_graph():
+    x, unused, kept = tensor(1, 2, grad=True), tensor(3, grad=True), []
+    y = x * x
+    assert not private.has_hooks(y)
+    y.register_hook(lambda _: kept.append(private.keeps_graph()))
+    gradient, none = private.pull(y, tensor(1, 1), (x, unused))
+    assert private.has_hooks(y) and gradient.tolist() == [2, 4] and none is None and x.grad is None
+    y.sum().backward()
+    assert kept == [True, False]
 
 
 def test_what_is_differentiated_and_what_is_batched():

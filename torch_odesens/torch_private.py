@@ -8,26 +8,37 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack, temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
-from torch.utils import _python_dispatch, _pytree
+
+from .torch_versions import unsupported_torch
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-transforms_active = torch._C._are_functorch_transforms_active
-is_wrapped = _functorch.is_functorch_wrapped_tensor
-is_legacy_batched = _functorch.is_legacy_batchedtensor
-forward_mode = forward_ad._set_fwd_grad_enabled
-forward_mode_enabled = torch._C._is_fwd_grad_enabled
-next_sequence_number = torch.autograd._get_sequence_nr
-innermost_mode = torch.overrides._get_current_function_mode
-without_innermost_mode = torch.overrides._pop_mode_temporarily
-without_function_modes = torch._C.DisableTorchFunction
-without_dispatch_modes = _python_dispatch._disable_current_modes
-tree_flatten = _pytree.tree_flatten
-tree_unflatten = _pytree.tree_unflatten
-register_pytree = _pytree.register_pytree_node
+try:
+    from torch._C import _functorch
+    from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack, temporarily_pop_interpreter_stack
+    from torch.utils import _python_dispatch, _pytree
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    transforms_active = torch._C._are_functorch_transforms_active
+    is_wrapped = _functorch.is_functorch_wrapped_tensor
+    is_legacy_batched = _functorch.is_legacy_batchedtensor
+    forward_mode = forward_ad._set_fwd_grad_enabled
+    forward_mode_enabled = torch._C._is_fwd_grad_enabled
+    next_sequence_number = torch.autograd._get_sequence_nr
+    innermost_mode = torch.overrides._get_current_function_mode
+    without_innermost_mode = torch.overrides._pop_mode_temporarily
+    without_function_modes = torch._C.DisableTorchFunction
+    without_dispatch_modes = _python_dispatch._disable_current_modes
+    tree_flatten = _pytree.tree_flatten
+    tree_unflatten = _pytree.tree_unflatten
+    register_pytree = _pytree.register_pytree_node
+    _run_backward = torch.autograd.graph._engine_run_backward
+    keeps_graph = torch._C._autograd._get_current_graph_task_keep_graph
+    _disable_dynamo = torch._disable_dynamo
+    _no_torch_function = torch._C._disabled_torch_function_impl
+except (ImportError, AttributeError) as error:
+    raise unsupported_torch(f"a private name that it needs is missing ({error})") from error
 
 
 def in_dual_level() -> bool:
@@ -42,6 +53,16 @@ def has_saved_tensor_hooks() -> bool:
 def allows_saved_tensor_hooks() -> bool:
     """`torch.func.grad` forbids them."""
     return torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+
+
+def has_hooks(x: Tensor) -> bool:
+    """Whether `register_hook` has given it any."""
+    return bool(x._backward_hooks)
+
+
+def pull(output: Tensor, cotangent: Tensor, leaves: tuple[Tensor, ...]) -> tuple[Tensor | None, ...]:
+    """`autograd.grad` with `retain_graph` and `allow_unused`, less its checks, which take longer than a small func."""
+    return _run_backward((output,), (cotangent,), True, False, leaves, True, accumulate_grad=False)
 
 
 def version(x: Tensor) -> int:
@@ -172,7 +193,7 @@ def storage_id(x: Tensor) -> int:
         return id(x)
 
 
-class DispatchMode(_python_dispatch.TorchDispatchMode):
+class DispatchMode(TorchDispatchMode):
     """Sees each operator that runs, also within TorchScript and extensions."""
 
     supports_higher_order_operators = True
@@ -202,7 +223,7 @@ def schema_of(operator: Any) -> Schema:
 class Placeholder(Tensor):
     """A tensor with a shape, a dtype and a device, but no values. Any operator on it raises."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = _no_torch_function  # type: ignore[assignment]
 
     @classmethod
     def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
@@ -217,7 +238,7 @@ class Placeholder(Tensor):
 
 def never_compiled(function: F) -> F:
     """`torch.compiler.disable`, without importing the compiler for those who never use it."""
-    disabled = torch._disable_dynamo(function)
+    disabled = _disable_dynamo(function)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

@@ -12,12 +12,11 @@ from torch.func import grad, vmap
 from torch_odesens import odeint, solve
 from torch_odesens.tracing import prepare
 
-gate = torch.jit.trace(lambda t: (t > 1).double(), torch.zeros(()))
+HAS_JIT = hasattr(torch.jit, "trace")
 KNOTS = np.array([0.0, 1, 2, 3])
 
 # Each is 0 until t = 1 and then 1.
 STEPS = {
-    "TorchScript": gate,
     "Variable": lambda t: (Variable(t) > 1).double(),
     "Tensor": lambda t: (torch.Tensor(t.detach()) > 1).double(),
     "subclass": lambda t: (t.detach().as_subclass(torch.Tensor) > 1).double(),
@@ -26,6 +25,8 @@ STEPS = {
     "slice": lambda t: torch.ones(2)[: t.long()].sum(),
     "repeats": lambda t: torch.ones(1).repeat_interleave(t.long()[None]).sum(),
 }
+if HAS_JIT:
+    STEPS["TorchScript"] = torch.jit.trace(lambda t: (t > 1).double(), torch.zeros(()))
 
 
 @pytest.mark.parametrize("name", STEPS)
@@ -115,6 +116,7 @@ def test_autocast_forward_and_plain_backward(traceable, engine):
         close(*pair, 3e-2)
 
 
+@pytest.mark.skipif(not HAS_JIT, reason="this torch has no TorchScript")
 def test_jit_trace_says_why_not():
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace cannot"):
         torch.jit.trace(lambda k: solve(lambda t, y: -k * y, 1.0, [0, 1]).y, scalar(1.0))

@@ -9,7 +9,9 @@ from torch_odesens import SolveError, sensitivities, solve
 from torch_odesens.runtime.plan import CACHE
 from torch_odesens.tracing import prepare
 
-scripted_double = torch.jit.trace(lambda x: 2 * x, torch.ones(1))
+SCRIPTED = []
+if hasattr(torch.jit, "trace"):
+    SCRIPTED.append({"f": torch.jit.trace(lambda x: 2 * x, torch.ones(1))})
 
 
 @pytest.fixture
@@ -47,7 +49,7 @@ USUAL = {"a": K, "b": OTHER, "c": 2.0, "d": 3.0, "power": 1, "f": torch.positive
         {"power": 2},
         {"power": 0.3},
         {"f": torch.neg},
-        {"f": scripted_double},
+        *SCRIPTED,
         {"f": lambda x: x},
         {"f": lambda x: x.clone().mul_(2)},
         {"index": 1},

@@ -24,6 +24,7 @@ from ..tracing.autocast import current_autocast
 from ..tracing.blackbox.black_box import BlackBox
 from ..tracing.functions import Functions, Role
 from ..tracing.observer import Needs, Observer, map_tensors, tensors_in
+from ..tracing.outlines import FirstCall
 from ..tracing.prepare import NeedsComplexState, Prepared, Start, prepare
 from ..tracing.stagewise import Stagewise
 from ..tracing.state import State
@@ -52,12 +53,14 @@ class Front(NamedTuple):
         preferred_rule: the derivative rule that "auto" stands for, if func allows it.
         repeats_steps: the steps are taken more than once, so func cannot be run stage by stage.
         locates_switches: derivatives include the jumps at switches.
+        may_backpropagate: autograd may follow calls of func itself, so shapes that keep changing are not compiled.
     """
 
     broadcasts: bool = False
     preferred_rule: str | None = None
     repeats_steps: bool = False
     locates_switches: bool = True
+    may_backpropagate: bool = False
 
 
 SOLVE = Front()
@@ -86,6 +89,8 @@ class Call:
         form: how the functions are run. None if the state is empty.
         reason: why the native engine is not used.
         needs: what func needs if it is called for real.
+        time_dtype: the dtype in which it gets the time.
+        first: its real call at the start, if a black box has had one.
     """
 
     def __init__(
@@ -120,6 +125,7 @@ class Call:
         self.form: Traced | BlackBox | Stagewise | None = None
         self.reason: str | None = None
         self.needs = Needs.NOTHING
+        self.first: FirstCall | None = None
         if state.size:
             self._accept(self._prepare(parts, guessed), jump_t)
         if self.state is not state:
@@ -177,14 +183,19 @@ class Call:
         self.functions, state, options = functions, functions.state, self.options
         free = options.engine != "native" and options.sensitivity in ("auto", "discrete")
         allow_stagewise = free and not self.front.repeats_steps and self.can_backpropagate()
+        self.time_dtype = _time_dtype(self.t, state.real_dtype)
         try:
-            return prepare(functions, Start(self.t, parts, _time_dtype(self.t, state.real_dtype)), allow_stagewise)
+            start = Start(self.t, parts, self.time_dtype)
+            return prepare(
+                functions, start, allow_stagewise, self.front.may_backpropagate and options.engine != "native"
+            )
         except NeedsComplexState:
             state = state.with_dtype(state.dtype.to_complex())
         return self._prepare_as(dataclasses.replace(functions, state=state), [part.to(state.dtype) for part in parts])
 
     def _accept(self, prepared: Prepared, jump_t: Any) -> None:
         self.form, self.reason, self.needs = prepared.form, prepared.reason, prepared.needs
+        self.first = prepared.first
         insist = self.options.engine == "native"
         if isinstance(self.form, Traced):
             self.reason = self.reason or native_obstacle(self.form.plan.model, self.state.device, insist)
@@ -224,7 +235,7 @@ def _roles(func: Any, options: Options, args: list[Any], t: Tensor) -> list[Role
             raise TypeError("f_P is the Jacobian by the first of args, so pass the parameters as a tensor: args=(p,).")
         # What func reads of the same tensor through a closure is another input.
         args[0] = args[0].view_as(args[0])
-    return roles + roles_of(options.events, t)
+    return roles + roles_of(options.events, t, len(args))
 
 
 def _ends_at_infinity(t: Tensor) -> bool:

@@ -3,13 +3,16 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..backends.llvm.kernel import code_size
 from ..graph.arrays import MATMUL, arithmetic
 from ..graph.node import ancestors
 from ..graph.vectorise import vectorise
+from ..methods import Tableau
 from ..model.model import Model
-from ..runtime.problem import Settings
+from ..runtime.problem import FEW_KINKS
+from ..runtime.settings import Settings
 
 # Straight-line code of this size, with its derivatives, takes LLVM some ten seconds.
 MOST_INSTRUCTIONS = 25_000
@@ -24,6 +27,13 @@ MOST_KEPT = 2**26  # entries: 512 MiB
 # Up to this many columns the forward rule costs about as much as the adjoint at any size.
 FEW_COLUMNS = 4
 
+# Kinks that are not located cost the adjoint ten to a hundred times the steps, which outweighs compiling from here on.
+MOST_MULTIPLICATIONS_WITH_KINKS = 20_000
+# The native reverse rules evaluate func again, and work in float64, so backpropagation overtakes them sooner.
+MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD = 100_000
+# Each native solve has a fixed cost, about that of this many calls of a small func in torch.
+FEW_CALLS = 4
+
 
 class Costs(NamedTuple):
     """The size of a model: of its code, of its matrix products in one call, and of its largest array."""
@@ -37,9 +47,7 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
     """Why a recorded model should run on the torch engine. With `insist`, only why it must."""
     if device.type != "cpu":
         return f"the state is on {device}, and the native engine runs on the CPU"
-    if "costs" not in model.systems:
-        model.systems["costs"] = _costs(model)
-    costs: Costs = model.systems["costs"]
+    costs = _costs(model)
     if costs.instructions > MOST_INSTRUCTIONS:
         return (
             f"its graph is too large to compile quickly: about {costs.instructions} instructions, where the limit is "
@@ -50,7 +58,31 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
     return None
 
 
+def prefers_backpropagation(model: Model, settings: Settings, times: Tensor) -> bool:
+    """Whether autograd through calls of func is faster than the native engine, which could run it."""
+    multiplications = _costs(model).multiplications
+    if multiplications > MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD:
+        return True
+    if not settings.method.adaptive:
+        return _fixed_calls(settings, times) <= FEW_CALLS
+    return model.kinks > FEW_KINKS and multiplications > MOST_MULTIPLICATIONS_WITH_KINKS
+
+
+def _fixed_calls(settings: Settings, times: Tensor) -> float:
+    assert isinstance(settings.method, Tableau)
+    steps = float(len(times) - 1)
+    if not settings.step_outputs:
+        steps = abs(float(times[-1] - times[0])) / settings.step_size
+    return steps * (settings.method.stages - 1)
+
+
 def _costs(model: Model) -> Costs:
+    if "costs" not in model.systems:
+        model.systems["costs"] = _measure(model)
+    return model.systems["costs"]
+
+
+def _measure(model: Model) -> Costs:
     """The code is measured after its small operations are packed into loops."""
     read = {arg for node in model.nodes for arg in node.args}
     outputs = [model.rhs, *(node for node in model.nodes if node not in read)]

@@ -1,5 +1,6 @@
 """Events: zero crossings that stop a solve or reset its state."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -23,7 +24,9 @@ class Event:
         time: in place of `function`, the time or times of the event, such as those of doses.
         direction: 1 counts only crossings from negative to positive as the solve goes on, -1 only the
             others, and 0 both.
-        reset: `reset(t, y, *args)` gives the state from which the solve goes on.
+        reset: `reset(t, y, *args)` gives the state from which the solve goes on. It is applied once for each entry
+            that fires. If it names a keyword `fired`, it gets a boolean mask in which only that entry is true, shaped
+            like the function's value or the `time`.
         terminal: stop the solve. By default, an event without `reset` does.
     """
 
@@ -45,9 +48,9 @@ class Event:
             raise ValueError("An Event either stops the solve or resets the state. Leave out terminal or reset.")
 
 
-def _at_time(time: Any, t: Tensor) -> Callable[..., Tensor]:
+def _at_time(times: Tensor, t: Tensor) -> Callable[..., Tensor]:
     """The guards of a timed event, and then its times."""
-    given = as_tensor(time, "An Event's time").reshape(-1)
+    given = times.reshape(-1)
     if not given.is_floating_point():
         given = given.double()
     when = given
@@ -60,7 +63,21 @@ def _at_time(time: Any, t: Tensor) -> Callable[..., Tensor]:
     return lambda t, *_: torch.cat([t - when, given])
 
 
-def roles_of(events: Any, t: Tensor) -> list[Role]:
+def _names_fired(reset: Callable[..., Any], arg_count: int) -> bool:
+    """Whether it has a parameter `fired` that the time, the state and `args` leave unfilled."""
+    try:
+        parameters = inspect.signature(reset.forward if isinstance(reset, torch.nn.Module) else reset).parameters
+    except (TypeError, ValueError):
+        return False  # A built-in function may have no signature.
+    if "fired" not in parameters:
+        return False
+    kind, position = parameters["fired"].kind, list(parameters).index("fired")
+    if kind is inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return position >= 2 + arg_count
+    return kind is inspect.Parameter.KEYWORD_ONLY
+
+
+def roles_of(events: Any, t: Tensor, arg_count: int) -> list[Role]:
     """A plain function is an event too, with SciPy's attributes `direction` and `terminal` if it has them."""
     roles = []
     for event in events if isinstance(events, list | tuple) else () if events is None else [events]:
@@ -75,7 +92,11 @@ def roles_of(events: Any, t: Tensor) -> list[Role]:
         terminal = event.reset is None if event.terminal is None else bool(event.terminal)
         timed = event.function is None
         rule = EventRule(int(event.direction), terminal, fires_at_start=timed, timed=timed)
-        roles.append(Role("event", _at_time(event.time, t) if event.function is None else event.function, rule))
+        if event.function is None:
+            times = as_tensor(event.time, "An Event's time")
+            roles.append(Role("event", _at_time(times, t), rule, tuple(times.shape)))
+        else:
+            roles.append(Role("event", event.function, rule))
         if event.reset is not None:
-            roles.append(Role("reset", event.reset))
+            roles.append(Role("reset", event.reset, takes_fired=_names_fired(event.reset, arg_count)))
     return roles

@@ -47,7 +47,7 @@ def tensors_read(call: Call) -> Sequence[Tensor]:
 
 
 def pose(call: Call) -> Posed:
-    state, inputs = call.state, _inputs(call)
+    state, inputs = call.state, model_inputs(call)
     wanted = [x for x in (call.y0, *inputs) if private.is_differentiated(x)]
     rule = _rule(call, inputs, wanted)
     numbers = call.form.numbers if isinstance(call.form, Traced) else np.zeros(1)
@@ -59,7 +59,7 @@ def pose(call: Call) -> Posed:
     return Posed(problem, inputs)
 
 
-def _inputs(call: Call) -> list[Tensor]:
+def model_inputs(call: Call) -> list[Tensor]:
     inputs = tensors_read(call)
     if call.swap is not None:
         inputs = [call.swap(x) for x in inputs]
@@ -128,7 +128,13 @@ def backpropagate(call: Call) -> tuple[Tensor, Tensor]:
             "func is random, or gives different results from call to call, so it needs an explicit method, best a "
             "fixed-step one, and no events, Jacobians, jump_t or mapped times. Draw the numbers outside func."
         )
-    outputs, report = solve_unrolled(flat_slope(call), call.y0.reshape(-1), call.t, call.settings)
+    slope = flat_slope(call)
+
+    def signed_slope(time: Tensor | float, y: Tensor, sign: int) -> Tensor:
+        flat = slope(torch.as_tensor(time, dtype=torch.float64, device="cpu"), y)
+        return flat if sign > 0 else -flat
+
+    outputs, report = solve_unrolled(signed_slope, call.y0.reshape(-1), call.t, call.settings)
     check_backpropagation(call, outputs)
     return outputs, report
 

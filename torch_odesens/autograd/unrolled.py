@@ -16,7 +16,7 @@ from torch import Tensor
 from .. import torch_private as private
 from ..backends.torch.backprop import CalledPrograms, TrackedBatch, TrackedVectors
 from ..backends.torch.margins import NumpyMargins
-from ..backends.torch.moving import Moving
+from ..backends.torch.moving import Moving, tracked
 from ..runtime.assembly import smooth_solve
 from ..runtime.failures import describe_failure
 from ..runtime.outcome import Outcome
@@ -25,7 +25,8 @@ from ..runtime.times import times_for
 from ..solver.progress import STATUS
 from ..solver.system import ForwardSystem
 
-Slope = Callable[[Tensor, Tensor], Tensor]
+# From the time, the flat state and the sign of the direction of time, to the slope times that sign.
+Slope = Callable[[Any, Tensor, int], Tensor]
 
 
 def _no_linear_solver(complex_too: bool) -> NoReturn:
@@ -48,29 +49,65 @@ def _set_times(batch: Any, t: Tensor, step_outputs: bool) -> int:
     return sign
 
 
+class Unrolled:
+    """A solve by an explicit method. Under `vmap` the members share their steps and status."""
+
+    def __init__(self, slope: Slope, y0: Tensor, t: Tensor, settings: Settings) -> None:
+        self.vectors = vectors = TrackedVectors(1, len(y0), len(y0), y0.dtype, y0.device)
+        vectors.rtol, vectors.averaged = settings.rtol, settings.averaged
+        self.batch = batch = TrackedBatch(vectors, y0, _least_tolerance(settings, y0))
+        self._settings, self._outcome = settings, Outcome.empty(1, 0)
+        batch.summary = self._outcome.summary[0]
+        self.sign = sign = _set_times(batch, t, settings.step_outputs)
+        programs = CalledPrograms(lambda time, y: slope(tracked(time), y, sign), vectors)
+        system = ForwardSystem(vectors, programs, batch, sign)
+        self._solve = solve = smooth_solve(system, settings.method, NumpyMargins(0), _no_linear_solver)
+        settings.configure(solve.integrator.control, len(t))
+        solve.integrator.control.verifies = False
+        solve.last_member, self.control = 1, solve.integrator.control
+        self.step, self.clock, self.progress = solve.integrator.step, solve.clock, solve.progress
+
+    @property
+    def is_running(self) -> bool:
+        return self._solve.member < self._solve.last_member
+
+    def advance(self, fuel: int = 1) -> None:
+        """Try at most that many steps."""
+        self._solve.fuel = fuel
+        with np.errstate(all="ignore"):
+            self._solve.run()
+
+    def set_stops(self, stops: list[float]) -> None:
+        """The elapsed times on which steps must end, in order."""
+        self.batch.stops, self.batch.stop_count, self._solve.stop = stops, len(stops), 0
+
+    def forget_slope(self) -> None:
+        """func has jumped at the present time."""
+        self._solve.integrator.fresh = True
+
+    def outputs(self) -> Tensor:
+        """As [len(t), size]."""
+        if not self.batch.summary[STATUS]:
+            return torch.stack(self.batch.outputs)
+        if self._settings.raises:
+            raise describe_failure(self._outcome.summary[0], self._settings)
+        y0 = self.batch.y0
+        return torch.stack([y0.where(torch.zeros_like(y0, dtype=torch.bool), math.nan)] * self.batch.time_count)
+
+    def report(self) -> Tensor:
+        return torch.from_numpy(self._outcome.report[0])
+
+
+def _least_tolerance(settings: Settings, y0: Tensor) -> Tensor:
+    """`atol`, kept large enough to divide by."""
+    least = math.sqrt(torch.finfo(y0.dtype).tiny)
+    if isinstance(settings.atol, Tensor):
+        return settings.atol.to(y0.device, y0.dtype).clamp(min=least)
+    return torch.scalar_tensor(max(settings.atol, least), dtype=y0.dtype, device=y0.device)
+
+
 def solve_unrolled(slope: Slope, y0: Tensor, t: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-    """The outputs [len(t), size] and the summary. Under `vmap` the members share their steps and status."""
-    vectors = TrackedVectors(1, len(y0), len(y0), y0.dtype, y0.device)
-    vectors.rtol, vectors.averaged = settings.rtol, settings.averaged
-    atol = torch.as_tensor(settings.atol).to(y0.device, y0.dtype).clamp(min=math.sqrt(torch.finfo(y0.dtype).tiny))
-    batch, outcome = TrackedBatch(vectors, y0, atol), Outcome.empty(1, 0)
-    batch.summary = outcome.summary[0]
-    sign = _set_times(batch, t, settings.step_outputs)
-
-    def elapsing(time: Moving | float, y: Tensor) -> Tensor:
-        at = time.tensor if isinstance(time, Moving) else torch.tensor(time, dtype=torch.float64, device="cpu")
-        return slope(at, y) if sign > 0 else -slope(at, y)
-
-    system = ForwardSystem(vectors, CalledPrograms(elapsing, vectors), batch, sign)
-    solve = smooth_solve(system, settings.method, NumpyMargins(0), _no_linear_solver)
-    settings.configure(solve.integrator.control, len(t))
-    solve.integrator.control.verifies = False
-    solve.last_member, solve.fuel = 1, sys.maxsize
-    with np.errstate(all="ignore"):
-        solve.run()
-    outputs = batch.outputs
-    if batch.summary[STATUS]:
-        if settings.raises:
-            raise describe_failure(outcome.summary[0], settings)
-        outputs = [y0.where(torch.zeros_like(y0, dtype=torch.bool), math.nan)] * len(t)
-    return torch.stack(outputs), torch.from_numpy(outcome.report[0])
+    """The outputs [len(t), size] and the summary."""
+    solve = Unrolled(slope, y0, t, settings)
+    solve.advance(sys.maxsize)
+    return solve.outputs(), solve.report()

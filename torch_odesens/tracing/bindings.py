@@ -22,6 +22,9 @@ MOST_OBJECTS = 50_000
 _LIBRARIES = {"torch", "numpy", "scipy", "torch_odesens", *sys.stdlib_module_names} - {"__main__", "test", "types"}
 _ATOMS = {bool, int, float, complex, str, bytes, type(None)}
 _UNBOUND = object()
+# A module's tables of hooks are many, mostly empty, and torch's own business.
+_HOOK_TABLES = {key for key, x in vars(torch.nn.Module()).items() if "hook" in key and isinstance(x, dict)}
+_ENDS = (set, types.ModuleType, Tensor)
 
 
 class Binding(NamedTuple):
@@ -53,13 +56,18 @@ class _SavedMapping:
     """A shallow copy of a dict, or of an object's attributes."""
 
     def __init__(self, mapping: Any) -> None:
-        self.mapping, self.saved = mapping, dict(mapping.items())
+        self.mapping, self.saved = mapping, mapping.copy() if type(mapping) is dict else dict(mapping.items())
 
     def bindings(self) -> list[Binding]:
         return [Binding(self.mapping, key, value) for key, value in self.saved.items()]
 
+    def _is_intact(self) -> bool:
+        return all(map(operator.is_, tuple(self.mapping.values()), self.saved.values()))
+
     def replacements(self) -> list[Any]:
         saved = self.saved
+        if len(self.mapping) == len(saved) and (not saved or self._is_intact()):
+            return []
         return [x for key, x in list(self.mapping.items()) if key in saved and saved[key] is not x]
 
     def additions(self) -> list[Any]:
@@ -134,14 +142,16 @@ class Namespace:
                 if type(x) not in _ATOMS and id(x) not in self.objects and len(self.objects) < MOST_OBJECTS:
                     self.objects[id(x)] = x
                     following += self._visit(x)
+            if not following:
+                break
             level = following
 
     def _visit(self, x: Any) -> Iterable[Any]:
         """Save the names that `x` holds, and give what it leads to."""
-        if isinstance(x, Tensor | types.ModuleType):
-            return ()
         if isinstance(x, torch.nn.Module):
             return self._visit_module(x)
+        if isinstance(x, _ENDS):
+            return ()
         if isinstance(x, types.FunctionType):
             return self._visit_function(x)
         if isinstance(x, types.MethodType):
@@ -177,8 +187,7 @@ class Namespace:
             following += self._visit_mapping(table)
         self._visit_mapping(vars(module))
         for key, value in vars(module).items():
-            # The tables of hooks are many, mostly empty, and torch's own business.
-            if not (isinstance(value, dict) and key.startswith("_") and "hook" in key):
+            if key not in _HOOK_TABLES:
                 following.append(value)
             elif value:
                 following += value.values()
@@ -215,6 +224,11 @@ class Namespace:
     def additions(self) -> list[Any]:
         """What containers and objects have gained since the snapshot."""
         return [x for container in self._containers for x in container.additions()]
+
+    def has_new_tensors(self) -> bool:
+        """Whether tensors have come within reach since the snapshot."""
+        changed = [*self.additions(), *self.replacements()]
+        return bool(changed) and any(id(x) not in self.objects for x in Namespace(changed).tensors())
 
     def restore(self) -> None:
         for binding in self._names.values():

@@ -1,28 +1,41 @@
 """The user's functions of one solve, in a fixed order: func, any Jacobians, then each event's guard and reset."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
+from torch.overrides import TorchFunctionMode
 
 from .. import torch_private as private
 from ..graph.arrays import concatenate, gather, positions, split
-from ..graph.node import Node
+from ..graph.node import Node, Shape
 from ..model.model import Crossing, EventRule, Model, state_leaf
 from .autocast import Autocast
 from .state import State, stacked
 
+_UNCHANGED = contextlib.nullcontext()
+
 
 class Role(NamedTuple):
-    """One of the user's functions. An event's has a `rule`."""
+    """One of the user's functions.
+
+    Attributes:
+        rule: an event's.
+        shape: that of an event's entries, if it is not that of the function's value.
+        takes_fired: it is a reset that wants the mask of the entry that fired, as the keyword `fired`.
+    """
 
     name: str
     function: Callable[..., Any]
     rule: EventRule | None = None
+    shape: Shape | None = None
+    takes_fired: bool = False
 
 
 @dataclass
@@ -35,6 +48,7 @@ class Functions:
         broadcasts: func may return any shape that broadcasts to the state's.
         autocast: the caller's autocast, under which the functions run whenever they are called.
         only: the ids of the only leaf tensors that get a gradient, if the caller has named them.
+        event_shapes: the shape of each event's entries, by its role's index, once it has been called.
     """
 
     roles: Sequence[Role]
@@ -45,6 +59,7 @@ class Functions:
     broadcasts: bool = False
     autocast: Autocast | None = None
     only: set[int] | None = None
+    event_shapes: dict[int, Shape] = field(default_factory=dict)
 
     @property
     def parameters(self) -> Tensor | None:
@@ -57,13 +72,23 @@ class Functions:
             return False
         return x.requires_grad and x.is_leaf and not private.is_wrapped(x)
 
-    def call(self, index: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
-        name, function, _ = self.roles[index]
+    def call(
+        self,
+        index: int,
+        t: Tensor,
+        parts: Sequence[Tensor],
+        mode: TorchFunctionMode | None = None,
+        fired: Tensor | None = None,
+    ) -> list[Tensor]:
+        """A `mode` sees only what the function itself does."""
+        name, function = self.roles[index][:2]
+        if fired is not None:
+            function = functools.partial(function, fired=fired)
         state = self.state
-        if self.autocast is None:
+        if self.autocast is None and mode is None:
             result = function(t, state.build(parts), *self.args)
         else:
-            with self.autocast.applied():
+            with _UNCHANGED if self.autocast is None else self.autocast.applied(), mode or _UNCHANGED:
                 result = function(t, state.build(parts), *self.args)
         if name in ("func", "reset"):
             return state.parts_of(result, name, self.broadcasts)
@@ -71,6 +96,8 @@ class Functions:
         if name == "event":
             if not value.is_floating_point():
                 raise TypeError(f"An event function must return real numbers that cross zero, not {value.dtype}.")
+            shape = self.roles[index].shape
+            self.event_shapes[index] = tuple(value.shape) if shape is None else shape
             return [value]
         size = sum(part.numel() for part in parts)
         by: Sequence[int] = (size,)
@@ -85,11 +112,18 @@ class Functions:
             )
         return [value]
 
-    def call_apart(self, index: int, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+    def fired_mask(self, index: int, entry: int) -> Tensor:
+        """For the reset with this index. The solver also evaluates it for other events' entries, and ignores that."""
+        shape = self.event_shapes[index - 1]
+        entries = torch.arange(math.prod(shape), device=self.state.device)
+        return (entries == min(max(entry, 0), len(entries) - 1)).reshape(shape)
+
+    def call_apart(self, index: int, t: Tensor, parts: Sequence[Tensor], fired: Tensor | None = None) -> list[Tensor]:
         """`call`, such that what one function writes in place cannot reach another."""
         if len(self.roles) == 1:
             return self.call(index, t, parts)
-        return [result.clone() for result in self.call(index, t.clone(), [part.clone() for part in parts])]
+        copies = [part.clone() for part in parts]
+        return [result.clone() for result in self.call(index, t.clone(), copies, fired=fired)]
 
     def identity(self) -> Hashable:
         """The code behind the functions, which a fresh lambda shares with the last one."""
@@ -97,7 +131,7 @@ class Functions:
 
     def signature(self) -> Hashable:
         """All that a trace depends on besides what the functions do."""
-        state, roles = self.state, tuple([(role.name, role.rule) for role in self.roles])
+        state, roles = self.state, tuple([(role.name, role.rule, role.shape, role.takes_fired) for role in self.roles])
         return state.shapes, state.dtype, state.device, roles, self.by_first_arg, self.bare, self.autocast
 
     def roots(self) -> list[Any]:

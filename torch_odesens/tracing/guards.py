@@ -79,6 +79,7 @@ class Guards:
         self._written = {k for k, x in enumerate(trace.tensors) if written and private.storage_id(x) in written}
         with plain_autograd():
             self.roots = [self._placeholder(trace, slot) for slot in range(roots)]
+            self.masks = {index: self._placeholder(trace, slot) for index, slot in trace.masks.items()}
             creations = trace.creations[::-1]
             for position in range(len(trace.entries) + 1):
                 while creations and creations[-1].position == position:
@@ -158,7 +159,7 @@ class _Check(Encoder):
                     self.slot(functions.parameters)
                 for index, slots in enumerate(self._guards.outputs):
                     with self:
-                        results = functions.call_apart(index, t, parts)
+                        results = functions.call_apart(index, t, parts, self._guards.masks.get(index))
                     if tuple([self.slot(x) for x in results]) != slots:
                         return False
         except (GuardFailure, Untraceable, Exception):

@@ -139,6 +139,7 @@ class Needs(enum.Flag):
     NOTHING = 0
     MENDING = enum.auto()  # it makes calls that in plain torch would fail or lose a derivative
     HISTORY = enum.auto()  # it differentiates by its arguments
+    WORK_SPACE = enum.auto()  # it overwrites a tensor of the user's
 
 
 class Observer(TorchFunctionMode):

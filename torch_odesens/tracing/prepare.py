@@ -10,7 +10,7 @@ import gc
 import types
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ from .effects import DRAWS, LETS_TENSORS_OUT, Snapshot
 from .functions import Functions
 from .guards import Guards
 from .observer import Needs, Untraceable, saving_detached
+from .outlines import CHANGING_SHAPES, FirstCall, Outlines, Verdict
 from .stagewise import Stagewise, call_for_real
 from .trace import Trace
 from .translation import Family, Obstacle, Traced, Translation, translate
@@ -59,12 +60,14 @@ class Prepared(NamedTuple):
         reason: why the native engine cannot do it, or None.
         needs: what they need if they are called for real.
         ignored_effects: side effects that will not happen as they would in torch, or None.
+        first: the real call by which a black box was recognised.
     """
 
     form: Traced | BlackBox | Stagewise
     reason: str | None
     needs: Needs = Needs.NOTHING
     ignored_effects: str | None = None
+    first: FirstCall | None = None
 
 
 @dataclass
@@ -97,18 +100,79 @@ class History:
         return None
 
 
-def prepare(functions: Functions, start: Start, allow_stagewise: bool) -> Prepared:
-    """Without `allow_stagewise`, only a random func comes back as `Stagewise`."""
-    key = functions.identity(), functions.signature(), start.time_dtype
-    history = CACHE.get(key)
-    if history is None:
-        history = History()
-        CACHE.put(key, history)
+def prepare(functions: Functions, start: Start, allow_stagewise: bool, spares_compiling: bool = False) -> Prepared:
+    """Without `allow_stagewise`, only a random func comes back as `Stagewise`.
+
+    With `spares_compiling`, a network whose shapes keep changing comes back as a black box.
+    """
+    code = functions.identity()
+    key = code, functions.signature(), start.time_dtype
+    history = CACHE.get(key) or History()
     if not history.sets_state:
         traced = history.check_guards(functions)
         if traced is not None:
             return Prepared(traced, traced.reason, history.needs)
-    return _Examination(functions, start, history, allow_stagewise).run()._replace(needs=history.needs)
+
+    outlines = Outlines()
+    if _can_have_outline(functions):
+        outlines_key = code, functions.bare, functions.autocast, allow_stagewise, spares_compiling
+        outlines = CACHE.get(outlines_key) or outlines
+        CACHE.put(outlines_key, outlines)
+    first = None
+    if outlines.falls_back:
+        # It may need what the trial calls will find. A real error comes again in those.
+        with contextlib.suppress(RuntimeError):
+            t = start.times[0].to(functions.state.device, start.time_dtype)
+            first = FirstCall(functions, t, start.parts, outlines.needs)
+    if first is not None:
+        verdict = outlines.verdicts.get(first.outline)
+        if verdict is not None and verdict.reason == CHANGING_SHAPES and outlines.has_settled(first.shapes):
+            spares_compiling = False
+        elif verdict is not None:
+            return _recognised(functions, start, first, verdict)
+        first.release_buffers()
+
+    CACHE.put(key, history)
+    examination = _Examination(functions, start, history, allow_stagewise, outlines if spares_compiling else None)
+    prepared = examination.run(first)._replace(needs=history.needs)
+    if first is not None and isinstance(prepared.form, Stagewise):
+        first.restore_buffers()
+    _remember(outlines, first, prepared)
+    return prepared
+
+
+def _can_have_outline(functions: Functions) -> bool:
+    plain = not (private.transforms_active() or private.in_dual_level() or private.has_saved_tensor_hooks())
+    return plain and len(functions.roles) == 1
+
+
+def _recognised(functions: Functions, start: Start, first: FirstCall, verdict: Verdict) -> Prepared:
+    if verdict.stagewise is not None:
+        stagewise = replace(verdict.stagewise, first=first.results, captured=first.inputs)
+        return Prepared(stagewise, verdict.reason, verdict.needs)
+    first.release_buffers()
+    t = start.times[0].detach().to(functions.state.device, start.time_dtype)
+    black_box = BlackBox(functions, t, functions.state.flatten(start.parts).detach(), first.namespace)
+    black_box.recognise(first.monitor, first.inputs, verdict.needs)
+    return Prepared(black_box, verdict.reason, verdict.needs, first=first)
+
+
+def _remember(outlines: Outlines, first: FirstCall | None, prepared: Prepared) -> None:
+    """Keep the verdict, if the outline of the first call is all that it rests on."""
+    form, reason = prepared.form, prepared.reason
+    stagewise = None
+    if isinstance(form, Stagewise):
+        stagewise = replace(form, first=None, captured=[])
+        is_settled = form.reason != UNREPEATABLE and form.escape is None
+    else:
+        is_settled = isinstance(form, BlackBox) and form.findings.plain
+    if reason is None or not is_settled or prepared.ignored_effects is not None:
+        outlines.falls_back = bool(outlines.verdicts)
+        return
+    outlines.falls_back, outlines.needs = True, prepared.needs
+    if first is None or first.monitor.may_cut or (first.has_effects and stagewise is None):
+        return
+    outlines.remember(first.outline, Verdict(reason, prepared.needs, stagewise))
 
 
 class _UnseenEffect(Exception):
@@ -116,9 +180,12 @@ class _UnseenEffect(Exception):
 
 
 class _Examination:
-    """The trial calls for one solve."""
+    """The trial calls for one solve. With `outlines`, shapes that keep changing are not compiled."""
 
-    def __init__(self, functions: Functions, start: Start, history: History, allow_stagewise: bool) -> None:
+    def __init__(
+        self, functions: Functions, start: Start, history: History, allow_stagewise: bool, outlines: Outlines | None
+    ) -> None:
+        self.outlines = outlines
         self.functions, self.start, self.history, self.allow_stagewise = functions, start, history, allow_stagewise
         with private.outside_transforms():
             self.t = private.stand_in(start.times)[0].to(functions.state.device, start.time_dtype)
@@ -126,7 +193,10 @@ class _Examination:
         self.snapshot = Snapshot(functions)
         self.first: list[Tensor] | None = None
 
-    def run(self) -> Prepared:
+    def run(self, first: FirstCall | None) -> Prepared:
+        if first is not None:
+            self.first = first.results
+            self.history.sets_state |= first.has_effects
         try:
             return self._examine()
         except BaseException:
@@ -137,7 +207,7 @@ class _Examination:
     def _examine(self) -> Prepared:
         history = self.history
         # A lazy module cannot be made lazy again, so it gets no trial before its real call.
-        if not history.sets_state and not any(map(is_lazy, self.snapshot.namespace.tensors())):
+        if self.first is None and not history.sets_state and not any(map(is_lazy, self.snapshot.namespace.tensors())):
             prepared = self._try()
             effects = self.snapshot.effects()
             if not effects:
@@ -146,7 +216,8 @@ class _Examination:
             history.sets_state = not is_constant
             self.snapshot.restore()
 
-        self._call_first()
+        if self.first is None:
+            self._call_first()
         if history.stagewise and self.allow_stagewise:
             black_box = self._black_box(hidden=False)
             lasting = self.snapshot.effects().lasting
@@ -225,7 +296,8 @@ class _Examination:
     def _black_box(self, hidden: bool) -> BlackBox:
         state = self.functions.state
         with private.outside_transforms():
-            black_box = BlackBox(self.functions, self.t, state.flatten(self.parts), hidden, self.snapshot)
+            black_box = BlackBox(self.functions, self.t, state.flatten(self.parts), self.snapshot.namespace)
+            black_box.examine(self.snapshot, hidden)
         self.history.needs |= black_box.findings.needs
         if black_box.complex_result and not state.dtype.is_complex:
             raise NeedsComplexState
@@ -243,7 +315,15 @@ class _Examination:
         if effects.lasting == DRAWS or (effects.lasting is not None and self.allow_stagewise):
             raise Untraceable(effects.lasting)  # No plan would be used, so none is built.
 
+        if audit.has_written() and not effects:
+            history.needs |= Needs.WORK_SPACE
+
+        outlines, is_new = self.outlines, CACHE.get(trace.key) is None
+        if outlines is not None and is_new and outlines.keeps_changing(trace):
+            raise Untraceable(CHANGING_SHAPES)
         family, translation = translate(trace, functions)
+        if outlines is not None and is_new and translation.plan is not None:
+            outlines.count_compilation(trace, translation.plan.model)
         repeated = translation in history.confirmed
         if repeated:
             reason = history.confirmed[translation]
@@ -258,7 +338,7 @@ class _Examination:
             raise Untraceable("the value of a tensor that requires grad leaves torch, through item or float")
         if not effects:
             history.confirmed[translation] = reason
-            if repeated and not audit.has_written():
+            if repeated:
                 self._guard(trace, family, translation, reason)
         return translation.bind(trace.inputs, list(trace.numbers), reason)
 

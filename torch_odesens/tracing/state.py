@@ -59,6 +59,7 @@ class State:
         self.shapes, self.structure, self.dtype, self.device = shapes, structure, dtype, device
         self.sizes = [math.prod(shape) * (2 if dtype.is_complex else 1) for shape in shapes]
         self.size, self.real_dtype = sum(self.sizes), dtype.to_real()
+        self.is_one_real_tensor = len(shapes) == 1 and not dtype.is_complex
 
     def with_dtype(self, dtype: torch.dtype) -> "State":
         return State(self.shapes, self.structure, dtype, self.device)
@@ -78,6 +79,8 @@ class State:
 
     def parts_of(self, result: Any, who: str, broadcast: bool = False) -> list[Tensor]:
         """What `who` returned, checked to have the form of the state."""
+        if self.structure is None and isinstance(result, Tensor) and result.shape == self.shapes[0]:
+            return [result]
         if result is None:
             raise TypeError(f"{who} returned None. It must return a tensor with the shape of y0.")
         items = [result] if self.structure is None else self.matched(result, who)

@@ -37,6 +37,7 @@ class Trace(Encoder):
         fresh: those of the inputs that func made itself, from Python numbers.
         batched: those of the inputs that `vmap` maps over.
         sized: the value of some input has decided a shape.
+        masks: the slot of the mask `fired`, by the index of the reset that takes it.
         outputs: the slots of each function's results.
         lines: the user's line for each entry, if asked for.
         key: equal for two traces that differ only in the values of their inputs and numbers.
@@ -57,6 +58,7 @@ class Trace(Encoder):
         self.tensors: list[Tensor] = []
         self.inputs: dict[int, Tensor] = {}
         self.fresh: set[int] = set()
+        self.masks: dict[int, int] = {}
         self.batched: set[int] = set()
         self.sized = self.has_stand_ins = False
         self.lines: list[str] | None = [] if with_lines else None
@@ -79,14 +81,18 @@ class Trace(Encoder):
         self.key = functions.signature(), t.dtype, tuple(self._forms), tuple(self.entries), self.outputs
 
     def _run(self, functions: Functions, index: int, roots: list[Tensor]) -> tuple[int, ...]:
+        fired, arguments = None, roots
+        if functions.roles[index].takes_fired:
+            fired = functions.fired_mask(index, 0)
+            self.masks[index], arguments = self._place(fired), [*roots, fired]
         if self._audit is None:
             with self:
-                results = functions.call_apart(index, roots[0], roots[1:])
+                results = functions.call_apart(index, roots[0], roots[1:], fired)
         else:
-            for x in roots:
+            for x in arguments:
                 self._audit.add_argument(x)
             with self._audit, self:
-                results = functions.call_apart(index, roots[0], roots[1:])
+                results = functions.call_apart(index, roots[0], roots[1:], fired)
             self._check_nothing_hidden(self._audit)
             for x in results:
                 self._audit.add_result(x)

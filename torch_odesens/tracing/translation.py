@@ -36,12 +36,14 @@ class Traced(NamedTuple):
         numbers: the model's input 0, which holds func's Python numbers.
         inputs: its other inputs.
         reason: why the model needs the torch engine, if it does.
+        has_prelude: some of the inputs are not the user's own tensors, but computed from them.
     """
 
     plan: Plan
     numbers: np.ndarray
     inputs: list[Tensor]
     reason: str | None
+    has_prelude: bool
 
 
 @dataclass(eq=False)
@@ -72,7 +74,8 @@ class Translation:
             for entry in self.prelude:
                 result = replay(entry, values.__getitem__, numbers.__getitem__)
                 values.update(zip(entry.results, tensors_in(result), strict=True))
-        return Traced(self.plan, np.array([*numbers, 0.0], np.float64), [inputs[k] for k in self.slots], reason)
+        tensors = [inputs[k] for k in self.slots]
+        return Traced(self.plan, np.array([*numbers, 0.0], np.float64), tensors, reason, bool(self.prelude))
 
 
 @dataclass(eq=False)

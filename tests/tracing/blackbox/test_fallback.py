@@ -35,7 +35,7 @@ def cube(x):
     return x * x * x
 
 
-scripted_cube = torch.jit.script(cube)
+HAS_JIT = hasattr(torch.jit, "script")
 SPARSE = torch.eye(1).to_sparse()
 
 # Each is y' = -k y^3.
@@ -47,7 +47,6 @@ CUBIC = {
     "no rule": (lambda t, y, k: -k * torch.linalg.det(y[None]) ** 3 + 0 * y, "det"),
     "Function": (lambda t, y, k: -k * Cube.apply(y), "autograd.Function"),
     "Function of a parameter": (lambda t, y, k: -Cube.apply(k ** (1 / 3)) * y**3, "autograd.Function"),
-    "TorchScript": (lambda t, y, k: -k * scripted_cube(y), "TorchScript"),
     "torch.func": (lambda t, y, k: -grad(lambda x: k * (x**4).sum() / 4)(y), "torch.func"),
     "sparse": (lambda t, y, k: -k * (SPARSE @ y**3), "sparse"),
     "nested solve": (
@@ -55,6 +54,9 @@ CUBIC = {
         "solver",
     ),
 }
+if HAS_JIT:
+    scripted_cube = torch.jit.script(cube)
+    CUBIC["TorchScript"] = lambda t, y, k: -k * scripted_cube(y), "TorchScript"
 
 
 @pytest.mark.parametrize("name", CUBIC)
@@ -90,6 +92,7 @@ def test_a_parameter_handed_straight_to_a_function():
     close(torch.autograd.grad(y, k)[0], torch.autograd.grad(torch.exp(-(k**3)), k)[0])
 
 
+@pytest.mark.skipif(not HAS_JIT, reason="this torch has no TorchScript")
 def test_a_scripted_module():
     layer = torch.nn.Linear(2, 2, bias=False)
     scripted = torch.jit.script(layer)

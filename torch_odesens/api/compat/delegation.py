@@ -29,7 +29,13 @@ _THEIR_NAMES = {
 def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any:
     import torchdiffeq
 
-    if request.method in ("tsit5", "ode15s", "bdf"):
+    if request.changes_the_answer:
+        raise ValueError(
+            f"Only torchdiffeq's steppers can do all that {request.method!r} is asked to, with the options "
+            f"{list(request.options)} and func's callbacks, and they have no mass matrix and no "
+            "global error control. Leave out one or the other."
+        )
+    if request.method in ("tsit5", "ode15s", "bdf", "radau", "auto", "lsoda"):
         raise ValueError(
             f"torchdiffeq has no {request.method!r}, and only its steppers have callbacks, norms and the like. "
             f"Choose one of its methods, or leave out what {request.method!r} lacks among {list(request.options)}."

@@ -42,6 +42,8 @@ def odeint_dense(
     """
     request = Request(func, y0, rtol, atol, method, options)
     if request.lacking:
+        if request.changes_the_answer:
+            raise ValueError("These options need torchdiffeq's steppers, which lack mass and error_control.")
         import torchdiffeq
 
         given = {"rtol": rtol, "atol": atol, "method": method, "options": request.their_options()}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ... import torch_private as private
 from ...errors import Status
-from ...solver.run import OUTPUTS
+from ...solver.progress import OUTPUTS
 from ..call import Call, Front, nested
 from ..inputs import read_times
 from ..options import Options
@@ -72,9 +72,14 @@ def _with_events(solution: Solution, span: bool) -> tuple[Tensor, Any]:
     if private.is_batched(report) or solution.status < 0:
         return solution.t, solution.y
     reached = int(report[OUTPUTS])
-    first = 0 if span else len(event_t) - int(solution.status == Status.STOPPED)
-    t = torch.cat([solution.t[:reached], event_t[first:].to(solution.t)])
+    kept = list(range(len(event_t))) if span else []
+    if solution.status == Status.STOPPED:
+        # Other events may share the terminal one's instant, which gets one row.
+        with private.outside_transforms():
+            times = private.plain_values(event_t).tolist()
+        kept = [k for k in kept if times[k] != times[-1]] + [len(times) - 1]
+    t = torch.cat([solution.t[:reached], event_t[kept].to(solution.t)])
     order = t.detach().argsort(stable=True, descending=bool(solution.t[-1] < solution.t[0]))
     (parts, structure), states = private.tree_flatten(solution.y), private.tree_flatten(solution.event_y)[0]
-    rows = [torch.cat([part[:reached], at[first:]])[order] for part, at in zip(parts, states, strict=True)]
+    rows = [torch.cat([part[:reached], at[kept]])[order] for part, at in zip(parts, states, strict=True)]
     return t[order], private.tree_unflatten(rows, structure)

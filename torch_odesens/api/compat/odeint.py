@@ -16,6 +16,7 @@ from ..options import Options
 from ..running import tensors_read
 from ..solve import solution_of
 from . import delegation
+from .direct import direct_states
 from .odeint_options import Request, adjoint_settings, options_for
 from .ties import rounding_decides
 
@@ -42,7 +43,8 @@ def odeint(
     Args:
         y0: a tensor, or a tuple of tensors.
         method: one of torchdiffeq's, by default "dopri5", or one of `solve`'s.
-        options: torchdiffeq's for that method, and `solve`'s `sensitivity`, `engine` and `memory_budget`.
+        options: torchdiffeq's for that method, and `solve`'s `sensitivity`, `engine`, `mass`, `error_control`,
+            `dense_output`, `progress`, `memory_budget` and `max_memory`.
         event_fn: solve from t[0] towards t[1] until an entry of `event_fn(t, y)` is zero.
 
     Returns:
@@ -93,7 +95,8 @@ def odeint_adjoint(
         adjoint=True,
     )
     parameters = None if adjoint_params is None else tuple(adjoint_params)
-    exact = not request.adaptive and same_method and adjoint_options is None
+    same_steps = same_method and (adjoint_options is None or (request.adaptive and list(adjoint_options) == ["norm"]))
+    exact = same_steps and not request.adaptive
     own_backward = adjoint_options is not None or not same_method or backward.callbacks
     if backward.lacking and own_backward:
         given = {"adjoint_rtol": adjoint_rtol, "adjoint_atol": adjoint_atol, "adjoint_method": adjoint_method}
@@ -108,7 +111,7 @@ def odeint_adjoint(
         wanted = parameters
         if wanted is None:
             wanted = tuple(func.parameters()) if isinstance(func, torch.nn.Module) else ()
-        return _solve(request, t, chosen, event_fn, "discrete" if exact else "adjoint", wanted)
+        return _solve(request, t, chosen, event_fn, "discrete" if exact else "adjoint", wanted, same_steps)
 
     if not request.lacking:
         return ours()
@@ -151,12 +154,22 @@ def _solve(
     event_fn: Callable[..., Any] | None,
     rule: str | None = None,
     parameters: Sequence[Tensor] = (),
+    same_steps: bool = True,
 ) -> Any:
-    """Each of the `parameters` gets a gradient, which is zero if func does not read it."""
+    """Each of the `parameters` gets a gradient, which is zero if func does not read it.
+
+    With `same_steps`, the gradient may be taken on the steps of the value.
+    """
     plain_steps = not request.adaptive and event_fn is None
     if plain_steps:
         options.extra.update(_PLAIN_STEPS)
-    front = Front(broadcasts=not request.adaptive, preferred_rule=rule, locates_switches=not plain_steps)
+    front = Front(
+        broadcasts=not request.adaptive,
+        preferred_rule=rule,
+        repeats_steps=options.repeats_steps,
+        locates_switches=not plain_steps,
+        may_backpropagate=same_steps and event_fn is None and not request.needs_an_engine,
+    )
     if event_fn is not None:
         return _until_event(request, read_times(t), options, front, parameters, event_fn)
     with nested() as swap:
@@ -164,6 +177,8 @@ def _solve(
         if plain_steps and swap is None and rounding_decides(call):
             states = delegation.take_their_steps(request, call)
         else:
+            states = direct_states(call, request.rtol)
+        if states is None:
             states = solution_of(call).y
     return _as_torchdiffeq_returns(states, request, call, parameters)
 
@@ -218,7 +233,8 @@ def _until_event(
                 f"{never} within a time of {HORIZON:g}. Check its sign and the direction of time.", HORIZON
             )
     (parts, structure), ends = private.tree_flatten(solution.y), private.tree_flatten(solution.event_y)[0]
-    states = [torch.cat([part[:1], end]) for part, end in zip(parts, ends, strict=True)]
+    # Several entries may fire at once, all with the same state.
+    states = [torch.cat([part[:1], end[:1]]) for part, end in zip(parts, ends, strict=True)]
     assert solution.event_t is not None
     y = _as_torchdiffeq_returns(private.tree_unflatten(states, structure), request, call, parameters)
     return solution.event_t[0].to(times.dtype), y

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ...methods import ALIASES, METHODS, Method, Tableau, explicit, find_method
-from ...runtime.problem import Settings
+from ...runtime.settings import Settings
 from ...tracing.state import State
 from ..inputs import read_state, read_times
 from ..options import Options, least_rtol, per_component, positive
@@ -29,9 +29,10 @@ _LACKING = {
     "implicit_adams": False,
     "fixed_adams": False,
 }
+_KNOWN = {*_THEIR_NAMES, *_LACKING, *ALIASES, *METHODS}
 
 _CONTROLLER = {"safety": "safety", "ifactor": "most_growth", "dfactor": "most_shrinkage", "min_step": "min_step"}
-_OURS = {"sensitivity", "engine", "memory_budget", "max_memory"}
+_OURS = {"sensitivity", "engine", "memory_budget", "max_memory", "mass", "error_control", "dense_output", "progress"}
 _ADAPTIVE = {"first_step", "max_step", "max_num_steps", "step_t", "jump_t", *_CONTROLLER, *_OURS}
 _FIXED = {"step_size", *_OURS}
 _CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
@@ -52,9 +53,8 @@ class Request:
     def __post_init__(self) -> None:
         self.method = "dopri5" if self.method is None else str(self.method).lower()
         self.options = dict(self.options or {})
-        known = [*_THEIR_NAMES, *_LACKING, *ALIASES, *METHODS]
-        if self.method not in known:
-            raise ValueError(f"Invalid method {self.method!r}. Choose one of: {', '.join(sorted(set(known)))}.")
+        if self.method not in _KNOWN:
+            raise ValueError(f"Invalid method {self.method!r}. Choose one of: {', '.join(sorted(_KNOWN))}.")
 
     @cached_property
     def ours(self) -> Method:
@@ -66,7 +66,17 @@ class Request:
 
     @property
     def callbacks(self) -> bool:
-        return any(hasattr(self.func, name + "_adjoint" * self.adjoint) for name in _CALLBACKS)
+        return any([hasattr(self.func, name + "_adjoint" * self.adjoint) for name in _CALLBACKS])
+
+    @property
+    def needs_an_engine(self) -> bool:
+        """Whether it has one of `solve`'s options that plain backpropagation would ignore."""
+        return any(name in _OURS and name != "engine" for name in self.options)
+
+    @property
+    def changes_the_answer(self) -> bool:
+        """Whether it has one of `solve`'s options that torchdiffeq's steppers cannot do without."""
+        return self.options.get("mass") is not None or self.options.get("error_control", "step") != "step"
 
     def _has(self, name: str, value: Any) -> bool:
         if not self.adaptive:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import torch_private as private
-from ...runtime.batch import Batch
+from ...runtime.inputs import Inputs
 from ...runtime.step_times import step_times
 from ...tracing.stagewise import Stagewise
 from ..call import Call
@@ -27,7 +27,7 @@ def own_steps(call: Call) -> Tensor:
         )
     with private.outside_transforms(), without_autocast(call), np.errstate(all="ignore"):
         problem = dataclasses.replace(problem, keep_tape=False)
-        inner = step_times(Batch(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))
+        inner = step_times(Inputs(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))
     ends = call.t.to(torch.promote_types(call.t.dtype, call.state.real_dtype))
     inner = inner.astype("float32" if ends.dtype == torch.float32 else "float64")
     first, last = ends.detach().tolist() if not private.is_wrapped(ends) else (ends[0].item(), ends[1].item())

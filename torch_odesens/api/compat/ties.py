@@ -22,7 +22,7 @@ LARGEST_EXACT_TIME = 2.0**12
 def rounding_decides(call: Call) -> bool:
     """Whether this fixed-step solve should, and can, take torchdiffeq's own steps."""
     options = call.options
-    if not _switches_in_time(call) or options.engine != "auto" or options.sensitivity != "auto":
+    if not switches_in_time(call) or options.engine != "auto" or options.sensitivity != "auto":
         return False
     if call.front.preferred_rule == "adjoint" or private.transforms_active() or private.in_dual_level():
         return False
@@ -39,7 +39,7 @@ def _are_exact(times: Tensor) -> bool:
     return bool(((times % EXACT_SPACING == 0) & (times.abs() <= LARGEST_EXACT_TIME)).all())
 
 
-def _switches_in_time(call: Call) -> bool:
+def switches_in_time(call: Call) -> bool:
     form = call.form
     if isinstance(form, Traced):
         nodes = form.plan.model.nodes

@@ -2,6 +2,7 @@
 
 import contextlib
 import weakref
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
@@ -13,12 +14,14 @@ from ...graph.arrays import search, take
 from ...graph.calls import Derivative, call
 from ...graph.elementwise import larger, less, smaller, where
 from ...graph.node import Node, apply
-from ...model.model import TIME, Model, input_leaf, state_leaf
+from ...model.model import FIRED_ENTRY, TIME, Model, input_leaf, state_leaf
 from ..audit import Audit
 from ..bindings import Namespace, rebound
 from ..effects import CHANGES_BUFFERS, LETS_TENSORS_OUT, Snapshot
 from ..functions import Functions
-from ..observer import plain_autograd, with_history
+from ..monitor import Monitor
+from ..observer import Needs, plain_autograd, with_history
+from ..plain import PlainFunc
 from ..state import as_real, from_real
 from .supervision import Probe, Supervisor, escape_matters, same
 from .watcher import ALL_BITS, FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Tampering, Watcher, matters
@@ -30,42 +33,71 @@ SMALLEST_SCALE = 1e-6
 class BlackBox:
     """The user's functions as nodes of a graph, which the torch engine calls and autograd differentiates.
 
-    Building it makes trial calls at `t` and `y`, whose side effects the `snapshot` learns of.
+    Either `examine` or `recognise` must come first.
 
     Attributes:
         captured: the user's tensors that are the model's inputs.
+        scratch: the ids of the work space that the first calls wrote into.
         complex_result: some function returned a complex tensor.
     """
 
-    def __init__(self, functions: Functions, t: Tensor, y: Tensor, hidden: bool, snapshot: Snapshot) -> None:
+    def __init__(self, functions: Functions, t: Tensor, y: Tensor, namespace: Namespace) -> None:
         self.functions, self.time_dtype, self._start = functions, t.dtype, (t, y.reshape(-1))
-        self._namespace = snapshot.namespace
-        self.bindings = self._namespace.bindings()
-        self.findings = Findings({id(binding.value) for binding in self.bindings}, hidden=hidden)
+        self.namespace = namespace
+        self.findings = Findings(namespace.objects)
         self.captured: list[Tensor] = [] if functions.parameters is None else [functions.parameters]
-        self.complex_result = self._for_value = False
+        self.complex_result = self._for_value = self._keeps_tensors = False
+        self._sizes = [functions.state.size]
+        self._first: list[Tensor] = []
+        self.scratch: set[int] = set()
         names, weak = [role.name for role in functions.roles], weakref.proxy(self)
         evaluate = lambda *args, **kwargs: weak.evaluate(*args, **kwargs)
-        self.supervisor = Supervisor(evaluate, names, self.findings, self.bindings, self.captured, functions)
+        self.supervisor = Supervisor(evaluate, names, self.findings, namespace, self.captured, functions)
+
+    def examine(self, snapshot: Snapshot, hidden: bool) -> None:
+        """Make trial calls at the start, whose side effects the `snapshot` learns of."""
+        findings = self.findings
+        findings.hidden = hidden
         self.capture_more()
         self._first = self._evaluate_all(snapshot.new_audit())
         # What was out of sight read the user's own tensors, not the ones that were captured since.
-        while self.capture_more() and self.findings.hidden:
+        while self.capture_more() and findings.hidden:
             if snapshot.effects():
                 snapshot.restore()
             self._first = self._evaluate_all(snapshot.new_audit())
+        self._sizes = [result.numel() for result in self._first]
         self._keeps_tensors = bool(snapshot.effects().kept)
-        # Work space that the trial calls wrote into.
-        self._scratch = {key for key, (x, version) in self.findings.read.items() if private.version(x) != version}
+        self.scratch = {key for key, (x, version) in findings.read.items() if private.version(x) != version}
+        if self.scratch and snapshot.effects().lasting is None:
+            findings.needs |= Needs.WORK_SPACE
+        findings.plain = len(self.functions.roles) == 1 and not (findings.hidden or findings.switch or findings.escapes)
         self._for_value = True
 
-    def _arguments(self) -> list[Tensor]:
-        return [*self._start, *(as_real(private.stand_in(x)) for x in self.captured)]
+    def recognise(self, monitor: Monitor, inputs: list[Tensor], needs: Needs) -> None:
+        """In place of trial calls, go by a call that did what func did when it was last examined."""
+        self.captured += [x for x in inputs if x is not self.functions.parameters]
+        self.scratch = set(map(id, monitor.written()))
+        self.findings.needs, self.findings.plain, self._for_value = needs, True, True
+        self._note_plain_call(monitor)
+
+    def adopt(self, plain: PlainFunc, t: Tensor, y: Tensor, slope: Tensor) -> None:
+        """The solve for the value called func through `plain`, and got this `slope` in one of its calls."""
+        self.findings.late.update({id(x): (x, x) for x in plain.inputs})
+        self.findings.read.update({key: pair for key, pair in plain.constants.items() if key not in self.scratch})
+        self.capture_more()
+        inputs = [as_real(x.detach()) for x in self.captured]
+        self.supervisor.sample(Probe(0, [t, y, *inputs], slope), set())
+
+    def _arguments(self, role: int = 0) -> list[Tensor]:
+        args = [*self._start, *(as_real(private.stand_in(x)) for x in self.captured)]
+        if self.functions.roles[role].takes_fired:
+            args.append(torch.zeros(()))
+        return args
 
     def _evaluate_all(self, audit: Audit | None) -> list[Tensor]:
         with plain_autograd():
-            args = self._arguments()
-            return [self.evaluate(role, *args, audit=audit) for role in range(len(self.functions.roles))]
+            roles = range(len(self.functions.roles))
+            return [self.evaluate(role, *self._arguments(role), audit=audit) for role in roles]
 
     def repeats(self, audit: Audit | None) -> bool:
         """Whether a second trial call gives what the first gave."""
@@ -88,7 +120,7 @@ class BlackBox:
         """Make inputs of the tensors found since the last time. Says whether there were any."""
         found = [x for x, _ in self.findings.late.values()]
         if self.findings.hidden:
-            found += [b.value for b in self.bindings if isinstance(b.value, Tensor) and matters(b.value)]
+            found += [b.value for b in self.supervisor.bindings if isinstance(b.value, Tensor) and matters(b.value)]
         self.findings.late.clear()
         known = {id(x) for x in self.captured}
         new = list({id(x): x for x in found if id(x) not in known}.values())
@@ -110,43 +142,106 @@ class BlackBox:
         audit: Audit | None = None,
         tampering: Tampering | None = None,
     ) -> Tensor:
-        """One of the functions, from real tensors to a flat real one. With an `audit` it is a trial call."""
-        state = self.functions.state
+        """One of the functions, from real tensors to a flat real one. With an `audit` it is a trial call.
+
+        For a reset that takes `fired`, the entry that fired follows the inputs.
+        """
+        state, places, fired = self.functions.state, set[str](), None
+        takes_fired = self.functions.roles[role].takes_fired
         with plain_autograd():
-            time = (t.clone() if self.functions.bare else with_history(t)).to(self.time_dtype)
-            parts = [part.clone() for part in state.split(with_history(y))]
+            if takes_fired:
+                fired = self.functions.fired_mask(role, int(inputs[-1]))
             values = [
                 from_real(x.clone() if x.is_inference() else x, own.shape, own.dtype)
-                for x, own in zip(inputs, self.captured, strict=True)
+                for x, own in zip(inputs[: len(inputs) - takes_fired], self.captured, strict=True)
             ]
-            swaps = {id(own): x for own, x in zip(self.captured, values, strict=True)}
-            roots = [(time, TIME_BIT), *((part, STATE_BIT) for part in parts)]
-            roots += [(x, FIRST_INPUT_BIT << k) for k, x in enumerate(values)]
-            judged = (self._for_value or audit is not None) and tampering is None
-            moment = float(time.detach()) if judged else None
-            watcher = Watcher(self.findings, swaps, roots, role, moment, audit, tampering)
-            results = self._call(role, time, parts, watcher, audit)
+            results = None
+            if self.findings.plain and audit is None and tampering is None:
+                results = self._call_plainly(t, y, values)
+            if results is None:
+                results, places = self._call_watched(role, t, y, values, fired, audit, tampering)
             if self.functions.roles[role].name == "event":
                 result = results[0].reshape(-1)
             else:
                 self.complex_result = self.complex_result or any(result.is_complex() for result in results)
                 result = state.flatten([x if state.dtype.is_complex else x.real for x in results]).reshape(-1)
         if self._for_value and audit is None:
-            probe = Probe(role, [x.detach() for x in (t, y, *inputs)], result.detach())
-            self.supervisor.sample(probe, watcher.escape_places)
+            self.supervisor.sample(Probe(role, [x.detach() for x in (t, y, *inputs)], result.detach()), places)
         return result
 
-    def _call(self, role: int, t: Tensor, parts: list[Tensor], watcher: Watcher, audit: Audit | None) -> list[Tensor]:
+    def _call_plainly(self, t: Tensor, y: Tensor, values: list[Tensor]) -> list[Tensor] | None:
+        """Under a `Monitor`. If that is in doubt there is no result, and all calls are watched from then on."""
+        # A monitor takes what does not require grad for a constant.
+        values = [x if x.requires_grad else x.detach().requires_grad_() for x in values]
+        swaps = dict(zip(map(id, self.captured), values, strict=True))
+        monitor = Monitor(swaps | self._copies_of_work_space(), self.namespace.objects)
+        parts = self.functions.state.split(y if y.requires_grad else with_history(y))
+        try:
+            results = monitor.run_on_copies(self.functions, t.to(self.time_dtype), parts, self.findings.needs)
+            results = [result.clone() for result in results]
+        except RuntimeError:
+            results = None  # It may differentiate by the time. A real error comes again under the watcher.
+        finally:
+            monitor.release_buffers()
+        if results is None or monitor.may_cut or monitor.has_switch or monitor.inputs:
+            self.findings.plain = False
+            return None
+        self._note_plain_call(monitor)
+        return results
+
+    def _copies_of_work_space(self) -> dict[int, Tensor]:
+        """Autograd may save it, which the next call would overwrite. Copies cannot stand for views of one memory."""
+        if Needs.WORK_SPACE not in self.findings.needs or self.findings.hidden:
+            return {}
+        read = {key: x for key, (x, _) in self.findings.read.items()}
+        sharers = Counter(map(private.storage_id, read.values()))
+        return {key: read[key].clone() for key in self.scratch if sharers[private.storage_id(read[key])] == 1}
+
+    def _note_plain_call(self, monitor: Monitor) -> None:
+        findings = self.findings
+        findings.needs |= monitor.needs
+        findings.reads_time |= monitor.reads_time
+        findings.has_branches |= monitor.branches
+        findings.branches_on_time |= monitor.branches_on_time
+        for x, version in zip(monitor.buffers, monitor.versions, strict=True):
+            findings.read.setdefault(id(x), (x, version))
+
+    def _call_watched(
+        self,
+        role: int,
+        t: Tensor,
+        y: Tensor,
+        values: list[Tensor],
+        fired: Tensor | None,
+        audit: Audit | None,
+        tampering: Tampering | None,
+    ) -> tuple[list[Tensor], set[str]]:
+        """The results, and the places where values that need a derivative left torch."""
+        time = (t.clone() if self.functions.bare else with_history(t)).to(self.time_dtype)
+        parts = [part.clone() for part in self.functions.state.split(with_history(y))]
+        swaps = {id(own): x for own, x in zip(self.captured, values, strict=True)}
+        roots = [(time, TIME_BIT), *((part, STATE_BIT) for part in parts)]
+        roots += [(x, FIRST_INPUT_BIT << k) for k, x in enumerate(values)]
+        judged = (self._for_value or self.findings.catches_up or audit is not None) and tampering is None
+        moment = float(time.detach()) if judged else None
+        watcher = Watcher(self.findings, swaps, roots, role, moment, audit, tampering)
+        if audit is None:
+            watcher.swaps.update(self._copies_of_work_space())
+        return self._call(role, time, parts, fired, watcher, audit), watcher.escape_places
+
+    def _call(
+        self, role: int, t: Tensor, parts: list[Tensor], fired: Tensor | None, watcher: Watcher, audit: Audit | None
+    ) -> list[Tensor]:
         renamed, swaps = [], watcher.swaps
         if self.findings.hidden:
             # What the watcher cannot see must find the solver's tensors under the user's names.
-            renamed = [b._replace(value=swaps[id(b.value)]) for b in self.bindings if id(b.value) in swaps]
+            renamed = [b._replace(value=swaps[id(b.value)]) for b in self.supervisor.bindings if id(b.value) in swaps]
         if audit is not None:
             for x in (t, *parts):
                 audit.add_argument(x)
         try:
             with rebound(renamed), audit or contextlib.nullcontext(), watcher:
-                return [result.clone() for result in self.functions.call(role, t, parts)]
+                return [result.clone() for result in self.functions.call(role, t, parts, fired=fired)]
         finally:
             watcher.release_buffers()
             self.findings.needs |= watcher.needs
@@ -161,10 +256,13 @@ class BlackBox:
         results = []
         for k, role in enumerate(self.functions.roles):
             own_time = TIME if role.name in ("event", "reset") else time
-            results.append(call(_Bound(self, k), [own_time, *args], (self._first[k].numel(),)))
+            entry = [FIRED_ENTRY] if role.takes_fired else []
+            results.append(call(_Bound(self, k), [own_time, *args, *entry], (self._sizes[k],)))
         model = self.functions.assemble(results, inputs, inputs[1] if len(inputs) > 1 else None)
         model.newton = call(self._newton, [time, *args], (state.size, state.size))
         model.supervisor = self.supervisor
+        # Only a value that reaches Python, or work out of sight, could make another call differ from the first.
+        model.reads_time = self.findings.reads_time or self.findings.has_branches or self.findings.hidden
         return model
 
     def _newton(self, t: Tensor, y: Tensor, *inputs: Tensor) -> Tensor:
@@ -186,11 +284,10 @@ class BlackBox:
 
     def late_effects(self) -> str | None:
         """After a solve: the side effects that the trial calls did not show, because they lie in another branch."""
-        changed = Namespace([*self._namespace.additions(), *self._namespace.replacements()]).tensors()
-        if any(id(x) not in self._namespace.objects for x in changed) and not self._keeps_tensors:
+        if not self._keeps_tensors and self.namespace.has_new_tensors():
             return LETS_TENSORS_OUT
         for key, (x, version) in self.findings.read.items():
-            if key not in self._scratch and private.version(x) != version:
+            if key not in self.scratch and private.version(x) != version:
                 return CHANGES_BUFFERS
         return None
 

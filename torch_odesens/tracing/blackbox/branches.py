@@ -132,3 +132,13 @@ def _norm_branch(name: str, x: Tensor, args: Any, kwargs: dict[str, Any]) -> Ten
     if order in (1, -1) or x.numel() == 1:
         return x > 0
     return None
+
+
+def safe_power(function: Any, x: Any, *exponent: Any) -> Tensor:
+    """A root or a power whose slope at a base of zero is taken as zero, where torch would give NaN."""
+    result, e = function(x, *exponent), exponent[0] if exponent else 0.5
+    if not isinstance(x, Tensor) or x.is_complex() or (not isinstance(e, Tensor) and float(e).is_integer()) or x.all():
+        return result
+    at_zero = (x == 0) & (e > 0)
+    limit = torch.where(torch.as_tensor(e == 1), x, torch.where(torch.as_tensor(e == 2), x * x, 0))
+    return torch.where(at_zero, limit, function(torch.where(at_zero, 1, x), *exponent))

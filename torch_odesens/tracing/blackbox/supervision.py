@@ -7,7 +7,7 @@ match its differences.
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from ...errors import DerivativeError
 from ...graph.calls import Derivative, autograd_nodes
 from ..bindings import Binding, Namespace, rebound
 from ..functions import Functions
-from .watcher import FIRST_INPUT_BIT, STATE_BIT, Findings, Tampering, has_jump_within
+from .watcher import FIRST_INPUT_BIT, STATE_BIT, Crossing, Findings, Tampering, has_jump_within
 
 # Enough calls to cover a solve, and few beside the calls of its derivative. Slopes are compared at a third of them.
 MOST_PROBES = 16
@@ -56,12 +56,12 @@ class Supervisor:
         evaluate: Callable[..., Tensor],
         names: list[str],
         findings: Findings,
-        bindings: list[Binding],
+        namespace: Namespace,
         captured: list[Tensor],
         functions: Functions,
     ) -> None:
         self.evaluate, self.names, self.findings = evaluate, names, findings
-        self.bindings, self.captured = bindings, captured
+        self._namespace, self.captured = namespace, captured
         self.probes: list[Probe] = []
         self.moving_jumps, self.locates_switches = np.zeros(0), True
         self._functions = functions
@@ -69,6 +69,10 @@ class Supervisor:
         self._probed_places: set[str] = set()
         self._frozen: dict[int, tuple[Tensor, int]] = {}
         self._calls, self._vouched = 0, set[object]()
+
+    @cached_property
+    def bindings(self) -> list[Binding]:
+        return self._namespace.bindings()
 
     def freeze(self) -> None:
         """Names and tensors that func itself changes, such as counters and buffers, are its own business."""
@@ -93,8 +97,8 @@ class Supervisor:
                 del self.probes[1::2]
 
     @contextlib.contextmanager
-    def __call__(self, order: int, inputs: tuple[int, ...], by_time: bool) -> Iterator[None]:
-        wanted = sorted({k - 1 for k in inputs if k <= len(self.captured)})
+    def as_during_the_solve(self) -> Iterator[None]:
+        """The context in which func gives what it gave."""
         if any(private.version(x) != version for x, version in self._frozen.values()):
             raise RuntimeError(
                 "A tensor that func reads has been modified by an inplace operation since the solve, so the "
@@ -102,21 +106,46 @@ class Supervisor:
             )
         with rebound(self.bindings):
             self._check_unchanged()
-            if (key := (*wanted, by_time)) not in self._vouched:
-                self._check_escapes(wanted)
-                self._check_slopes(wanted, by_time)
-                self._vouched.add(key)
-            if self.locates_switches:
-                self._warn_of_branches(order, sum(FIRST_INPUT_BIT << k for k in wanted))
             yield
+
+    @contextlib.contextmanager
+    def __call__(self, order: int, inputs: tuple[int, ...], by_time: bool) -> Iterator[None]:
+        findings = self.findings
+        wanted = sorted({k - 1 for k in inputs if k <= len(self.captured)})
+        if findings.plain and (order > 1 or by_time):
+            # A monitor vouches only for first derivatives by the state and the inputs.
+            findings.plain, findings.catches_up = False, True
+        with self.as_during_the_solve():
+            if not findings.plain and (key := (*wanted, by_time)) not in self._vouched:
+                with self._off_the_solution():
+                    self._check_escapes(wanted)
+                    self._check_slopes(wanted, by_time)
+                    self._find_python_switches()
+                self._vouched.add(key)
+            yield
+        if self.locates_switches:
+            self._warn_of_branches(order, sum(FIRST_INPUT_BIT << k for k in wanted))
         if self.findings.late:
             raise DerivativeError(
                 "While the derivative was computed, func read a tensor that it had not read for the value, in a "
                 "branch that the solve stepped over. Set jump_t or max_step so that the solve meets that branch."
             )
 
+    @contextlib.contextmanager
+    def _off_the_solution(self) -> Iterator[None]:
+        """For calls whose branches the solution need not take."""
+        catches_up, self.findings.catches_up = self.findings.catches_up, False
+        try:
+            yield
+        finally:
+            self.findings.catches_up = catches_up
+
     def _check_unchanged(self) -> None:
-        if not all(same(self.evaluate(probe.role, *probe.args), probe.result, REPEAT_ULPS) for probe in self.probes):
+        probes = self.probes
+        if self.findings.plain and not (self.findings.has_branches or self.findings.reads_time):
+            # All calls read the same things.
+            probes = probes[-1:]
+        if not all(same(self.evaluate(probe.role, *probe.args), probe.result, REPEAT_ULPS) for probe in probes):
             raise DerivativeError(
                 "func no longer gives the values that it gave during the solve: something that it reads has "
                 "changed since, or it is random. Pass what changes through args, or call backward first."
@@ -141,6 +170,23 @@ class Supervisor:
                         raise cut_derivative(places[0])
                 finally:
                     namespace.restore()
+
+    def _find_python_switches(self) -> None:
+        """A value that left torch has decided a branch if others that it took in the solve change the result.
+
+        The checks before this one have shown that it has no smooth bearing, unless func cuts that on purpose.
+        """
+        for visit, ends in list(self.findings.ranges.items()):
+            role, place, _ = visit
+            if self.names[role].startswith("f_") or (self.names[role] == "func" and "f_Y" in self.names):
+                continue
+            probes = [probe for probe in self._escape_probes + self.probes if probe.role == role]
+            namespace = Namespace(self._functions.roots())
+            try:
+                if any(_decides_branch(self.evaluate, probe, visit, ends) for probe in probes):
+                    self.findings.switches.setdefault(place, Crossing()).sources |= STATE_BIT
+            finally:
+                namespace.restore()
 
     def _check_slopes(self, wanted: list[int], by_time: bool) -> None:
         findings, names = self.findings, self.names
@@ -190,16 +236,29 @@ def cut_derivative(place: str) -> DerivativeError:
     )
 
 
+def _result_with(evaluate: Callable[..., Tensor], probe: Probe, tampering: Tampering) -> Tensor:
+    try:
+        with np.errstate(all="ignore"):
+            return evaluate(probe.role, *probe.args, tampering=tampering).detach()
+    except Exception:
+        return probe.result  # The value left func's domain, which shows nothing.
+
+
+def _decides_branch(
+    evaluate: Callable[..., Tensor], probe: Probe, visit: tuple[int, str, int], ends: tuple[Tensor, Tensor]
+) -> bool:
+    def keeps_result(change: Callable[[Tensor], Tensor]) -> bool:
+        return same(_result_with(evaluate, probe, Tampering(0, change, visit)), probe.result, REPEAT_ULPS)
+
+    if keeps_result(lambda _: ends[0]) and keeps_result(lambda _: ends[1]):
+        return False
+    # Between its switches a branch is constant.
+    return keeps_result(lambda x: x * (1 + COARSE_STEP))
+
+
 def escape_matters(evaluate: Callable[..., Tensor], probe: Probe, sources: int) -> bool:
     """Whether the values with these sources that leave torch have any bearing on the result."""
-
-    def result_with(tampering: Tampering) -> Tensor:
-        try:
-            with np.errstate(all="ignore"):
-                return evaluate(probe.role, *probe.args, tampering=tampering).detach()
-        except Exception:
-            return probe.result  # The value left func's domain, which shows nothing.
-
+    result_with = partial(_result_with, evaluate, probe)
     # NaN comes through a term of any size. A nudge comes through Python's `max` and `min`, which may drop NaN.
     spoilt = result_with(Tampering(sources, lambda x: x * math.nan))
     if (spoilt.isnan() & ~probe.result.isnan()).any():

@@ -4,7 +4,7 @@ It swaps the tensors that func captured for the ones that the solver holds, and 
 derivative wrong. A tensor's sources are bits: time, state, then each captured tensor.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from ...callers import user_line
 from ..audit import Audit
 from ..observer import Kind, Needs, tensors_in
 from ..stagewise import Mender
-from .branches import is_real, kink_branch, may_branch, switch_branch
+from .branches import is_real, kink_branch, may_branch, safe_power, switch_branch
 
 TIME_BIT, STATE_BIT, FIRST_INPUT_BIT = 1, 2, 4
 ALL_BITS = -1
@@ -42,10 +42,14 @@ class Crossing:
 
 
 class Tampering(NamedTuple):
-    """Change the values with these sources as they leave torch, to see whether they matter."""
+    """Change the values with these sources as they leave torch, to see whether they matter.
+
+    With a `visit`, only the value that leaves at that key of `Findings.ranges`, even if it is detached.
+    """
 
     sources: int
     change: Callable[[Tensor], Tensor]
+    visit: tuple[int, str, int] | None = None
 
 
 @dataclass
@@ -64,10 +68,15 @@ class Findings:
         escape, escaped: the first place where any value leaves torch, detached or not, and the sources of all.
         hidden: some of func's operations are out of sight.
         cut: func cuts or replaces a derivative on purpose.
+        reads_time: some operation took the time.
+        has_branches: Python has seen a value.
+        plain: so far a `Monitor` has been enough for the solver's calls, so their kinks have not been noted.
+        catches_up: the calls for a derivative note them instead.
+        ranges: the least and the greatest of the values from the state that left torch at each visit of a place.
         needs: what func would need in a real call.
     """
 
-    named: set[int]
+    named: Container[int]
     late: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     read: dict[int, tuple[Tensor, int]] = field(default_factory=dict)
     visits: dict[tuple[int, str, int], Visit] = field(default_factory=dict)
@@ -80,6 +89,11 @@ class Findings:
     escaped: int = 0
     hidden: bool = False
     cut: bool = False
+    reads_time: bool = False
+    has_branches: bool = False
+    plain: bool = False
+    catches_up: bool = False
+    ranges: dict[tuple[int, str, int], tuple[Tensor, Tensor]] = field(default_factory=dict)
     needs: Needs = Needs.NOTHING
 
 
@@ -162,6 +176,8 @@ class Watcher(Mender):
         bits = 0
         for x in tensors_in([*args, *kwargs.values()]):
             bits |= self.sources.get(id(x), (x, 0))[1]
+        findings.reads_time |= bool(bits & TIME_BIT)
+        findings.has_branches |= kind is Kind.ESCAPE and bool(bits)
         plain = not private.transforms_active()
         judged = bool(bits) and plain and self.time is not None
         before = args
@@ -173,7 +189,7 @@ class Watcher(Mender):
             before = (args[0].detach().clone(), *args[1:])
 
         if name in ("sqrt", "pow") and kind is Kind.PLAIN and bits and plain and not kwargs:
-            result = _power(function, *args)
+            result = safe_power(function, *args)
         else:
             result = super().execute(function, name, kind, args, kwargs)
 
@@ -192,6 +208,13 @@ class Watcher(Mender):
         findings.escaped |= bits
         findings.branches_on_time |= bits & (TIME_BIT | STATE_BIT) == TIME_BIT
         findings.escape = findings.escape or place
+        if name in _VALUE_ESCAPES and bits & STATE_BIT and args[0].is_floating_point():
+            self._counts[place] = count = self._counts.get(place, 0) + 1
+            visit = self.role, place, count
+            if self._tampering is not None and self._tampering.visit == visit:
+                return (self._tampering.change(args[0].detach()), *args[1:])
+            if self.time is not None and not private.transforms_active():
+                self._widen_range(visit, args[0].detach())
         if name not in _VALUE_ESCAPES or not torch.is_grad_enabled():
             return args
         # Detaching clears the inputs' bits. The state's stays, for its switches.
@@ -202,6 +225,11 @@ class Watcher(Mender):
         if self._tampering is not None and bits & self._tampering.sources:
             return (self._tampering.change(args[0].detach()), *args[1:])
         return args
+
+    def _widen_range(self, visit: tuple[int, str, int], x: Tensor) -> None:
+        low, high = self.findings.ranges.get(visit, (x, x))
+        if low.shape == x.shape:
+            self.findings.ranges[visit] = torch.fmin(low, x), torch.fmax(high, x)
 
     def _note_branches(self, name: str, args: Any, kwargs: dict[str, Any], result: Any, bits: int) -> None:
         if not (may_branch(name) or kwargs) and isinstance(result, Tensor) and result.is_floating_point():
@@ -246,13 +274,3 @@ def _differ(a: Tensor, b: Tensor) -> bool:
 def has_jump_within(crossing: Crossing, jumps: np.ndarray) -> bool:
     """Whether each change of branch came with one of these times."""
     return all(((low <= jumps) & (jumps <= high)).any() for low, high in crossing.spans)
-
-
-def _power(function: Any, x: Any, *exponent: Any) -> Tensor:
-    """A root or a power whose slope at a base of zero is taken as zero, where torch would give NaN."""
-    result, e = function(x, *exponent), exponent[0] if exponent else 0.5
-    if not isinstance(x, Tensor) or x.is_complex() or (not isinstance(e, Tensor) and float(e).is_integer()) or x.all():
-        return result
-    at_zero = (x == 0) & (e > 0)
-    limit = torch.where(torch.as_tensor(e == 1), x, torch.where(torch.as_tensor(e == 2), x * x, 0))
-    return torch.where(at_zero, limit, function(torch.where(at_zero, 1, x), *exponent))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...graph.arrays import positions, select
 from ...graph.node import LEAF, Node, Shape, ancestors, apply
-from ...model.model import input_leaf
+from ...model.model import FIRED_ENTRY, input_leaf
 from ...runtime.plan import CACHE
 from ..entries import Entry, decode, slots_in, slots_read
 from ..functions import Functions
@@ -98,7 +98,9 @@ class Slots:
         return (direct | used) & self.trace.inputs.keys()
 
     def varies(self, slot: int) -> bool:
-        return any(node.varying for node in parts(self.memory.read(slot)))
+        """Whether it depends on the time, the state, or the entry of an event that fired."""
+        nodes = parts(self.memory.read(slot))
+        return any(node.varying for node in nodes) or (bool(self.trace.masks) and FIRED_ENTRY in ancestors(nodes))
 
     def is_batched(self, slot: int) -> bool:
         return bool(self.trace.batched) and not self.trace.batched.isdisjoint(self.origins(slot))

@@ -130,9 +130,11 @@ class Subscript:
     def _count(self, mask: int, codes: Sequence[object]) -> int:
         """How many entries the mask selects. A shape that the translation is guarded by must show that."""
         tensors = self.slots.trace.tensors
-        if not self.slots.bakeable(mask) or len(slots_in(codes)) > 1 or not tensors[mask].dim():
+        if not tensors[mask].dim() or (self.name == "masked_select" and tensors[mask].shape != self.shape):
             raise NotImplementedError
-        if self.name == "masked_select" and tensors[mask].shape != self.shape:
+        if mask in self.slots.trace.masks.values():
+            return 1  # A reset is applied once for each entry that fires.
+        if not self.slots.bakeable(mask) or len(slots_in(codes)) > 1:
             raise NotImplementedError
         count = int(tensors[mask].count_nonzero())
         if self.name in READS:

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...graph.arrays import broadcast, concatenate, split
+from ...graph.arrays import broadcast, concatenate, positions, split, table
 from ...graph.calls import call
 from ...graph.derive import vjp
+from ...graph.elementwise import equal, less
 from ...graph.kinks import is_kink, kink_as_switch
 from ...graph.node import Node, apply, constant, rewrite
-from ...model.model import TIME, state_leaf
+from ...model.model import FIRED_ENTRY, TIME, state_leaf
 from ..entries import Entry, TorchCall, slots_in, slots_read
 from ..observer import Kind, Untraceable, describe
 from ..state import as_real
@@ -57,6 +58,11 @@ class Translator(Slots):
             pieces = split(state_leaf(state.size), state.shapes)
         for slot, value in enumerate([TIME, *pieces]):
             self.define(slot, value)
+        for slot in self.trace.masks.values():
+            entries = table(positions(tuple(self.trace.tensors[slot].shape)))
+            # The solver also evaluates a reset for other events' entries, and ignores the result.
+            inside = less(-1, FIRED_ENTRY) * less(FIRED_ENTRY, entries.size)
+            self.define(slot, equal(entries, inside * FIRED_ENTRY))
 
     def _define_inputs(self) -> None:
         addresses = {slot: storage(self.trace.tensors[slot]) for slot in self.trace.inputs}
