@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.contract import AdjointTask, Array
+from ..backends.contract import AdjointTask, Array, Task
 from ..backends.llvm.emitter import host_width
 from ..backends.llvm.kernel import code_size
 from ..backends.llvm.lanes.kernel import FusedKernel
@@ -164,6 +164,16 @@ def _kernel(space: Workspace, job: Job, variant: Variant, run: Run, forward: Run
     return system.kept(key, lambda: FusedKernel(program, variant, tangents, run, forward, system.sign, width))
 
 
+def _drop_task(leader: Workspace, sweeps: Sequence[ReverseSweep]) -> None:
+    """Bind it to a tiny batch. With the arrays of a large one it would not be worth keeping."""
+    floats, ints = np.zeros((2, 1)), np.zeros((2, 1), np.int64)
+    task = Task._make([floats] * len(Task._fields))._replace(inputs=[floats], fired=ints)
+    leader.backend.bind(leader.forward.batch, task)
+    if sweeps:
+        adjoint_task = AdjointTask._make([floats] * len(AdjointTask._fields))._replace(wanted=ints)
+        leader.backend.bind_adjoint(sweeps[0].position.gradients, adjoint_task)
+
+
 @contextlib.contextmanager
 def in_lockstep(
     inputs: Inputs, spaces: list[Workspace], sweeps: Sequence[ReverseSweep] = (), adjoint: Adjoint | None = None
@@ -188,6 +198,7 @@ def in_lockstep(
     for lane in range(len(spaces)):
         crew.join(lane)
     yield crew
+    _drop_task(leader, sweeps)
     for lane, space in enumerate(spaces):
         crew.part(lane)
         space.release()

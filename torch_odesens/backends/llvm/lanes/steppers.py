@@ -55,6 +55,7 @@ class LaneStepper(Stepper):
     stamp: float  # of the inputs that the bundle holds for this lane, or zero if it holds none of this batch
     control_count: int  # how many controls can change
     held: int  # how many of the last step's vectors the bundle has and the lane lacks; they last until the next step
+    lacks_scale: bool  # SCALE is not yet that of the last step
     has_interpolant: bool  # the kernel computes all of its stages
     pending_evaluations: int  # of those stages; they count only if the interpolant is used
     output_count: int  # how many outputs the kernel interpolates in it
@@ -84,7 +85,7 @@ class LaneStepper(Stepper):
 
     def forget_step(self) -> None:
         self.held = self.output_count = 0
-        self.has_interpolant = False
+        self.has_interpolant = self.lacks_scale = False
 
     def attempt(self) -> bool:
         phase, self.phase = self.phase, FREE
@@ -118,7 +119,8 @@ class LaneStepper(Stepper):
         bundle, lane = self.bundle, self.lane
         if self.stamp != self.controls[STAMP]:
             self.hand_over_inputs()
-        bundle.fill_lane(bundle.controls, lane, self.controls, LIVE, self.control_count)
+        if self.control_count:
+            bundle.fill_lane(bundle.controls, lane, self.controls, LIVE, self.control_count)
         bundle.write(STEP_START, lane, start)
         bundle.write(STEP_END, lane, end)
         bundle.point(OWN_VECTORS, lane, self.native.at(STATE))
@@ -161,6 +163,7 @@ class LaneStepper(Stepper):
         self.held = method.stages
         if self.control.adaptive:
             self.held += 1
+            self.lacks_scale = True
         # The lane had the start and the first stage.
         self.progress.evaluations += self.held - 2
         self.pending_evaluations = 0
@@ -186,8 +189,13 @@ class LaneStepper(Stepper):
             for vector in range(2, self.held):
                 to[vector * stride + k] = source[(vector * wide_stride + k) * width]
         self.held = 0
-        if self.control.adaptive:
-            vectors.weigh(STEP_STATE, TRIAL)
+
+    def catch_up(self) -> None:
+        """Leave the stages and SCALE as the ordinary attempt does."""
+        self.fetch_stages()
+        if self.lacks_scale:
+            self.lacks_scale = False
+            self.vectors.weigh(STEP_STATE, TRIAL)
 
     def complete_interpolant(self) -> None:
         if self.has_interpolant:
@@ -232,7 +240,9 @@ class ForwardLaneStepper(LaneStepper):
         return True
 
     def note_answer(self, passed: bool) -> None:
-        if passed and self.keeps_stages():
+        if passed and self.forward.has_switches:
+            self.catch_up()
+        elif passed and self.forward.for_reverse:
             self.fetch_stages()
 
     def complete(self) -> None:
@@ -244,7 +254,7 @@ class ForwardLaneStepper(LaneStepper):
         if is_listed and t == bundle.read(LISTED + output, self.lane):
             self.copy(vectors.at(out), moved(bundle.outputs, (output * bundle.width + self.lane) * vectors.stride))
         else:
-            self.fetch_stages()
+            self.catch_up()
             self.method.interpolate(step, t, out, rows, slope)
 
 
@@ -302,14 +312,14 @@ class AdjointLaneStepper(LaneStepper):
 
     def note_answer(self, passed: bool) -> None:
         self.adjoint.cursor = self.cursor
-        self.position.time_at(self.local)
+        self.position.reached = min(self.position.base + self.local, self.position.forward.clock.end)
 
     def complete(self) -> None:
         self.complete_interpolant()
         if self.has_interpolant:
-            self.adjoint.cursor = self.later_cursor
-            self.position.time_at(self.later_local)
+            self.adjoint.cursor, self.local = self.later_cursor, self.later_local
+            self.note_answer(True)
 
     def interpolate(self, step: Step, t: float, out: int, rows: int, slope: bool) -> None:
-        self.fetch_stages()
+        self.catch_up()
         self.method.interpolate(step, t, out, rows, slope)

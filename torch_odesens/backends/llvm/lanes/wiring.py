@@ -104,7 +104,8 @@ class Wiring:
         _link(stepper, method=method, native=method.vectors, batch=forward.batch, driver=driver)
         stepper.address_of_controls = forward.system.programs.address_of_controls
         stepper.phase = FREE
-        stepper.stamp = stepper.held = stepper.output_count = stepper.has_interpolant = stepper.control_count = 0
+        stepper.stamp = stepper.held = stepper.output_count = stepper.control_count = 0
+        stepper.has_interpolant = stepper.lacks_scale = False
         if forward.has_switches:
             stepper.control_count = self._changing_controls
         _link(integrator, stepper=stepper)
