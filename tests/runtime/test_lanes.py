@@ -23,6 +23,7 @@ def members(*typical):
 def same_in_lanes(monkeypatch):
     """Gives the tensors of `job()`, having checked that lanes were used and changed none of their bits."""
     monkeypatch.setattr(lanes, "MEMBERS_TO_COMPILE", 0)
+    monkeypatch.setattr(lanes, "FEWEST_STAGES", 0)
     wirings, join = [], lanes.Crew.join
     monkeypatch.setattr(lanes.Crew, "join", lambda crew, lane: wirings.append(crew) or join(crew, lane))
 

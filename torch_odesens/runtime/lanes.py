@@ -27,13 +27,15 @@ from .start import Start
 from .workspace import Workspace
 
 # Setting up the lanes takes about as long as they save on this many members.
-FEWEST_MEMBERS = 64
+FEWEST_MEMBERS = 128
 # Compiling a fused kernel takes about as long as it saves on this many, in one batch or in several.
 MEMBERS_TO_COMPILE = 2048
 # Lanes fall idle at the end of each chunk, so it should fill them many times.
 SHORTEST_CHUNK = 128
 # The vectors of a larger system fill the registers by themselves, and those of all lanes would not fit the caches.
-MOST_ENTRIES = 128
+MOST_ENTRIES = 64
+# A step with fewer stages, counting the slope at its end, is too little work to be worth handing over.
+FEWEST_STAGES = 4
 # Each lane has its own copy of the inputs, and its kernel is compiled with full effort.
 MOST_INPUT_ENTRIES, MOST_INSTRUCTIONS = 2**14, 2000
 
@@ -53,7 +55,9 @@ class Demand:
 
 
 def _fits(method: Method, entries: int) -> bool:
-    return isinstance(method, Tableau) and method.all_stages <= MOST_TERMS and 0 < entries <= MOST_ENTRIES
+    if not isinstance(method, Tableau):
+        return False
+    return FEWEST_STAGES <= method.stages <= method.all_stages <= MOST_TERMS and 0 < entries <= MOST_ENTRIES
 
 
 def _program(system: System, job: Job, variant: Variant) -> Program | None:
