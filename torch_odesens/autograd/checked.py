@@ -23,8 +23,15 @@ from .tape import Tape, TapedStep
 
 # An estimated relative error in one step is gross above this many tolerances. The estimate is of the embedded method.
 GROSS_TOLERANCES = 300.0
-# It is gross above this at any tolerance. A kink in a step gives an error that no tolerance bounds, so it is the limit.
+# It is gross above this at any tolerance.
 GROSS_ERROR = 0.02
+# Kinks give errors that fall far more slowly than the tolerance. These bounds, a factor times a power of it, lie just
+# above those measured for ReLU networks: in the weights' gradient, whose integrand jumps, and in all else.
+WEIGHTS_AT_KINKS, OTHERS_AT_KINKS = (0.06, 1 / 6), (0.6, 1 / 2)
+# A tensor with fewer entries is a coefficient, not a layer's weights.
+FEWEST_WEIGHTS = 8
+# The state may hide a few fast entries among many, so a null rule of this many allowed errors is suspicious.
+STATE_ROUGHNESS = 4.0
 # A step whose value has a smaller error than this, in tolerances, has crossed no kink.
 LEAST_ERROR_AT_KINKS = 1e-4
 # A gradient below this share of the whole may be rounding, as that by a bias before a normalisation is.
@@ -37,9 +44,9 @@ Controlled = Callable[[Tensor, Sequence[Tensor], Sequence[bool]], Sequence[Tenso
 
 
 class Limits(NamedTuple):
-    """A step's error in the gradient must be below `gross`, relatively, and within the adjoint's tolerances."""
+    """The solve's `tolerance`, which says what is gross, and the adjoint's, which a step must meet."""
 
-    gross: float
+    tolerance: float
     rtol: float
     atol: float
 
@@ -157,15 +164,22 @@ class _Sweep:
         scales[0] = suspect.cotangent_norm
         scales = np.maximum(scales, LEAST_SCALE)
         asked = limits.rtol + limits.atol / self.scale * np.sqrt(self.tape.sizes) / scales
-        gross = limits.gross
+        gross = np.full(len(scales), GROSS_TOLERANCES * limits.tolerance)
         if self.tape.func.has_kink and suspect.step.error > LEAST_ERROR_AT_KINKS:
-            gross = GROSS_ERROR
-        return np.minimum(gross, asked), scales
+            weights, others = (
+                factor * limits.tolerance**power for factor, power in (WEIGHTS_AT_KINKS, OTHERS_AT_KINKS)
+            )
+            at_kinks = [others, *(weights if size >= FEWEST_WEIGHTS else others for size in self.tape.sizes[1:])]
+            gross = np.maximum(gross, at_kinks)
+        return np.minimum(gross.clip(max=GROSS_ERROR), asked), scales
 
     def _excess_roughness(self, suspect: _Suspect, limits: Limits) -> float:
         allowed, scales = self._allowed(suspect, limits)
         errors, roughness = _calibration(self.tape.tableau)
-        return float(np.max(suspect.roughness / scales / np.interp(allowed / 2, errors, roughness)))
+        # For large errors the calibration flattens out, as the stages begin to alias the oscillation.
+        suspicious = np.minimum(np.interp(allowed / 2, errors, roughness), np.sqrt(allowed))
+        suspicious[0] = min(suspicious[0], STATE_ROUGHNESS * allowed[0])
+        return float(np.max(suspect.roughness / scales / suspicious))
 
     def _passes(self, suspect: _Suspect, limits: Limits) -> bool:
         tape, step, cotangent = self.tape, suspect.step, suspect.cotangent
@@ -218,10 +232,10 @@ class _Checked(torch.autograd.Function):
 def checked_outputs(tape: Tape, y0: Tensor, controlled: Controlled, controlled_inputs: Sequence[Tensor]) -> Tensor:
     """The tape's outputs, with their history. Derivatives beyond a plain gradient are the controlled rule's."""
     settings = tape.settings
-    gross = min(GROSS_TOLERANCES * max(settings.rtol, _least(settings.atol)), GROSS_ERROR)
-    limits = Limits(gross, math.inf, 0.0)
+    tolerance = max(settings.rtol, _least(settings.atol))
+    limits = Limits(tolerance, math.inf, 0.0)
     if settings.adjoint is not None:
-        limits = Limits(gross, settings.adjoint.rtol, _least(settings.adjoint.atol))
+        limits = Limits(tolerance, settings.adjoint.rtol, _least(settings.adjoint.atol))
     return private.apply_function(_Checked, tape, limits, controlled, y0, *tape.func.inputs, *controlled_inputs)
 
 

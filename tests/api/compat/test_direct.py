@@ -58,6 +58,21 @@ def test_the_hard_cases_beside_a_network(name, activation, times):
     assert case.derivative(beside_a_network) == pytest.approx(case.exact, rel=2e-4)
 
 
+@pytest.mark.parametrize(("end", "rate", "times"), [(10, 5, 2), (3, 5, 2), (3, 20, 2), (3, 9, 5), (2, 40, 9)])
+def test_what_rests_beside_a_relu_network_that_moves(end, rate, times, torchs_default_dtype):
+    net, t = drop_in.network([4, 24, 4], nn.ReLU), torch.linspace(0, end, times)
+    a, angles = torch.zeros(1, requires_grad=True), torch.zeros(2, requires_grad=True)
+
+    def derivative(func, y0, x):
+        y = odeint(lambda t, y: (func(t, y[0]), 0.05 * net(y[1])), (y0, torch.randn(8, 4)), t, **TORCH)
+        return torch.autograd.grad(y[0][-1, 0] + y[1].square().mean(), x)[0][0].item()
+
+    forced = derivative(lambda t, y: a * (rate * t).sin(), torch.ones(1), a)
+    assert rate * forced == pytest.approx(1 - math.cos(rate * end), abs=1e-3)
+    swung = derivative(lambda t, y: rate / 5 * torch.stack([y[1], -y[0].sin()]), angles, angles)
+    assert swung == pytest.approx(math.cos(rate / 5 * end), abs=1e-3)
+
+
 @pytest.mark.parametrize("end", [1.0, 2.0, 3.0, 10.0])
 @pytest.mark.parametrize("times", [2, 7])
 def test_a_network_whose_last_layer_starts_at_zero(end, times):
