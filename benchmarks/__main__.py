@@ -3,11 +3,13 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, choices, peers, scaling
+from . import accuracy, choices, features, peers, published, scaling, stiff
 from .workloads import WORKLOADS
 
 PARTS = {
     "first-calls": peers.first_calls,
+    "features": features.table,
+    "sparse": stiff.table,
     "scaling": scaling.table,
     "rules": choices.rules,
     "engines": choices.engines,
@@ -24,7 +26,10 @@ def write(rows, path):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the results (default: out)")
-    parts = [*WORKLOADS, "plot", *PARTS]
+    parser.add_argument(
+        "--models", type=Path, help="a folder of published models, as benchmarks/published.py describes"
+    )
+    parts = [*WORKLOADS, "plot", "published", *PARTS]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, metavar="PART", help="; ".join(parts))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -33,6 +38,8 @@ def main():
             write(rows, options.out / f"{name}.md")
     if "plot" in options.only:
         peers.work_precision().savefig(options.out / "work_precision.png", dpi=100)
+    if options.models and "published" in options.only:
+        write(published.table(options.models), options.out / "published.md")
     for name, table in PARTS.items():
         if name in options.only:
             write(table(), options.out / f"{name}.md")

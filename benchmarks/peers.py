@@ -16,6 +16,7 @@ MODULES = {
     "torchode": "with_torchode",
     "Diffrax": "with_diffrax",
     "CVODES": "with_cvodes",
+    "diffsol": "with_diffsol",
     "heyoka": "with_heyoka",
 }
 

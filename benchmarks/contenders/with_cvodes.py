@@ -32,11 +32,11 @@ def gradient(loss, x, at, mode):
 
 def paper(mode, tolerance):
     options = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
-    flow = integrator(
-        lambda t, y, p: problems.lotka_volterra(y, p), (2, 4), problems.PAPER_T[::100], tolerance, **options
-    )
+    flow = integrator(lambda t, y, p: problems.lotka_volterra(y, p), (2, 4), problems.PAPER_T, tolerance, **options)
     x = casadi.MX.sym("x", 6)
-    return gradient(sum(casadi.sum1(flow(x0=x[:2], p=p)["xf"]) for p in (x[2:], x[2:] / 2)), x, problems.PAPER_X, mode)
+    return gradient(
+        sum(casadi.sum1(flow(x0=x[:2], p=p)["xf"][:, -1]) for p in (x[2:], x[2:] / 2)), x, problems.PAPER_X, mode
+    )
 
 
 def stat5(mode, tolerance):

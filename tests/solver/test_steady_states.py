@@ -145,3 +145,24 @@ def test_forcing_that_comes_to_an_end(method):
     close(solve(lambda t, y: y[0] ** 2 * tensor(-2, 1), [2, 0], FOREVER, method=method).y[-1], tensor(0, 1), 1e-5)
     with pytest.raises(SolveError, match="no steady state"):
         solve(lambda t, y: torch.where(t % 1000 < 1, 2.0, 0.0) - y, 0.0, FOREVER, method=method)
+
+
+@pytest.mark.parametrize("rates", [(0.04, 2, 10, 50, 70), (0.005, 0.001, 600, 10, 50)])
+def test_rounding_along_a_conserved_direction_is_no_drift(rates):
+    def enzyme(t, y, p):
+        switching, binding = p[0] * y[0] - (0.2 + p[1] * y[4]) * y[1], 1000 * (y[1] * y[2] - y[3])
+        catalysis, reversal = p[2] * y[3], p[3] * y[4]
+        return [
+            -switching,
+            switching - binding + catalysis,
+            reversal - binding,
+            binding - catalysis,
+            catalysis - reversal,
+        ]
+
+    def product(p, end):
+        y0 = tensor(1, 0, 0, 0, 0) + p[4] * tensor(0, 0, 1, 0, 0)
+        return solve(enzyme, y0, [0, end], args=(p,), method="auto", sensitivity="forward", max_steps=3000).y[-1, 4]
+
+    steady, late = (jacobian(lambda p, end=end: product(p, end), tensor(*rates)) for end in (math.inf, 1e5))
+    close(steady, late, 1e-5)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..model.system import Job, System, Variant
+from ..model.system import QUESTIONS, Job, System, Variant
 from ..model.tangents import Tangents, tangents_for
 from ..solver.batch import Batch, Gradients
 from ..solver.linear import LinearSolver
@@ -81,7 +81,7 @@ class Backend(ABC):
 
     def carried(self, job: Job) -> tuple[Variant, Tangents]:
         """The derivatives that the program for that job has."""
-        if job in (Job.PLAIN_SLOPE, Job.GUARDS, Job.SURVEY, Job.GRAZING):
+        if job in (Job.PLAIN_SLOPE, Job.GUARDS, Job.SURVEY, *QUESTIONS):
             return Variant(), tangents_for(0, 0)
         return self.variant, self.tangents
 

@@ -29,6 +29,15 @@ def angle(y: Node, x: Node) -> Node:
     return value - where(equal(_sign(y), above) * equal(_sign(x), right), 0, correction)
 
 
+def inclination(ratio: Node) -> Node:
+    """`atan`. That of a quotient jumps by pi where the denominator passes zero."""
+    if ratio.op.name != "div" or not ratio.args[1].moving:
+        return apply("atan", ratio)
+    rise, run = ratio.args
+    facing = 1 - 2 * less(side(run, constant(0)), 0)
+    return apply("atan2", facing * rise, facing * run)
+
+
 def argument(y: Node, x: Node) -> Node:
     """`atan2` for a complex logarithm, which is singular at the origin: only the cut is located.
 

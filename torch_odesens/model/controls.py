@@ -13,8 +13,10 @@ EDGE = EDGE_SLOT  # the slope of a power at a base of zero: zero near the start,
 FIRED = 3  # the event whose reset is being applied, or -1
 TRIGGER = 4  # the switch whose margin decides the time of the present crossing
 ZEROS_COUNT = 5  # nonzero: an event's function that is zero has been crossed
-HALF_STRIDE = 6  # half the length of the interval over which margins are bounded
-MODES = 7
+INTERVAL = 6  # the length of time that a question is about
+DIFFERENTIATED = 7  # the inputs that derivatives are taken by, as bits
+POLE = 8  # nonzero: the margin changed its sign through infinity
+MODES = 9
 
 NOW, BEFORE_CROSSING, BEFORE_INSTANT, SLACK, BLOCKS = range(5)
 

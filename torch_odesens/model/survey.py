@@ -20,7 +20,7 @@ def survey(model: Model, switches: Switches, sign: int) -> Node | None:
     """
     state, velocity = model.state, leaf(model.state.shape, "row", 1, 0)
     middle, *slopes = split(state_leaf(4 * state.size), [state.shape] * 4)
-    half = leaf((), "control", controls.HALF_STRIDE)
+    half = leaf((), "control", controls.INTERVAL)
     # A parabola lies between its Bernstein coefficients.
     coefficients = slopes[0], 2 * slopes[1] - 0.5 * (slopes[0] + slopes[2]), slopes[2]
     speeds = Interval(least(*coefficients), greatest(*coefficients))

@@ -18,6 +18,7 @@ from .jumps import crossing_maps, grazing
 from .lock import building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
+from .singularities import fractional_powers, poles_passed, roughness
 from .survey import survey
 from .switches import Located, Switches
 
@@ -38,12 +39,17 @@ class Job(Enum):
     JUMP = auto()  # see `CrossingMaps`
     REPORT = auto()
     GRAZING = auto()  # see `grazing`
+    ROUGHNESS_BEFORE = auto()  # see `roughness`
+    ROUGHNESS_AFTER = auto()
+    POLES = auto()  # see `poles_passed`
     PULL_SLOPE = auto()  # the VJP by the state, then by the inputs
     PULL_JUMP = auto()  # of the jump and the report together
 
 
+# These give one number from the first rows of two vectors. `solver.programs` numbers them in this order.
+QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES
 # How many vectors lie side by side in the row that a program reads.
-JOINED = {Job.SURVEY: 4, Job.JUMP: 2, Job.REPORT: 2, Job.GRAZING: 2, Job.PULL_JUMP: 2}
+JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, *QUESTIONS], 2)
 
 
 class Variant(NamedTuple):
@@ -76,6 +82,8 @@ class System:
         self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 4), sizes, axis=0)
         self.risky = self.switches.rhs.risky
         self.releasable = self.switches.first_event > 0 and self.risky
+        self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
+        self.poles = poles_passed(self.switches.rhs, algebraic) if algebraic else None
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 
     def kept(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -121,6 +129,13 @@ class System:
                 return [crossing_maps(model, switches, self.algebraic, variant.order).report]
             case Job.GRAZING:
                 return [grazing(model, switches, self.algebraic, self.sign)]
+            case Job.ROUGHNESS_BEFORE:
+                return [roughness(model, switches, controls.BEFORE_INSTANT)]
+            case Job.ROUGHNESS_AFTER:
+                return [roughness(model, switches, controls.NOW)]
+            case Job.POLES:
+                assert self.poles is not None
+                return [self.poles]
             case Job.PULL_SLOPE:
                 return vjp([self._slope(None)], [cotangent], [model.state, *pulled])
             case Job.PULL_JUMP:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ..backends.contract import Backend
 from ..methods import Method
 from ..model import controls
+from ..model.singularities import input_bits
 from ..model.system import Job, System
 from ..solver import trajectory
 from ..solver.constraints import NewtonConstraints
@@ -25,6 +26,7 @@ from ..solver.steppers.runge_kutta import RungeKutta
 from ..solver.switching.crossings import Crossings
 from ..solver.switching.events import Events
 from ..solver.switching.locator import Locator
+from ..solver.switching.regularity import Regularity
 from ..solver.system import ForwardSystem
 from ..solver.vectors import OWN, Vectors
 
@@ -79,10 +81,23 @@ def _jobs(system: System, order: int) -> list[Job]:
     if system.switches.count:
         jobs += [Job.GUARDS, Job.SURVEY] if system.survey else [Job.GUARDS]
     if system.model.events:
-        jobs += [Job.JUMP, Job.REPORT, Job.GRAZING]
+        jobs += [Job.JUMP, Job.REPORT]
     elif system.switches.count and order:
         jobs += [Job.JUMP]
+    if system.model.events or (system.switches.count and (system.switches.traits == controls.STATE_DEPENDENT).any()):
+        jobs += [Job.GRAZING]
+    if system.has_powers:
+        jobs += [Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER]
+    if system.poles is not None:
+        jobs += [Job.POLES]
     return jobs
+
+
+def _regularity(backend: Backend, forward: ForwardSolve) -> Regularity:
+    switches = backend.system.switches
+    return Regularity(
+        forward.system.programs, forward.vectors, switches.traits, switches.count, backend.system.has_powers
+    )
 
 
 def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolve:
@@ -96,6 +111,7 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system = ForwardSystem(vectors, programs, batch, model.sign)
     system.reads_time, system.can_release = model.reads_time, model.releasable
     system.depth, system.has_plain_slope = order, staggers
+    system.has_poles = model.poles is not None
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
@@ -103,7 +119,8 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
         locator = Locator(solve.integrator, system, margins)
         locator.has_bounds = model.survey is not None
         events = Events(model.event_rules, system.progress)
-        solve.switching = Crossings(locator, events, solve.trajectory, model.switches.traits)
+        solve.switching = crossings = Crossings(locator, events, solve.trajectory, model.switches.traits)
+        crossings.regularity, crossings.differentiated = _regularity(backend, solve), input_bits(backend.variant.seeded)
         solve.has_switches, solve.has_events = True, events.count > 0
         stored = control_count if model.algebraic else controls.MODES + controls.SLACK * count
         solve.trajectory.header_size += stored - controls.LIVE
@@ -123,11 +140,16 @@ def reverse_sweep(
     position = Position(forward, vectors, adjoint_programs, backend.gradients(forward.batch, vectors))
     if method is None:
         assert isinstance(stepper, RungeKutta)
-        return ReverseSweep(position, DiscreteRule(position, stepper))
-    system = AdjointSystem(position)
-    system.depth = backend.variant.order + (width > model.state.size)
-    linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
-    rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
-    if hasattr(forward, "settling"):
-        rule.settling = SteadyStateTest(rule.integrator)
-    return ReverseSweep(position, rule)
+        sweep = ReverseSweep(position, DiscreteRule(position, stepper))
+    else:
+        system = AdjointSystem(position)
+        system.depth = backend.variant.order + (width > model.state.size)
+        linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
+        rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
+        if hasattr(forward, "settling"):
+            rule.settling = SteadyStateTest(rule.integrator)
+        sweep = ReverseSweep(position, rule)
+    if forward.has_switches:
+        sweep.regularity, sweep.is_sampled = _regularity(backend, forward), method is None
+        sweep.differentiated = input_bits(backend.variant.seeded + pulled)
+    return sweep

@@ -5,7 +5,7 @@ import numpy as np
 from .. import errors
 from ..callers import warn
 from ..errors import Status
-from ..solver.progress import GRAZING, HIGH_INDEX, OVERFLOW, REACHED, STATUS, UNSETTLED_FORCING
+from ..solver.progress import GRAZING, HIGH_INDEX, OVERFLOW, REACHED, SINGULAR, STATUS, UNSETTLED_FORCING
 from .inputs import Inputs
 from .outcome import Outcome
 from .settings import Settings
@@ -14,8 +14,8 @@ from .settings import Settings
 MOST_NAMED = 10
 
 GRAZING_CAUSE = (
-    "an event only grazes its surface, or the slope vanishes there, as when a tank runs empty. The time of such an "
-    "event has no derivative that the tolerance can resolve. Move its level to where it is crossed at some speed"
+    "an event or a switch only grazes its surface, or the slope vanishes there, as when a tank runs empty. The time of "
+    "such a crossing has no derivative that the tolerance can resolve. Move its level to where the state is moving"
 )
 _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     Status.NON_FINITE: (
@@ -68,6 +68,12 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
         "the state is steady, but its derivatives are still driven by time, which the adjoint cannot follow to "
         'infinity. Use sensitivity="forward"',
     ),
+    SINGULAR: (
+        errors.NonFiniteError,
+        "its slope is unbounded at a switch or a kink whose time moves with the inputs: the base of a fractional power "
+        "passes zero there, or a comparison passes a pole. Round off the onset, as in (x + 1e-6) ** n, or compare "
+        'without dividing. For sensitivity="discrete", the other rules may do',
+    ),
     GRAZING: (errors.EventError, GRAZING_CAUSE),
 }
 
@@ -95,6 +101,13 @@ def _cause_of_non_finite(inputs: Inputs, member: int, order: int) -> str:
 def failure(inputs: Inputs, member: int, summary: np.ndarray, order: int) -> errors.SolveError:
     settings = inputs.problem.settings
     cause = _cause_of_non_finite(inputs, member, order) if summary[STATUS] == Status.NON_FINITE else ""
+    if summary[STATUS] == Status.TOO_MANY_STEPS and np.isinf(
+        inputs.times.outputs[member % len(inputs.times.outputs), -1]
+    ):
+        cause = (
+            f"it reached no steady state in max_steps = {settings.max_steps} steps. If it has one, raise max_steps or "
+            'use method="auto". If it cycles, give a finite last time'
+        )
     what = f"The solve for the derivative of order {order}" if order else "The solve"
     hint = ' If an optimiser or a sampler may try such points, pass on_failure="nan" to solve.'
     if inputs.count > 1:

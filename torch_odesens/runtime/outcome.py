@@ -5,12 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import Status
-from ..solver.progress import EVENTS, GRAZING, HIGH_INDEX, OUTPUTS, OVERFLOW, STATUS, SUMMARY_SIZE, UNSETTLED_FORCING
+from ..solver.progress import (
+    EVENTS,
+    GRAZING,
+    HIGH_INDEX,
+    OUTPUTS,
+    OVERFLOW,
+    SINGULAR,
+    STATUS,
+    SUMMARY_SIZE,
+    UNSETTLED_FORCING,
+)
 
 _PUBLIC = {
     OVERFLOW: Status.NON_FINITE,
     GRAZING: Status.CHATTERING,
     HIGH_INDEX: Status.INCONSISTENT,
+    SINGULAR: Status.NON_FINITE,
     UNSETTLED_FORCING: Status.NO_STEADY_STATE,
 }
 

@@ -84,7 +84,7 @@ class NewtonConstraints(Constraints):
         while share > LEAST_DAMPING:
             vectors.axpby(ARG, 1.0, x, share, ERROR)
             self.correction(EXTRA, ARG, t, NO_OFFSET)
-            if vectors.state_norm(EXTRA) <= (1 - share / 4) * size:
+            if vectors.state_norm(EXTRA) <= (1 - share / 4) * size and not self.system.passes_pole(t, x, ARG):
                 vectors.copy(x, ARG)
                 return True
             share /= 2

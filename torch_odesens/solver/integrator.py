@@ -114,6 +114,10 @@ class Integrator(Record):
         doubtful one, they are also irrational fractions of the step, which round numbers cannot alias.
         """
         control, step = self.control, self.step
+        if self.vectors.has_algebraic and self.system.passes_pole(step.end, STATE, TRIAL):
+            self.take_back(0.5 * step.span)
+            control.must_accept(step.span, math.inf)
+            return False
         if not (control.adaptive and control.verifies and control.can_shrink(step.span)):
             return True
         if self.system.reads_time:
@@ -139,11 +143,14 @@ class Integrator(Record):
         # The interpolant may leave func's domain where the solution does not, so NaN proves nothing.
         if not MOST_DEFECT < vectors.norm(SPARE) < math.inf:
             return True
-        self.control.h = min(t - step.start, 0.5 * step.span)
-        self.control.error = self.control.best_step = 0.0
+        self.take_back(min(t - step.start, 0.5 * step.span))
+        return False
+
+    def take_back(self, h: float) -> None:
+        """The last step, in favour of one of that length."""
+        self.control.h, self.control.error, self.control.best_step = h, 0.0, 0.0
         self.control.non_finite = False
         self.fresh = True
-        return False
 
     def handle_failure(self, h: float) -> None:
         """`h` is the step size that was tried."""

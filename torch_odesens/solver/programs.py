@@ -4,6 +4,9 @@ from abc import abstractmethod
 
 from .records import Floats, Record
 
+# As `model.system.QUESTIONS` lists them.
+GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED = range(4)
+
 
 class Programs(Record):
     """The model's programs for the forward run. `model.system` says what each computes."""
@@ -34,8 +37,8 @@ class Programs(Record):
         """Write down the time and the state of that occurrence of an event. If it `grazes`, their tangents are NaN."""
 
     @abstractmethod
-    def grazing(self, time: float) -> float:
-        """By what share the speed at which TRIAL crosses is uncertain, given the tolerances in SCALE."""
+    def ask(self, question: int, time: float, first: int, second: int) -> float:
+        """About the first rows of two vectors."""
 
 
 class AdjointPrograms(Record):

@@ -20,6 +20,7 @@ OVERFLOW = -101
 GRAZING = -102
 HIGH_INDEX = -103
 UNSETTLED_FORCING = -104
+SINGULAR = -105
 
 # The entries of a summary. Pickled solutions hold them, so their places are fixed.
 STATUS, REACHED, STEPS, REJECTED, EVALUATIONS, JACOBIANS, FACTORISATIONS, CROSSINGS, OUTPUTS, EVENTS = range(10)

@@ -67,6 +67,7 @@ class SteadyStateTest(Settling):
     """Times are elapsed ones."""
 
     since: float
+    last_look: float
     next_look: float
     change: float  # between the last two looks, in tolerances
     quiet_looks: int
@@ -90,7 +91,7 @@ class SteadyStateTest(Settling):
         self.clock = integrator.clock
 
     def begin(self) -> None:
-        self.since = self.next_look = self.clock.now()
+        self.since = self.last_look = self.next_look = self.clock.now()
         self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
         if self.system.depth:
             self.window *= PATIENCE_WITH_DERIVATIVES
@@ -141,6 +142,7 @@ class SteadyStateTest(Settling):
         vectors, now = self.vectors, self.clock.now()
         if now < self.next_look:
             return False
+        interval, self.last_look = now - self.last_look, now
         self.next_look = self.since + LOOK_FACTOR * (now - self.since)
         vectors.weigh(STATE, STATE)
         vectors.axpby(SPARE, 1.0, STATE, -1.0, LAST_LOOK)
@@ -156,7 +158,10 @@ class SteadyStateTest(Settling):
         self.system.slope(self.clock.t, STATE, EXTRA)
         vectors.jiggle(ARG, STATE, 4 * vectors.resolution, 0.0)
         self.noise = self.slope_change(self.clock.t, ARG)
-        return vectors.norm(EXTRA) <= NOISE_MARGIN * self.noise or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
+        # A fast mode's slope shows the solver's own error, which the mean since the last look leaves out.
+        mean_slope = (self.change + vectors.resolution * vectors.norm(STATE)) / max(interval, 1e-300)
+        is_still = min(vectors.norm(EXTRA), mean_slope) <= NOISE_MARGIN * self.noise
+        return is_still or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
 
     def slope_change(self, t: float, state: int) -> float:
         """From that in EXTRA."""

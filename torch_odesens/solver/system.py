@@ -6,7 +6,7 @@ from abc import abstractmethod
 from ..model.controls import EDGE, LIVE
 from .batch import Batch
 from .linear import LinearSolver
-from .programs import Programs
+from .programs import POLES_PASSED, Programs
 from .progress import Clock, Progress
 from .records import Record
 from .vectors import LIFTED, Vectors
@@ -34,6 +34,10 @@ class System(Record):
     def linearise(self, solver: LinearSolver, t: float, state: int) -> None: ...
 
     @abstractmethod
+    def passes_pole(self, t: float, a: int, b: int) -> bool:
+        """Whether the algebraic equations have a pole between two states."""
+
+    @abstractmethod
     def next_output(self, t: float) -> float:
         """The first output time after `t` that is still to come, or infinity."""
 
@@ -49,6 +53,7 @@ class ForwardSystem(System):
     can_release: bool  # the model has held switches, whose branches may not exist past their ends
     can_lift: bool  # it may not exist for negative states, and there is a tolerance that says which are zero
     lifts: bool
+    has_poles: bool
     cursor: int
 
     vectors: Vectors
@@ -86,6 +91,9 @@ class ForwardSystem(System):
     def linearise(self, solver: LinearSolver, t: float, state: int) -> None:
         self.progress.jacobians += 1
         solver.linearise(self.time_at(t), state)
+
+    def passes_pole(self, t: float, a: int, b: int) -> bool:
+        return self.has_poles and self.programs.ask(POLES_PASSED, self.time_at(t), a, b) > 0
 
     def next_output(self, t: float) -> float:
         times, base = self.batch.times, self.clock.base

@@ -77,15 +77,17 @@ def _plus_product(builder: ir.IRBuilder, total: Any, a: Any, x: Any) -> Any:
 def _weighted_sum(builder: ir.IRBuilder, *args: Any) -> None:
     """Each count has its own straight code, since loops this short cost more than their work.
 
-    The base is the largest term, so it is added last.
+    The base is the largest term, so it is added last. The lanes round in the same order, to give the same bits.
     """
     out, size, base, own, terms, stride, weights, factor, count = args
     number = count.type
     spread, at = partial(_spread, builder), partial(_block_at, builder)
 
+    name, kind = f"llvm.fmuladd.v{primitives.BLOCK}f64", ir.FunctionType(_BLOCK, [_BLOCK] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, kind, name)
+
     def added(total: Any, weight: Any, term: Any) -> Any:
-        product = builder.fmul(weight, term, flags=["contract"])
-        return product if total is None else builder.fadd(total, product, flags=["contract"])
+        return builder.fmul(weight, term) if total is None else builder.call(fused, [weight, term, total])
 
     done = builder.append_basic_block()
     switch = builder.switch(count, done)
@@ -94,12 +96,12 @@ def _weighted_sum(builder: ir.IRBuilder, *args: Any) -> None:
         builder.position_at_end(block)
         scales = [spread(builder.load(builder.gep(weights, [number(k)]))) for k in range(n)]
         with cgutils.for_range_slice(builder, number(0), size, number(primitives.BLOCK)) as (entry, _):
-            total, term = None, terms
-            for scale in scales:
-                total = added(total, scale, builder.load(at(term, entry), align=8))
-                term = builder.gep(term, [stride])
-            result = added(None, spread(own), builder.load(at(base, entry), align=8))
-            builder.store(added(result, spread(factor), total) if n else result, at(out, entry), align=8)
+            total = None
+            for k in [1, 0, *range(2, n)] if n > 1 else range(n):
+                term = builder.gep(terms, [builder.mul(stride, number(k))])
+                total = added(total, scales[k], builder.load(at(term, entry), align=8))
+            total = builder.fmul(spread(factor), total) if n else None
+            builder.store(added(total, spread(own), builder.load(at(base, entry), align=8)), at(out, entry), align=8)
         builder.branch(done)
     builder.position_at_end(done)
 

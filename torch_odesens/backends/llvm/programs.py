@@ -7,9 +7,9 @@ import numpy as np
 
 from ...model.system import Job
 from ...model.tangents import Tangents
-from ...solver.programs import AdjointPrograms, Programs
+from ...solver.programs import GRAZING_SHARE, ROUGHNESS_AFTER, ROUGHNESS_BEFORE, AdjointPrograms, Programs
 from ...solver.records import Floats, Ints, Record
-from ...solver.vectors import ARG, CARRY, SCALE, STATE, TRIAL
+from ...solver.vectors import ARG, CARRY, STATE, TRIAL
 from .batch import NativeBatch
 from .kernel import Kernel
 from .primitives import call_address, moved
@@ -40,6 +40,9 @@ class NativePrograms(Programs):
     jump_routine: Routine
     report_routine: Routine
     grazing_routine: Routine
+    roughness_before_routine: Routine
+    roughness_after_routine: Routine
+    poles_routine: Routine
     joined: Floats  # vectors side by side
     answer: Floats
     batch: NativeBatch
@@ -50,7 +53,7 @@ class NativePrograms(Programs):
         for job, routine in routines.items():
             setattr(self, f"{job.name.lower()}_routine", routine)
         joined = max(2 * self.vectors.entries, SURVEYED * self.vectors.size)
-        self.joined, self.answer = np.zeros(joined if Job.GUARDS in routines else 0), np.zeros(1)
+        self.joined, self.answer = np.zeros(joined if routines.keys() & {Job.GUARDS, Job.POLES} else 0), np.zeros(1)
 
     def call(self, routine: Routine, time: float, states: Floats, cotangents: Floats, out: Floats) -> None:
         batch = self.batch
@@ -93,8 +96,15 @@ class NativePrograms(Programs):
         if grazes:
             fill(moved(out, width), (rows - 1) * width, math.nan)
 
-    def grazing(self, time: float) -> float:
-        self.call(self.grazing_routine, time, self.join(TRIAL, SCALE, 1), self.joined, self.answer)
+    def ask(self, question: int, time: float, first: int, second: int) -> float:
+        routine = self.poles_routine
+        if question == GRAZING_SHARE:
+            routine = self.grazing_routine
+        elif question == ROUGHNESS_BEFORE:
+            routine = self.roughness_before_routine
+        elif question == ROUGHNESS_AFTER:
+            routine = self.roughness_after_routine
+        self.call(routine, time, self.join(first, second, 1), self.joined, self.answer)
         return self.answer[0]
 
 

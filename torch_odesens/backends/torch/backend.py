@@ -14,9 +14,8 @@ from ...solver.linear import LinearSolver
 from ...solver.records import Driver, Record, records_from
 from ...solver.vectors import STORED
 from ..contract import AdjointTask, Backend, D, Task
-from ..limits import check_jacobian_memory
 from .batch import TorchBatch, TorchGradients
-from .dense import TorchDenseSolver
+from .choice import choose_solver
 from .margins import NumpyMargins
 from .programs import TorchAdjointPrograms, TorchPrograms
 from .vectors import TorchVectors
@@ -58,8 +57,7 @@ class TorchBackend(Backend):
     def linear_solver(
         self, programs: TorchPrograms, vectors: TorchVectors, transposed: bool, complex_too: bool
     ) -> LinearSolver:
-        check_jacobian_memory((8 if complex_too else 4) * vectors.size**2, self.max_memory, vectors.size)
-        return TorchDenseSolver(programs, vectors, transposed)
+        return choose_solver(programs, vectors, transposed, complex_too, self.max_memory)
 
     def adjoint_programs(
         self, programs: TorchPrograms, vectors: TorchVectors, pulled: tuple[int, ...], jumps: bool

@@ -78,7 +78,7 @@ class CalledPrograms(Programs):
     def report(self, time: float, number: int, grazes: bool) -> None:
         raise NotImplementedError
 
-    def grazing(self, time: float) -> float:
+    def ask(self, question: int, time: float, first: int, second: int) -> float:
         raise NotImplementedError
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.system import Job, System, Variant
+from ...model.system import QUESTIONS, Job, System, Variant
 from ...model.tangents import Tangents
 from ...solver.programs import AdjointPrograms, Programs
 from ...solver.records import Floats
-from ...solver.vectors import ARG, CARRY, ERROR, EXTRA, SCALE, SPARE, STATE, TRIAL
+from ...solver.vectors import ARG, CARRY, ERROR, EXTRA, SPARE, STATE, TRIAL
 from .batch import TorchBatch, of_member
 from .interpreter import Bound, Interpreter
 from .vectors import TorchVectors
@@ -68,8 +68,8 @@ class TorchPrograms(Programs):
         if grazes:
             report[1:] = math.nan
 
-    def grazing(self, time: float) -> float:
-        return self.call(Job.GRAZING, time, self.joined(TRIAL, SCALE)).item()
+    def ask(self, question: int, time: float, first: int, second: int) -> float:
+        return self.call(QUESTIONS[question], time, self.joined(first, second)).item()
 
 
 class TorchAdjointPrograms(AdjointPrograms):

@@ -67,6 +67,10 @@ class AdjointSystem(System):
         self.position.progress.jacobians += 1
         solver.linearise(self.position.time_at(self.follow(t)), ARG)
 
+    def passes_pole(self, t: float, a: int, b: int) -> bool:
+        """Its equations are linear."""
+        return False
+
     def next_output(self, t: float) -> float:
         position = self.position
         if self.is_pinned:

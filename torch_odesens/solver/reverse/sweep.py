@@ -4,11 +4,12 @@ import math
 
 from ...model.controls import BLOCKS, FIRED, MODES
 from ..forward import ForwardSolve
-from ..progress import GRAZING, NON_FINITE, OVERFLOW, RUNNING, SUCCESS, Progress
+from ..progress import GRAZING, NON_FINITE, OVERFLOW, RUNNING, SINGULAR, SUCCESS, Progress
 from ..records import Driver
-from ..switching.crossings import MOST_GRAZING
+from ..switching.locator import moment_at
+from ..switching.regularity import LEAST_JUMP, Regularity
 from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, POINT, REACHED
-from ..vectors import CARRY, STATE, TRIAL
+from ..vectors import ATOL, CARRY, EXTRA, FLOOR, STATE, TRIAL
 from .rule import Position, Rule
 
 # The phases of a member.
@@ -22,9 +23,12 @@ class ReverseSweep(Driver):
     last_member: int
     phase: int
     in_pieces: bool
+    differentiated: float  # the inputs that the gradient or the tangents reach, as bits
+    is_sampled: bool  # the rule takes the slope's derivative at the forward stages alone
 
     position: Position
     rule: Rule
+    regularity: Regularity  # if there are switches
     forward: ForwardSolve
     progress: Progress
 
@@ -64,6 +68,7 @@ class ReverseSweep(Driver):
         if forward.progress.status < 0:
             self.progress.status = forward.progress.status
         position.gradients.select(self.member)
+        position.vectors.copy(FLOOR, ATOL)
         position.vectors.clear(STATE)
         position.vectors.clear(CARRY)
         position.outputs, position.reached = forward.progress.outputs, forward.clock.now()
@@ -102,14 +107,37 @@ class ReverseSweep(Driver):
         trajectory.restore_controls(slot)
         position.base = trajectory.read(slot, BASE)
         time, first = position.time_at(trajectory.read(slot, REACHED)), trajectory.first_vector(slot)
-        if self.forward.has_events:
-            occurrence = int(trajectory.read(slot, OCCURRENCE))
-            if self.load_event_cotangent(occurrence) and self.grazes(time, first + 1):
-                self.progress.status = GRAZING
+        forward, vectors = self.forward, position.vectors
+        forward.vectors.copy(STATE, first)
+        forward.vectors.copy(TRIAL, first + 1)
+        occurrence = int(trajectory.read(slot, OCCURRENCE))
+        if forward.has_events and self.load_event_cotangent(occurrence) and self.regularity.grazes(time):
+            self.progress.status = GRAZING
+        vectors.axpby(EXTRA, 1.0, STATE, 1.0, CARRY)
         position.programs.pull_jump(time, first, first + 1)
+        if occurrence < 0 and self.regularity.switch_grazes(time) and self.has_jumped_far():
+            self.progress.status = GRAZING
+        if occurrence < 0 or forward.switching.resets(int(forward.system.programs.controls[FIRED])):
+            self.check_singularity(time, occurrence >= 0)
         if trajectory.read(slot, OPENS):
-            position.vectors.axpby(STATE, 1.0, STATE, 1.0, CARRY)
-            position.vectors.clear(CARRY)
+            vectors.axpby(STATE, 1.0, STATE, 1.0, CARRY)
+            vectors.clear(CARRY)
+
+    def has_jumped_far(self) -> bool:
+        """From the cotangent in EXTRA."""
+        vectors = self.position.vectors
+        vectors.weigh(EXTRA, EXTRA)
+        vectors.axpby(EXTRA, 1.0, STATE, -1.0, EXTRA)
+        vectors.axpby(EXTRA, 1.0, CARRY, 1.0, EXTRA)
+        return not vectors.norm(EXTRA) <= LEAST_JUMP
+
+    def check_singularity(self, time: float, resets: bool) -> None:
+        forward = self.forward
+        if resets and self.regularity.has_powers:
+            forward.system.programs.jump(time, STATE)
+        moment = moment_at(self.position.reached, forward.batch.origin, 0.0, forward.vectors.resolution)
+        if self.regularity.is_singular(time, moment, forward.system.depth + 1, self.differentiated, self.is_sampled):
+            self.progress.status = SINGULAR
 
     def load_event_cotangent(self, occurrence: int) -> bool:
         """Hand the cotangent of an occurrence's time and state to the programs. Says whether that time matters."""
@@ -121,9 +149,3 @@ class ReverseSweep(Driver):
                 controls[at + k] = self.position.gradients.event_cotangents[occurrence * count + k]
             matters = matters or controls[at + k] != 0
         return matters or (occurrence >= 0 and self.forward.switching.resets(int(controls[FIRED])))
-
-    def grazes(self, time: float, before: int) -> bool:
-        vectors = self.forward.vectors
-        vectors.copy(TRIAL, before)
-        vectors.weigh(TRIAL, TRIAL)
-        return not self.forward.system.programs.grazing(time) <= MOST_GRAZING

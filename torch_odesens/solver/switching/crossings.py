@@ -17,22 +17,21 @@ from ...model.controls import (
 from ..integrator import LEAST_TRUSTED, Integrator
 from ..margins import Margins
 from ..programs import Programs
-from ..progress import CHATTERING, GRAZING, INCONSISTENT, RUNNING, STOPPED, Clock, Progress
+from ..progress import CHATTERING, GRAZING, INCONSISTENT, RUNNING, SINGULAR, STOPPED, Clock, Progress
 from ..records import Floats, Ints
 from ..settling import FARTHEST_TIME, PROBE_FACTOR
 from ..system import ForwardSystem
 from ..trajectory import POINT, Trajectory
-from ..vectors import OWN, SPARE, STATE, TRIAL, Vectors
+from ..vectors import EXTRA, OWN, SPARE, STATE, TRIAL, Vectors
 from .contract import Switching
 from .events import RESETS, TERMINAL, Events
 from .locator import Locator
+from .regularity import LEAST_JUMP, Regularity
 
 # Each switch may rightly be crossed twice within a moment. This many more crossings are sliding.
 MOST_QUICK_CROSSINGS = 100
 # How many switches may each feed the next.
 DEEPEST_NESTING = 64
-# If the tolerance leaves the speed of a crossing more uncertain than this share, its time has no derivative.
-MOST_GRAZING = 0.1
 
 # A kink's crossing is idle if its margin stayed within this many tolerances since the last one. After that many idle
 # crossings in a row the state hovers there, and the kink gets slack that covers the noise.
@@ -60,6 +59,8 @@ class Crossings(Switching):
     idle_crossings: Ints
     last_crossed: Floats
 
+    differentiated: float  # the inputs that the tangents reach, as bits
+    regularity: Regularity
     locator: Locator
     events: Events
     trajectory: Trajectory
@@ -176,9 +177,8 @@ class Crossings(Switching):
         self.next_located = 0
         self.vectors.copy(TRIAL, STATE)
         self.vectors.weigh(STATE, STATE)
-        control.h = min(
-            control.h, self.integrator.step.span
-        )  # A step that was cut short is no reason for a longer one.
+        # A step that was cut short is no reason for a longer one.
+        control.h = min(control.h, self.integrator.step.span)
 
     def cross(self) -> None:
         controls, asked = self.programs.controls, self.count
@@ -243,7 +243,7 @@ class Crossings(Switching):
         else:
             self.trajectory.close_entry(POINT, progress.outputs)
         if needs_jump and self.vectors.rows > 1:
-            self.jump()
+            self.jump_at_switch()
         else:
             self.vectors.copy(STATE, SPARE)
 
@@ -252,7 +252,19 @@ class Crossings(Switching):
         self.has_jumped = True
 
     def jump(self) -> None:
-        self.programs.jump(self.system.time_at(self.clock.t), STATE)
+        time, order = self.system.time_at(self.clock.t), self.system.depth
+        self.programs.jump(time, STATE)
+        if order and self.regularity.is_singular(time, self.locator.moment(), order, self.differentiated, False):
+            self.progress.status = SINGULAR
+
+    def jump_at_switch(self) -> None:
+        vectors = self.vectors
+        vectors.copy(EXTRA, STATE)
+        self.jump()
+        if self.regularity.switch_grazes(self.system.time_at(self.clock.t)):
+            vectors.axpby(EXTRA, 1.0, STATE, -1.0, EXTRA)
+            if not vectors.norm(EXTRA) <= LEAST_JUMP:
+                self.progress.status = GRAZING
 
     def fire(self, event: int, trigger: int) -> None:
         progress, batch, time = self.progress, self.system.batch, self.system.time_at(self.clock.t)
@@ -268,8 +280,7 @@ class Crossings(Switching):
             # The shortest flight after a bounce must not slip between two readings.
             self.locator.stride = self.locator.moment()
         self.note_jump(progress.events)
-        self.vectors.weigh(TRIAL, TRIAL)
-        grazes = self.vectors.rows > 1 and not self.programs.grazing(time) <= MOST_GRAZING
+        grazes = self.vectors.rows > 1 and self.regularity.grazes(time)
         if progress.events < batch.event_capacity:
             batch.fired[progress.events] = event
             if batch.keeps_results:

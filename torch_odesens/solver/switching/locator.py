@@ -1,6 +1,8 @@
 """Finds the first crossing within a step."""
 
-from ...model.controls import HALF_STRIDE, MODES, STATE_DEPENDENT, ZEROS_COUNT
+import math
+
+from ...model.controls import INTERVAL, MODES, POLE, STATE_DEPENDENT, ZEROS_COUNT
 from ..integrator import Integrator
 from ..margins import Margins
 from ..progress import EPSILON, Clock
@@ -15,6 +17,14 @@ MOST_HALVINGS = 2048
 QUICK_ITERATIONS = 8
 # Crossings closer than this share of the elapsed time, or than this many roundings, cannot be told apart.
 MOMENT_SHARE, MOMENT_ROUNDINGS = 1e-10, 64
+# A margin that grows by this factor in the last moment before its crossing passes through infinity.
+POLE_GROWTH = 100.0
+
+
+def moment_at(elapsed: float, origin: float, span: float, resolution: float) -> float:
+    """A time too short to tell two crossings apart, in a step of that span."""
+    share = max(MOMENT_SHARE, MOMENT_ROUNDINGS * resolution)
+    return share * elapsed + MOMENT_ROUNDINGS * EPSILON * (abs(origin) + span)
 
 
 class Locator(Record):
@@ -43,10 +53,8 @@ class Locator(Record):
         self.integrator, self.system, self.margins, self.clock = integrator, system, margins, system.clock
 
     def moment(self) -> float:
-        """A time too short to tell two crossings apart."""
-        share = max(MOMENT_SHARE, MOMENT_ROUNDINGS * self.integrator.vectors.resolution)
-        roundings = MOMENT_ROUNDINGS * EPSILON * (abs(self.system.batch.origin) + self.integrator.step.span)
-        return share * self.clock.now() + roundings
+        origin, integrator = self.system.batch.origin, self.integrator
+        return moment_at(self.clock.now(), origin, integrator.step.span, integrator.vectors.resolution)
 
     def read(self, t: float, reading: Floats) -> None:
         state = STATE
@@ -82,7 +90,7 @@ class Locator(Record):
         integrator.interpolate(a, ERROR, 1, True)
         integrator.interpolate(middle, SPARE, 1, True)
         integrator.interpolate(b, EXTRA, 1, True)
-        self.system.programs.controls[HALF_STRIDE] = 0.5 * (b - a)
+        self.system.programs.controls[INTERVAL] = 0.5 * (b - a)
         return self.system.programs.may_hide_crossing(self.system.time_at(middle))
 
     def scan(self) -> bool:
@@ -164,13 +172,29 @@ class Locator(Record):
                 b = t
         return far
 
+    def passes_pole(self, switch: int, b: float) -> bool:
+        """Whether that margin, which `low` and `high` read on either side of `b`, changes sign through infinity."""
+        if self.high[switch] == -math.inf:
+            return True
+        if POLE_GROWTH * self.low[switch] <= self.peaks[switch]:
+            return False
+        self.read(max(b - self.moment(), self.integrator.step.start), self.aside)
+        return self.low[switch] > POLE_GROWTH * self.aside[switch] > 0
+
     def cut_within(self, a: float, b: float) -> bool:
         """End the step just past the first crossing between the readings `low` and `high`, if there is one."""
         state_dependent = self.traits[self.margins.next_spent(self.high, 0)] & STATE_DEPENDENT != 0
         if state_dependent and self.integrator.vectors.has_algebraic:
             return self.cut_consistently(a, b)
+        self.margins.track_peaks(self.peaks, self.low)
         b = self.narrow(a, b)
-        if self.traits[self.margins.next_spent(self.high, 0)] & STATE_DEPENDENT:
+        switch = self.margins.next_spent(self.high, 0)
+        is_pole = self.passes_pole(switch, b)
+        self.system.programs.controls[POLE] = 1.0 if is_pole else 0.0
+        if is_pole and self.high[switch] == -math.inf:
+            b = min(b + self.moment(), self.clock.t)
+            self.read(b, self.high)
+        elif self.traits[switch] & STATE_DEPENDENT:
             b = self.gather(b)
         if b != self.clock.t:
             self.integrator.interpolate(b, STATE, self.integrator.vectors.rows, False)
@@ -182,7 +206,7 @@ class Locator(Record):
         """An interpolated algebraic state is a little off, and making it consistent must not undo the crossing."""
         margins, step = self.margins, self.integrator.step
         self.projects = self.integrator.fresh = True
-        self.integrator.control.h = 0.0
+        self.integrator.control.h = self.system.programs.controls[POLE] = 0.0
         self.read(b, self.high)
         if margins.next_spent(self.high, 0) < 0:
             a, b = b, step.end

@@ -4,7 +4,7 @@ import functools
 import math
 
 from ....graph import arrays
-from ....graph.angles import angle
+from ....graph.angles import angle, inclination
 from ....graph.elementwise import equal, less, where
 from ....graph.lengths import as_divisor
 from ....graph.node import Node, Operand, apply, as_node
@@ -18,7 +18,9 @@ for _name in ("neg", "exp", "expm1", "log", "log1p", "erf", "erfc", "sigmoid"):
     rule(_name, functools.partial(elementary, _name), SMOOTH)
 for _name in ("sin", "cos", "tan", "sinh", "cosh", "tanh"):
     rule(_name, functools.partial(elementary, _name), SMOOTH)
+for _name in ("sin", "cos", "sinh", "cosh", "tanh"):
     rule(f"a{_name} arc{_name}", functools.partial(elementary, f"a{_name}"), SMOOTH)
+rule("atan arctan", lambda x: inclination(x) if isinstance(x, Node) else elementary("atan", x), SMOOTH)
 
 
 def _scaled(x: Value, factor: Operand) -> Value:

@@ -1,0 +1,88 @@
+"""Crossings at which the slope of a derivative is unbounded: the result is right, or refused."""
+
+import math
+
+import pytest
+import torch
+from problems import close, close_to_second_order, scalar, tensor
+from torch.autograd.functional import hessian, jacobian
+
+from torch_odesens import Event, EventError, NonFiniteError, solve
+
+FINE = {"method": "tsit5", "rtol": 1e-8, "atol": 1e-9}
+both_rules = pytest.mark.parametrize("rule", ["forward", "adjoint"])
+
+
+def after_onset(start, power, **options):
+    return solve(lambda t, y: (t - start).clamp(min=0) ** power + 0 * y, 0.0, [0, 3], **FINE, **options).y[-1]
+
+
+@both_rules
+def test_a_root_after_an_onset_that_moves(rule):
+    ours = lambda start: after_onset(start, 0.5, sensitivity=rule)
+    close(jacobian(ours, scalar(1)), -math.sqrt(2), 1e-5)
+    with pytest.raises(NonFiniteError, match="fractional power"):
+        hessian(ours, scalar(1))
+    ours = lambda start: after_onset(start, 1.5, sensitivity=rule)
+    close_to_second_order(ours, lambda start: (3 - start) ** 2.5 / 2.5, scalar(1), 1e-5)
+
+
+def test_the_discrete_rule_would_sample_the_singularity():
+    with pytest.raises(NonFiniteError, match="other rules"):
+        jacobian(lambda start: after_onset(start, 0.5, sensitivity="discrete"), scalar(1))
+
+
+def test_an_onset_that_does_not_move_is_harmless():
+    dose = Event(time=1.0, reset=lambda t, y, x: y + tensor(1, 0, 0))
+    func = lambda t, y, x: [0, x[0] * y[0], y[1] ** x[1]]
+    ours = lambda x: solve(func, [0, 0, 0], [0, 2], args=(x,), events=dose, **FINE).y[-1, 2]
+    close_to_second_order(ours, lambda x: x[0] ** x[1] / (1 + x[1]), tensor(2, 0.8), 1e-5)
+
+
+@both_rules
+def test_the_second_derivative_after_a_tank_has_run_empty(rule):
+    ours = lambda k: solve(lambda t, y: -k * y.clamp(min=0).sqrt(), 1.0, [0, 3], sensitivity=rule).y[-1]
+    with pytest.raises(NonFiniteError, match="fractional power"):
+        hessian(ours, scalar(1))
+
+
+@both_rules
+@pytest.mark.parametrize("method", ["radau", "dop853"])
+def test_a_decay_that_crosses_zero_by_its_own_error(rule, method):
+    func = lambda t, y, k: [-k * y[0], torch.where(y[0] > 0, 1.0, 0.0)]
+    ours = lambda k: solve(func, [1, 0], [0, 100], args=(k,), method=method, sensitivity=rule).y[-1, 1]
+    with pytest.raises(EventError, match="grazes"):
+        jacobian(ours, scalar(1))
+
+
+@pytest.mark.parametrize("pole", [1, 0.7, 1.2345])
+def test_a_comparison_that_passes_a_pole(rule, pole):
+    func = lambda t, y, s: torch.where(1 / (t - s) > 0, 1.0, 0.0) - y
+    ours = lambda s: solve(func, 0.0, [0, 3], args=(s,), sensitivity=rule, **FINE).y[-1]
+    close(jacobian(ours, scalar(pole)), -math.exp(pole - 3), 1e-6)
+    with pytest.raises(NonFiniteError, match="pole"):
+        hessian(ours, scalar(pole))
+
+
+def test_a_bearing_jumps_where_its_denominator_passes_zero(rule):
+    ours = lambda v: solve(lambda t, y: [-v, (1 / y[0]).atan()], [1, 0], [0, 3], sensitivity=rule, **FINE).y[-1, 1]
+    area = lambda x: x * (1 / x).atan() + (1 + x * x).log() / 2
+    close_to_second_order(ours, lambda v: (area(scalar(1)) - area(1 - 3 * v)) / v, scalar(1), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+def test_a_dae_keeps_to_its_branch(method, engine):
+    def free(total, k):
+        return (total - 10 - k + math.sqrt((total - 10 - k) ** 2 + 4 * k * total)) / 2
+
+    binding = lambda t, y, k, rate: [-rate, y[1] + 10 * y[1] / (k + y[1]) - y[0]]
+    options = {"mass": [1, 0], "method": method, "engine": engine}
+    dialysis = Event(time=1.0, reset=lambda t, y, *_: [0.05 * y[0], y[1]])
+    close(solve(binding, [100, 90], [0, 2], args=(0.1, 0.0), events=dialysis, **options).y[-1, 1], free(5, 0.1), 1e-5)
+    close(solve(binding, [100, 90], [0, 95], args=(1e-4, 1.0), **options).y[-1, 1], free(5, 1e-4), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+def test_a_titration_keeps_its_acid_positive(method):
+    func = lambda t, y: [-0.01, y[1] - 1e-14 / y[1] - y[0]]
+    close(solve(func, [0.01, 0.01], [0, 2], mass=[1, 0], method=method, atol=[1e-9, 1e-18]).y[-1, 1], 1e-12, 1e-4)
