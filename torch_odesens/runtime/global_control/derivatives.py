@@ -14,7 +14,7 @@ from ...errors import SolveError
 from ...model.tangents import Tangents, tangents_for
 from ...solver.progress import STATUS, SUMMARY_SIZE
 from ..directions import Directions
-from ..inputs import Inputs, to_numpy
+from ..inputs import USUAL_RTOL, Inputs, to_numpy
 from ..problem import Numbers
 from ..reverse import pull_back
 from ..start import Start, unit_start
@@ -61,9 +61,10 @@ class _Derivative(Job):
         return self.inputs.from_numpy(self.results)
 
     def accept(self, effort: Effort, members: np.ndarray, trial: Trial, check: Trial | None) -> None:
+        """The check is as a rule the more accurate, which helps entries that are too small to count in a norm."""
         if self.results is None:
             self.results = np.zeros((self.count, *trial.results.shape[1:]))
-        self.results[members] = trial.results
+        self.results[members] = (check or trial).results
 
     def value_report(self, members: np.ndarray, trial: Trial) -> np.ndarray:
         return self.values.report[self.sources[members]]
@@ -92,10 +93,11 @@ class _Derivative(Job):
         return Trial(_of(results, places), *(x[places] for x in others))
 
     def peaks(self, members: np.ndarray) -> np.ndarray:
-        """For each result, the largest size of its state; for an event's time, the span."""
+        """For each result, the largest size of its state, or that which its atol suggests; for an event's time, the span."""
         sources, yardstick = self.sources[members], self.yardstick
         states, times = yardstick.split(self.values.results[sources])
-        return self.laid_out(largest(states, 1), self.spans[members], times.shape[1])
+        sizes = np.fmax(largest(states, 1), yardstick.atol / max(yardstick.rtol, USUAL_RTOL))
+        return self.laid_out(sizes, self.spans[members], times.shape[1])
 
     def laid_out(self, of_states: np.ndarray, of_times: np.ndarray, events: int) -> np.ndarray:
         """A number for each result, from one for each state and one for the events' times."""
@@ -207,7 +209,7 @@ class Gradient(_Directional):
         tensors = trial.results
         if self.inputs.problem.model.events:
             missing = np.isnan(tensors[:, 1:]).any(1)
-            self.meets_grazing |= not effort.checks and bool((missing & (cotangents != 0)).any())
+            self.meets_grazing |= bool((missing & (cotangents != 0)).any())
             tensors = np.where(missing[:, None], 0, tensors)
         rows = (tensors @ cotangents[:, :, None])[:, :, 0]
         spread = self.tangents.spread(self.order).reshape(self.tangents.columns, -1)[self.columns(self.by)]
