@@ -3,6 +3,12 @@
 Four ways to the sensitivities of the Lotka-Volterra model are compared: the augmented system with analytic
 or automatic (AD) Jacobians, finite differences (FD), and the complex step (CS). Differences are relative,
 in the 2-norm, after scaling each entry by the inputs that it is a derivative by.
+
+The paper finds that FD and CS differ from the augmented system by 4% under ode23, and leaves the cause open. Our step
+control is not Octave's, and the gap here is 8%. It is truncation error on different steps. FD and CS differentiate the
+plain solve, whose 142 steps were chosen for y alone, while the augmented system takes 274. At MATLAB's default rtol of
+1e-3, y and V are both off by 2.8%, and FD and CS by 11%. Each tenfold cut in rtol gains a digit, so the gap shrinks
+with it. On a shared grid, CS agrees with the augmented system to 1e-15, and FD to 2e-8.
 """
 
 import lotka_volterra_experiments as lab

@@ -93,7 +93,7 @@ class _Derivative(Job):
         return Trial(_of(results, places), *(x[places] for x in others))
 
     def peaks(self, members: np.ndarray) -> np.ndarray:
-        """For each result, the largest size of its state, or that which its atol suggests; for an event's time, the span."""
+        """For each result, its state's largest size, or that which atol suggests; for an event's time, the span."""
         sources, yardstick = self.sources[members], self.yardstick
         states, times = yardstick.split(self.values.results[sources])
         sizes = np.fmax(largest(states, 1), yardstick.atol / max(yardstick.rtol, USUAL_RTOL))

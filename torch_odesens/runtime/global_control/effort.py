@@ -114,8 +114,8 @@ class Effort(NamedTuple):
 
     def cautious_check(self, check: "Effort") -> "Effort":
         """In place of a check that failed: one that is more like this solve, which did not."""
-        cuts = {"rtol_cuts": self.rtol_cuts + CHECK_CUTS, "atol_cuts": self.atol_cuts + CHECK_CUTS}
-        return check._replace(method=self.method, resolves=self.resolves, **cuts)
+        cuts = self.rtol_cuts + CHECK_CUTS, self.atol_cuts + CHECK_CUTS
+        return Effort(self.method, *cuts, check.longest, check.most_steps, self.resolves, checks=True)
 
     def tightened(self, factor: float, rtol_share: float, longest: float, steps: float) -> "Effort":
         """To multiply the error by `factor`, if `rtol_share` of each step's tolerance is due to rtol.
