@@ -112,6 +112,8 @@ def run(call: Call, start: Callable[[Posed], Tensor] | None = None) -> tuple[Pos
     # A tensor first read late in the solve must be an input too, so the solve is repeated with it. Forward mode
     # differentiates at once, so it has to wait until all are known.
     rehearsal = private.in_dual_level()
+    if call.swap is None and not (rehearsal or private.transforms_active()):
+        black_box.expect_own_tensors()
     outcome = attempt(rehearsal)
     while not black_box.finish():
         outcome = attempt(rehearsal)

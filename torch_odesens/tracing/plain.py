@@ -1,7 +1,7 @@
 """Calls a func that has no side effects as plain torch would, for a solve that autograd follows."""
 
 import math
-from collections.abc import Container, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -75,6 +75,8 @@ class PlainFunc:
         inputs: the user's tensors that require grad and that func has read, in order.
         leaves: for each of those, itself or the leaf that func is given in its place.
         constants: the other tensors that it has read, with their versions, by id.
+        for_values: no result is differentiated.
+        listener: is shown each monitored call.
         unread: the ids of the inputs that it has not read since `look_again`.
         may_switch: func is known to branch on the time.
         has_kink, has_sharp_kink: as a `Monitor` found them in any call.
@@ -96,6 +98,8 @@ class PlainFunc:
         # The times at which each path is sure to be taken, and those of the last one.
         self._spans: dict[Hashable, _Span] = {}
         self._span = _NEVER
+        self.listener: Callable[[Monitor], None] | None = None
+        self.for_values = False
         self.unread: set[int] = set()
         self._known: set[int] = set()
         self._swaps: dict[int, Tensor] = {}
@@ -104,8 +108,12 @@ class PlainFunc:
     def __call__(self, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
         if self._monitors:
             return self._call_monitored(t, parts)
-        if not (self._swaps or self._work_space) and (not self._paths or self._span.holds(t.item())):
-            return self._call(t, parts)
+        if not self._paths or self._span.holds(t.item()):
+            if self.for_values and not self._gives_history:
+                with torch.no_grad():
+                    return self._call(t, parts)
+            if not (self._swaps or self._work_space):
+                return self._call(t, parts)
         follower = _Follower(self._paths, self._all_swaps())
         try:
             results = follower.swap(self._call(t, parts, follower))
@@ -153,6 +161,8 @@ class PlainFunc:
     def learn(self, monitor: Monitor) -> bool:
         """Take note of a call. Says whether it stands; if not, it must be made again with more swaps."""
         is_traced = self.named is None
+        if self.listener is not None:
+            self.listener(monitor)
         if monitor.may_cut and not is_traced:
             raise NotPlain
         if self.adaptive and (monitor.has_switch or (is_traced and monitor.has_unplaced_branch)):

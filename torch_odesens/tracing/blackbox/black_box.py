@@ -21,7 +21,7 @@ from ..effects import CHANGES_BUFFERS, LETS_TENSORS_OUT, Snapshot
 from ..functions import Functions
 from ..monitor import Monitor
 from ..observer import Needs, plain_autograd, with_history
-from ..plain import PlainFunc
+from ..plain import NotPlain, PlainFunc
 from ..state import as_real, from_real
 from .supervision import Probe, Supervisor, escape_matters, same
 from .watcher import ALL_BITS, FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Tampering, Watcher, matters
@@ -49,6 +49,7 @@ class BlackBox:
         self.complex_result = self._for_value = self._keeps_tensors = False
         self._sizes = [functions.state.size]
         self._first: list[Tensor] = []
+        self._own_calls: PlainFunc | None = None
         self.scratch: set[int] = set()
         names, weak = [role.name for role in functions.roles], weakref.proxy(self)
         evaluate = lambda *args, **kwargs: weak.evaluate(*args, **kwargs)
@@ -171,6 +172,8 @@ class BlackBox:
 
     def _call_plainly(self, t: Tensor, y: Tensor, values: list[Tensor]) -> list[Tensor] | None:
         """Under a `Monitor`. If that is in doubt there is no result, and all calls are watched from then on."""
+        if self._own_calls is not None and not any([x.requires_grad for x in (t, y, *values)]):
+            return self._call_on_own_tensors(self._own_calls, t, y)
         # A monitor takes what does not require grad for a constant.
         values = [x if x.requires_grad else x.detach().requires_grad_() for x in values]
         swaps = dict(zip(map(id, self.captured), values, strict=True))
@@ -188,6 +191,26 @@ class BlackBox:
             return None
         self._note_plain_call(monitor)
         return results
+
+    def _call_on_own_tensors(self, func: PlainFunc, t: Tensor, y: Tensor) -> list[Tensor] | None:
+        parts = self.functions.state.split(y.detach().requires_grad_())
+        try:
+            return [result.clone() for result in func(t.to(self.time_dtype), parts)]
+        except (NotPlain, RuntimeError):
+            self.findings.plain = False
+            return None
+
+    def expect_own_tensors(self) -> None:
+        """Until `finish`, the inputs have the values of the user's own tensors, so most calls need no mode at all."""
+        if self.findings.plain and all(map(_is_bare, self.captured)):
+            self._own_calls = PlainFunc(self.functions, self.findings.needs, self.namespace.objects, False, True)
+            self._own_calls.for_values, weak = True, weakref.proxy(self)
+            self._own_calls.listener = lambda monitor: weak._note_own_call(monitor)
+
+    def _note_own_call(self, monitor: Monitor) -> None:
+        if not monitor.inputs.keys() <= set(map(id, self.captured)):
+            raise NotPlain
+        self._note_plain_call(monitor)
 
     def _copies_of_work_space(self) -> dict[int, Tensor]:
         """Autograd may save it, which the next call would overwrite. Copies cannot stand for views of one memory."""
@@ -276,6 +299,7 @@ class BlackBox:
 
     def finish(self) -> bool:
         """After a solve: says whether it had all its inputs. If so, what func reads must now stay as it is."""
+        self._own_calls = None
         if self.capture_more():
             return False
         self._for_value = False
@@ -301,6 +325,10 @@ class _Bound:
 
     def __call__(self, *args: Tensor) -> Tensor:
         return self.black_box.evaluate(self.role, *args)
+
+
+def _is_bare(x: Tensor) -> bool:
+    return not (private.is_wrapped(x) or x.is_inference())
 
 
 def _kept_between(knots: Node, eps: float) -> Node:
