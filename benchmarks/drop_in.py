@@ -153,9 +153,9 @@ def sparse_product():
     return lambda odeint, k: odeint(func, torch.randn(200, 16), SPAN, **LOOSE)
 
 
-def python_if(**given):
+def python_if(is_usual, **given):
     net = network([8, 32, 32, 8])
-    func = Func(lambda t, y: net(y) if t < 5 else -y, net)
+    func = Func(lambda t, y: net(y) if is_usual(t, y) else -y, net)
     return lambda odeint, k: odeint(func, torch.randn(32, 8), SPAN, **given)
 
 
@@ -188,8 +188,9 @@ ROWS = {
     "graph whose edges change in number": partial(changing_edges, 1),
     "batch whose size changes": changing_batch,
     "`sparse.mm`": sparse_product,
-    "Python `if`": partial(python_if, **LOOSE),
-    "Python `if`, `rk4`": partial(python_if, method="rk4", options={"step_size": 0.25}),
+    "Python `if`": partial(python_if, lambda t, y: t < 5, **LOOSE),
+    "Python `if` on the state": partial(python_if, lambda t, y: y.norm() < 100, **LOOSE),
+    "Python `if`, `rk4`": partial(python_if, lambda t, y: t < 5, method="rk4", options={"step_size": 0.25}),
     "reused output buffer": reused_buffer,
 }
 

@@ -17,7 +17,9 @@ from .functions import Functions
 from .observer import Kind, Needs, describe, map_tensors, tensors_in, with_history
 from .stagewise import Mender
 
-_COMPARISONS = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal", "bucketize", "searchsorted"}
+_INEQUALITIES = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
+_COMPARISONS = {*_INEQUALITIES, "bucketize", "searchsorted"}
+_LOGIC = {"any", "all", "and", "or", "invert", "logical_and", "logical_or", "logical_not"}
 # A solution that is sound never changes their results.
 _TESTS_OF_HEALTH = {"isnan", "isinf", "isfinite"}
 _COPIES = {
@@ -56,7 +58,8 @@ class Monitor(Mender):
         writes_arguments: it changed the time or the state in place.
         has_root: it takes a root, whose slope at zero is NaN in plain torch.
         may_cut: a live value left torch or autograd, or something was computed out of sight.
-        has_switch: some operation on a live tensor may jump.
+        has_switch: some operation on a live tensor may jump, other than by changing the path.
+        tests_live: a comparison of live tensors has a say in the path.
         has_kink, has_sharp_kink: one of its derivatives may, and the first may.
         switch_times: the constants that the time itself was compared with.
         has_unplaced_branch: something else that depends on the time alone may jump, or its slope may.
@@ -71,7 +74,7 @@ class Monitor(Mender):
         self.swapped: set[int] = set()
         self.path: tuple[int, ...] | None = ()
         self.reads_time = self.writes_arguments = self.has_root = self.may_cut = False
-        self.has_switch = self.has_kink = self.has_sharp_kink = self.has_unplaced_branch = False
+        self.has_switch = self.tests_live = self.has_kink = self.has_sharp_kink = self.has_unplaced_branch = False
         self.switch_times: set[float] = set()
         self.versions: list[int] = []
         self._sees_state = False
@@ -86,6 +89,8 @@ class Monitor(Mender):
         # Holding each tensor keeps its id from being used again.
         self._seen: dict[int, Tensor] = {}
         self._indices: dict[int, Tensor] = {}
+        # Comparisons of live tensors, and what logic has made of them.
+        self._tests: set[int] = set()
 
     def run(self, functions: Functions, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
         self._time, self._times, self._timed = t, {id(t)}, {id(t)}
@@ -97,6 +102,8 @@ class Monitor(Mender):
             results = functions.call(0, t, parts)
         self.writes_arguments = versions != list(map(private.version, arguments)) or t.requires_grad
         results = [self.substitute(x) for x in results]
+        if not self._tests.isdisjoint(map(id, results)) or (self.tests_live and self.path is None):
+            self.has_switch = True
         if self.path is None and any(map(_may_be_numpys, self.buffers)):
             self.may_cut = True  # func may fill it behind autograd's back.
         return results
@@ -187,7 +194,7 @@ class Monitor(Mender):
             self.may_cut = True
         if ordinary:
             result = function(*args, **kwargs)
-            if type(result) is Tensor and result.requires_grad and not kwargs:
+            if type(result) is Tensor and result.requires_grad and not (kwargs or self._tests):
                 self._seen[id(result)] = result
                 return result
         else:
@@ -221,8 +228,15 @@ class Monitor(Mender):
             self._from_state.update(map(id, tensors_in(args[:1]) if kind is Kind.IN_PLACE else results))
             # Through a view, it may reach any tensor.
             self._sees_state |= kind is Kind.IN_PLACE
+        is_test = name in _INEQUALITIES and self._live and kind is Kind.PLAIN
+        if not self._tests.isdisjoint(read):
+            is_test = name in _LOGIC and kind is Kind.PLAIN
+            self.tests_live = True
+            self.has_switch |= not (is_test or name == "__bool__")
         if private.transforms_active():
             self.may_cut = True
+        elif is_test:
+            self._tests.update(map(id, results))
         elif kind is Kind.ESCAPE:
             self.path = extended_path(self.path, result)
             self._sees_state |= from_state
@@ -255,6 +269,19 @@ class Monitor(Mender):
             self._timed.add(id(x))
             if name in _COPIES and id(args[0]) in self._times:
                 self._times.add(id(x))
+
+
+class PathHistory:
+    """Tells from the monitored calls of one solve whether it may have crossed a switch on a live tensor."""
+
+    def __init__(self) -> None:
+        self._paths: set[Hashable] = set()
+        self._tests_live = False
+
+    def may_cross(self, monitor: Monitor) -> bool:
+        self._paths.add(monitor.path)
+        self._tests_live |= monitor.tests_live
+        return monitor.has_switch or (self._tests_live and len(self._paths) > 1)
 
 
 def _is_harmless_power(args: Any) -> bool:

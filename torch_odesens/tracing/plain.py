@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import torch_private as private
 from .functions import Functions
-from .monitor import Monitor, copies_with_history, extended_path
+from .monitor import Monitor, PathHistory, copies_with_history, extended_path
 from .observer import Kind, Needs, describe, map_tensors
 
 
@@ -94,6 +94,7 @@ class PlainFunc:
         self._monitors = taped or named is not None or bool(needs)
         self._gives_history = Needs.HISTORY in needs and not torch.is_inference_mode_enabled()
         self._writes_arguments, self._needs_help = True, False
+        self._history = PathHistory()
         self._paths: set[Hashable] = set()
         # The times at which each path is sure to be taken, and those of the last one.
         self._spans: dict[Hashable, _Span] = {}
@@ -165,7 +166,7 @@ class PlainFunc:
             self.listener(monitor)
         if monitor.may_cut and not is_traced:
             raise NotPlain
-        if self.adaptive and (monitor.has_switch or (is_traced and monitor.has_unplaced_branch)):
+        if self.adaptive and (self._history.may_cross(monitor) or (is_traced and monitor.has_unplaced_branch)):
             raise NotPlain
         self.has_kink |= monitor.has_kink
         self.has_sharp_kink |= monitor.has_sharp_kink

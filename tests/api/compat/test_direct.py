@@ -163,6 +163,29 @@ def test_a_value_that_leaves_torch_in_a_later_branch(solver, given, matrix):
             solver(func, torch.ones(12), SPAN, rtol=1e-3, **given).sum().backward()
 
 
+SWITCHED = {
+    "if": lambda y: 1 if y[0] < 1 else 3,
+    "any": lambda y: 3 if (y > 1).any() else 1,
+    "where": lambda y: torch.where(y[0] < 1, 1, 3),
+    "factor": lambda y: 1 + (y > 1) * (2 + 0 * y),
+    "tested and used": lambda y: (1 + 2 * (past := y > 1)) * (1 if (past | ~past).all() else 0),
+}
+
+
+@SOLVERS
+@pytest.mark.parametrize("name", SWITCHED)
+def test_a_switch_on_the_state_of_a_black_box_is_warned_of_once_it_is_crossed(solver, name):
+    rates, identity = torch.ones(40, 1, requires_grad=True), torch.eye(40).to_sparse()
+    func = lambda t, y: identity @ rates * SWITCHED[name](y)
+    end = lambda time: solver(func, torch.zeros(40, 1), time * SPAN, rtol=1e-3, atol=1e-3)[-1].sum()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", AccuracyWarning)
+        for _ in range(3):
+            close(torch.autograd.grad(end(0.9), rates)[0], torch.full((40, 1), 0.9))
+    with pytest.warns(AccuracyWarning, match="crossed a switch"):
+        end(2).backward()
+
+
 def test_a_branch_on_the_state_is_followed_in_fixed_steps():
     """At first the state needs no derivative, so the branch looks like one on a constant."""
     k = scalar(1.0, grad=True)

@@ -19,7 +19,7 @@ from ..audit import Audit
 from ..bindings import Namespace, rebound
 from ..effects import CHANGES_BUFFERS, LETS_TENSORS_OUT, Snapshot
 from ..functions import Functions
-from ..monitor import Monitor
+from ..monitor import Monitor, PathHistory
 from ..observer import Needs, plain_autograd, with_history
 from ..plain import NotPlain, PlainFunc
 from ..state import as_real, from_real
@@ -49,6 +49,7 @@ class BlackBox:
         self.complex_result = self._for_value = self._keeps_tensors = False
         self._sizes = [functions.state.size]
         self._first: list[Tensor] = []
+        self._history = PathHistory()
         self._own_calls: PlainFunc | None = None
         self.scratch: set[int] = set()
         names, weak = [role.name for role in functions.roles], weakref.proxy(self)
@@ -71,7 +72,7 @@ class BlackBox:
         self.scratch = {key for key, (x, version) in findings.read.items() if private.version(x) != version}
         if self.scratch and snapshot.effects().lasting is None:
             findings.needs |= Needs.WORK_SPACE
-        findings.plain = len(self.functions.roles) == 1 and not (findings.hidden or findings.switch or findings.escapes)
+        findings.plain = len(self.functions.roles) == 1 and not (findings.hidden or findings.escapes)
         self._for_value = True
 
     def recognise(self, monitor: Monitor, inputs: list[Tensor], needs: Needs) -> None:
@@ -159,6 +160,9 @@ class BlackBox:
             results = None
             if self.findings.plain and audit is None and tampering is None:
                 results = self._call_plainly(t, y, values)
+                if results is None and self._for_value:
+                    # The watcher must know the branches that all calls have taken so far.
+                    self._call_watched(role, *self._start, values, None, None, None)
             if results is None:
                 results, places = self._call_watched(role, t, y, values, fired, audit, tampering)
             if self.functions.roles[role].name == "event":
@@ -186,7 +190,7 @@ class BlackBox:
             results = None  # It may differentiate by the time. A real error comes again under the watcher.
         finally:
             monitor.release_buffers()
-        if results is None or monitor.may_cut or monitor.has_switch or monitor.inputs:
+        if results is None or monitor.may_cut or self._history.may_cross(monitor) or monitor.inputs:
             self.findings.plain = False
             return None
         self._note_plain_call(monitor)
