@@ -100,6 +100,14 @@ def test_a_gradient_beneath_atol_and_one_that_is_zero(rule):
     assert abs(grad(total)(torch.tensor(0.7))) < 1e-13
 
 
+def test_a_row_of_a_hessian_that_cancels_gets_no_warning():
+    # The solution is sin(w^2 t) whatever the rate, and zero at both outputs.
+    func = lambda t, y, p: p[0] ** 2 * (p[0] ** 2 * t).cos() - 1e3 * p[1] * (y - (p[0] ** 2 * t).sin())
+    last = lambda p: solve(func, 0.0, [0, math.pi], args=(p,), method="ode45", **GLOBAL).y[-1]
+    found = torch.autograd.functional.hessian(last, torch.tensor([1.0, 1e-3]))
+    assert relative(found, torch.tensor([[-2 * math.pi, 0], [0, 0]])) < 2e-6
+
+
 @pytest.mark.parametrize("method", ["ode45", "dop853", "ode15s", "radau"])
 def test_growth_from_beneath_atol(method):
     t = torch.tensor([0.0, 45.0])

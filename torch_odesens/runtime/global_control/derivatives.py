@@ -20,7 +20,7 @@ from ..reverse import pull_back
 from ..start import Start, unit_start
 from . import estimates
 from .effort import Effort
-from .estimates import TINY, Estimate, largest
+from .estimates import FAINTEST_TENSOR, TINY, Estimate, largest
 from .refinement import Job, Refinement, Trial
 from .values import Values, agree, outcome_of, widened
 
@@ -198,6 +198,8 @@ class Gradient(_Directional):
         sizes = to_numpy(inputs.side_by_side([inputs.sizes(k) for k in by]))
         self.sizes = np.where(sizes > 0, sizes, 1)
         self.meets_grazing = False
+        # By the forward rule: the norm that a row of a Hessian could have, given the whole.
+        self.bounds = np.zeros(self.count)
 
     def attempt(self, effort: Effort, members: np.ndarray) -> Trial:
         if self.whole:
@@ -213,7 +215,10 @@ class Gradient(_Directional):
             tensors = np.where(missing[:, None], 0, tensors)
         rows = (tensors @ cotangents[:, :, None])[:, :, 0]
         spread = self.tangents.spread(self.order).reshape(self.tangents.columns, -1)[self.columns(self.by)]
-        results = (rows[:, spread] @ self.outer_product(members)[:, :, None])[:, :, 0]
+        whole, product = rows[:, spread], self.outer_product(members)
+        results = (whole @ product[:, :, None])[:, :, 0]
+        if self.order > 1:
+            self.bounds[members] = largest(whole, (1, 2)) * largest(product, 1)
         return trial._replace(results=np.broadcast_to(results, (len(members), results.shape[1])))
 
     def _pulled_back(self, effort: Effort, members: np.ndarray) -> Trial:
@@ -250,6 +255,7 @@ class Gradient(_Directional):
         estimate = estimates.of_norm(
             self.yardstick, trial.results, check.results, natural, scales, self.parts, self.order
         )
+        estimate.is_negligible[estimate.error < FAINTEST_TENSOR * self.yardstick.rtol * self.bounds[members]] = True
         if self.yardstick.is_absolute:
             absolute = largest((trial.results - check.results) / units, 1) / (self._loss_atol(members) + TINY)
             return estimate._replace(excess=np.fmin(estimate.excess, absolute))
