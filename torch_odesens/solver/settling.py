@@ -8,7 +8,7 @@ import math
 from abc import abstractmethod
 
 from .control import Controller
-from .integrator import Integrator
+from .integrator import ROUNDINGS, Integrator
 from .progress import Clock
 from .records import Record
 from .system import System
@@ -156,8 +156,10 @@ class SteadyStateTest(Settling):
         is_quiet = 0 < self.change < DRIFTING_GROWTH * earlier
         self.quiet_looks += 1 if is_quiet else 0
         self.system.slope(self.clock.t, STATE, EXTRA)
-        vectors.jiggle(ARG, STATE, 4 * vectors.resolution, 0.0)
+        self.system.blur = ROUNDINGS * vectors.resolution
+        vectors.jiggle(ARG, STATE, self.system.blur, 0.0)
         self.noise = self.slope_change(self.clock.t, ARG)
+        self.system.blur = 0.0
         # A fast mode's slope shows the solver's own error, which the mean since the last look leaves out.
         mean_slope = (self.change + vectors.resolution * vectors.norm(STATE)) / max(interval, 1e-300)
         is_still = min(vectors.norm(EXTRA), mean_slope) <= NOISE_MARGIN * self.noise
