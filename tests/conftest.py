@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 
@@ -26,3 +28,11 @@ def torchs_default_dtype():
     torch.set_default_dtype(torch.float32)
     yield
     torch.set_default_dtype(torch.float64)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores it."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)

@@ -175,3 +175,11 @@ def test_sensitivities_a_singular_mass_and_a_steady_state():
     dae = lambda t, y: torch.stack([2 - y.sum(), y[0] - y[1]])
     solution = solve(dae, torch.zeros(2), [0, math.inf], mass=mass, method="radau", dense_output=True, rtol=1e-8)
     assert_close(solution.at(times), (1 - (-times).exp())[:, None].expand(4, 2), **CLOSE)
+
+
+def test_chunks_of_vmap_are_not_mistaken_for_the_first():
+    one = lambda k: solve(lambda t, y: -k * y, 1.0, [0, 1], dense_output=True)
+    rates = torch.tensor([1.0, 2, 3, 4])
+    assert torch.func.vmap(lambda k: one(k).at(0.5), chunk_size=2)(rates).allclose((-rates / 2).exp())
+    with pytest.raises(ValueError, match="chunk_size"):
+        torch.func.vmap(one, chunk_size=2)(rates).at(0.5)

@@ -186,3 +186,9 @@ def test_it_follows_changes_in_place():
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         interpolant(*arguments)
+
+
+def test_slopes_under_nested_transforms():
+    u, points = interpolant([0, 1, 3], [1, 2, 0]), torch.tensor([0.5, 2.0])
+    for slope in torch.func.grad(u), torch.func.jacfwd(u):
+        assert torch.func.vmap(slope)(points).tolist() == [1, -1]

@@ -115,7 +115,7 @@ def test_an_exception_in_a_factorisation_reaches_the_caller(error, monkeypatch):
     close(ours(P), exact(P), 1e-5)
 
 
-def test_ctrl_c_that_is_pending_when_a_callback_begins():
+def test_ctrl_c_that_is_pending_when_a_callback_begins(ctrl_c):
     callback = Callback(lambda argument: None)
     # No Python runs between the two calls, as when the signal comes during machine code.
     list(map(operator.call, [_thread.interrupt_main, partial(callback._function, 0)]))

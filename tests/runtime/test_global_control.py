@@ -229,3 +229,12 @@ def test_what_is_refused():
         swung(P, method="rk4", step_size=0.1)
     with pytest.raises(ValueError, match="random"):
         solve(lambda t, y: torch.randn(()) - y, 1.0, [0, 1], **GLOBAL)
+
+
+@pytest.mark.parametrize(
+    ("method", "people", "rtol"), [("ode15s", 1e6, 1e-3), ("radau", 1e8, 1e-3), ("ode15s", 8e9, 1e-6)]
+)
+def test_a_stiff_method_does_not_hold_an_epidemic_back(method, people, rtol):
+    func = lambda t, y: -0.5 * y * (people - y) / people
+    sol = solve(func, people - 1, [0, 365], method=method, rtol=rtol, error_control="global")
+    assert abs(sol.y[-1]) < rtol * people

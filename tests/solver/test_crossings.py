@@ -146,3 +146,14 @@ def test_the_derivative_by_an_output_time_on_a_switch_is_from_before_it(directio
     func = lambda t, y: torch.where(t < 1, 1.0, 5.0) + 0 * y
     close(jacobian(lambda t: solve(func, 0.0, t).y[1], tensor(1 - direction, 1)), tensor(*slopes))
     close(jacobian(lambda t: solve(func, 0.0, t).y.sum(), tensor(1, 1 - direction)), tensor(*slopes))
+
+
+@pytest.mark.parametrize("method", ["ode23", "auto", "dop853"])
+def test_an_output_on_a_bounce_comes_before_it(method, rule):
+    def speeds(gravity):
+        bounce = Event(lambda t, y: y[0], direction=-1, reset=lambda t, y: [y[0], -0.5 * y[1]])
+        options = {"method": method, "sensitivity": "adjoint" if (method, rule) == ("auto", "discrete") else rule}
+        return solve(lambda t, y: [y[1], -gravity], [1, 0], [0, 1, 2], events=bounce, **options).y[1:, 1]
+
+    close(speeds(scalar(2)), tensor(-2, -1), 1e-9)
+    close(torch.autograd.functional.jacobian(speeds, scalar(2)), tensor(-1, -1.25), 1e-6)

@@ -86,3 +86,11 @@ def test_a_dae_keeps_to_its_branch(method, engine):
 def test_a_titration_keeps_its_acid_positive(method):
     func = lambda t, y: [-0.01, y[1] - 1e-14 / y[1] - y[0]]
     close(solve(func, [0.01, 0.01], [0, 2], mass=[1, 0], method=method, atol=[1e-9, 1e-18]).y[-1, 1], 1e-12, 1e-4)
+
+
+@both_rules
+@pytest.mark.parametrize("end", [86_400, math.inf])
+def test_the_hessian_of_coasting_whose_speed_only_nears_its_kink(rule, end):
+    func = lambda t, y, p: [y[1], -p[0] * y[1] - p[1] * y[1] * y[1].abs()]
+    ours = lambda p: solve(func, [0, 30], [0, end], args=(p,), method="auto", sensitivity=rule).y[-1, 0]
+    close_to_second_order(ours, lambda p: (30 * p[1] / p[0]).log1p() / p[1], tensor(0.01, 0.001), 1e-4)

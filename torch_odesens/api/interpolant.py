@@ -79,6 +79,9 @@ class Interpolant(torch.nn.Module):
         # An optimiser may have moved the knots past each other.
         knots, values = _checked_knots(self.knots), self.values
         point = _read_points(x, knots)
+        if not point.dim() and private.is_wrapped(point):
+            # torch reads an index with no axes as a number, which nested transforms forbid.
+            return self.forward(point[None])[0]
         count = torch.searchsorted(knots.contiguous(), point.contiguous(), right=True)
         # Outside the knots, both ends of the interval are the nearest knot.
         left = (count - 1).clamp(min=0)

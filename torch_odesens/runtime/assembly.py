@@ -14,9 +14,12 @@ from ..solver.forward import ForwardSolve
 from ..solver.integrator import Integrator
 from ..solver.linear import LinearSolver
 from ..solver.margins import Margins
+from ..solver.newton import Newton
 from ..solver.progress import Progress
+from ..solver.records import records_from
 from ..solver.reverse.adjoint import AdjointRule, AdjointSystem
 from ..solver.reverse.discrete import DiscreteRule
+from ..solver.reverse.polish import Polisher
 from ..solver.reverse.rule import Position
 from ..solver.reverse.sweep import ReverseSweep
 from ..solver.settling import SteadyStateTest
@@ -84,7 +87,9 @@ def _jobs(system: System, order: int) -> list[Job]:
         jobs += [Job.JUMP, Job.REPORT]
     elif system.switches.count and order:
         jobs += [Job.JUMP]
-    if system.model.events or (system.switches.count and (system.switches.traits == controls.STATE_DEPENDENT).any()):
+    traits = set(system.switches.traits.tolist()) if system.switches.count else set()
+    has_moving_kinks = order and controls.STATE_DEPENDENT | controls.KINK in traits
+    if system.model.events or has_moving_kinks or controls.STATE_DEPENDENT in traits:
         jobs += [Job.GRAZING]
     if system.has_powers:
         jobs += [Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER]
@@ -144,6 +149,8 @@ def reverse_sweep(
     else:
         system = AdjointSystem(position)
         system.depth = backend.variant.order + (width > model.state.size)
+        for newton in (record for record in records_from(stepper) if isinstance(record, Newton)):
+            system.can_polish, system.polisher = True, Polisher(position, newton.solver)
         linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
         rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
         if hasattr(forward, "settling"):

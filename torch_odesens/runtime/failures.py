@@ -5,7 +5,17 @@ import numpy as np
 from .. import errors
 from ..callers import warn
 from ..errors import Status
-from ..solver.progress import GRAZING, HIGH_INDEX, OVERFLOW, REACHED, SINGULAR, STATUS, UNSETTLED_FORCING
+from ..solver.progress import (
+    AMPLIFIED,
+    GRAZING,
+    HIGH_INDEX,
+    OVERFLOW,
+    REACHED,
+    SINGULAR,
+    STATUS,
+    UNSETTLED_ADJOINT,
+    UNSETTLED_FORCING,
+)
 from .inputs import Inputs
 from .outcome import Outcome
 from .settings import Settings
@@ -67,6 +77,16 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
         errors.SolveError,
         "the state is steady, but its derivatives are still driven by time, which the adjoint cannot follow to "
         'infinity. Use sensitivity="forward"',
+    ),
+    UNSETTLED_ADJOINT: (
+        errors.SolveError,
+        "the state is steady, but its adjoint does not settle, as when a state that has stopped is not pulled back to "
+        'its value. Use sensitivity="forward"',
+    ),
+    AMPLIFIED: (
+        errors.StiffnessError,
+        "the model is so stiff that the rounding of its states spoils the adjoint. Use "
+        'sensitivity="forward", or end the span soon after the state has settled',
     ),
     SINGULAR: (
         errors.NonFiniteError,

@@ -5,24 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import Status
-from ..solver.progress import (
-    EVENTS,
-    GRAZING,
-    HIGH_INDEX,
-    OUTPUTS,
-    OVERFLOW,
-    SINGULAR,
-    STATUS,
-    SUMMARY_SIZE,
-    UNSETTLED_FORCING,
-)
+from ..solver import progress
+from ..solver.progress import EVENTS, OUTPUTS, STATUS, SUMMARY_SIZE
 
 _PUBLIC = {
-    OVERFLOW: Status.NON_FINITE,
-    GRAZING: Status.CHATTERING,
-    HIGH_INDEX: Status.INCONSISTENT,
-    SINGULAR: Status.NON_FINITE,
-    UNSETTLED_FORCING: Status.NO_STEADY_STATE,
+    progress.OVERFLOW: Status.NON_FINITE,
+    progress.GRAZING: Status.CHATTERING,
+    progress.HIGH_INDEX: Status.INCONSISTENT,
+    progress.SINGULAR: Status.NON_FINITE,
+    progress.UNSETTLED_FORCING: Status.NO_STEADY_STATE,
+    progress.UNSETTLED_ADJOINT: Status.NO_STEADY_STATE,
+    progress.AMPLIFIED: Status.STIFF,
 }
 
 

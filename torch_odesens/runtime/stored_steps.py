@@ -1,5 +1,6 @@
 """The steps of a solve, kept for dense output."""
 
+import itertools
 import threading
 from typing import Any
 
@@ -15,6 +16,10 @@ from .outcome import Outcome
 from .start import Start, plain_start
 from .workspace import Workspace
 
+# Each solve numbers its members from another multiple of this, within the integers that a float holds.
+MOST_MEMBERS = 2**32
+_first_members = itertools.cycle(range(0, 2**48, MOST_MEMBERS))
+
 
 class StoredSteps:
     """Members that were solved alike share a workspace, in whose trajectory their entries lie end to end.
@@ -25,6 +30,7 @@ class StoredSteps:
 
     def __init__(self, inputs: Inputs, results: Array, outcome: Outcome) -> None:
         count, size, times = inputs.count, inputs.size, inputs.times
+        self.first_member = next(_first_members)
         self._inputs = inputs.part(np.zeros(1, np.int64))
         self._spaces: list[Workspace] = []
         self._space_of, self._first_slots, self._last_slots = np.full((3, count), -1)
@@ -90,6 +96,12 @@ class StoredSteps:
 
     def states(self, members: np.ndarray, times: np.ndarray) -> Array:
         """[len(times), size], for a member and a time each. They are NaN for a member that failed."""
+        members = members - self.first_member
+        if ((members < 0) | (members >= len(self._origins))).any():
+            raise ValueError(
+                "This solution was put together from several solves, as by vmap with a chunk_size, and has only the "
+                "steps of the first. Call sol.at inside the mapped function, or leave out chunk_size."
+            )
         origins, signs = self._origins[members], self._signs[members]
         self._check_times(members, times)
         elapsed = signs * (times - origins)

@@ -38,7 +38,7 @@ def full_report(memo: Memo, outcome: Outcome) -> np.ndarray:
     if memo.controlled is not None:
         parts.append(memo.controlled.errors)
     if memo.stored is not None:
-        parts.append(np.arange(len(outcome.summary))[:, None])
+        parts.append(memo.stored.first_member + np.arange(len(outcome.summary))[:, None])
     return np.concatenate(parts, 1)
 
 

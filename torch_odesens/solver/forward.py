@@ -86,12 +86,12 @@ class ForwardSolve(Driver):
     def advance(self) -> None:
         """Do one thing: cross a switch, finish, give the outputs at the present time, or try a step."""
         first_output = self.progress.outputs
-        if self.has_switches and self.switching.pending:
-            self.switching.cross()
-        elif first_output == self.batch.time_count:
+        if first_output == self.batch.time_count:
             self.progress.status = SUCCESS
+        elif self.has_switches and self.switching.pending:
+            self.switching.cross()
         elif self.batch.times[first_output] <= self.clock.now():
-            while self.is_due(True):
+            while self.is_due(self.clock.now()):
                 self.emit(STATE)
             self.trajectory.close_entry(POINT, first_output)
         elif self.is_steady:
@@ -145,8 +145,10 @@ class ForwardSolve(Driver):
             integrator.complete()
         if self.has_switches:
             self.switching.scan()
-        # A step that was cut short ends past its crossing, so an output at its end waits.
-        while self.is_due(not (self.has_switches and self.switching.pending)):
+        last = self.clock.now()
+        if self.has_switches and self.switching.pending:
+            last = self.switching.last_before
+        while self.is_due(last):
             elapsed = self.batch.times[self.progress.outputs]
             if elapsed == self.clock.limit:
                 self.emit(STATE)
@@ -154,13 +156,14 @@ class ForwardSolve(Driver):
                 integrator.interpolate(elapsed - self.clock.base, SPARE, self.vectors.rows, False)
                 self.emit(SPARE)
         trajectory.add_step(integrator.step, first_output)
+        if self.clock.now() == self.clock.limit:
+            # A stop may mark a pulse that only the adjoint feels, so that must end a step there too.
+            trajectory.smooth_since = trajectory.entries
         self.system.programs.controls[LIVE] = 0.0
 
-    def is_due(self, up_to_now: bool) -> bool:
-        if self.progress.outputs == self.batch.time_count:
-            return False
-        elapsed, now = self.batch.times[self.progress.outputs], self.clock.now()
-        return elapsed < now or (up_to_now and elapsed == now)
+    def is_due(self, last: float) -> bool:
+        """Whether the next output is no later than that elapsed time."""
+        return self.progress.outputs < self.batch.time_count and self.batch.times[self.progress.outputs] <= last
 
     def emit(self, vector: int) -> None:
         if self.integrator.control.checks_finite and not self.vectors.largest(vector) < math.inf:

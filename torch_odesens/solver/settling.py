@@ -12,7 +12,7 @@ from .integrator import ROUNDINGS, Integrator
 from .progress import Clock
 from .records import Record
 from .system import System
-from .vectors import ARG, EXTRA, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_START, Vectors
+from .vectors import ARG, EXTRA, GOLDEN, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_START, Vectors
 
 # The state is looked at whenever the time has grown by this factor. It has died away once its change is within the
 # tolerance, after this many quiet looks: by then a slower mode would have shown.
@@ -81,6 +81,7 @@ class SteadyStateTest(Settling):
     width: float  # the same, in tolerances
     mean_speed: float  # in the last window
 
+    integrator: Integrator
     system: System
     control: Controller
     vectors: Vectors
@@ -88,7 +89,7 @@ class SteadyStateTest(Settling):
 
     def __init__(self, integrator: Integrator) -> None:
         self.system, self.vectors, self.control = integrator.system, integrator.vectors, integrator.control
-        self.clock = integrator.clock
+        self.integrator, self.clock = integrator, integrator.clock
 
     def begin(self) -> None:
         self.since = self.last_look = self.next_look = self.clock.now()
@@ -144,6 +145,8 @@ class SteadyStateTest(Settling):
             return False
         interval, self.last_look = now - self.last_look, now
         self.next_look = self.since + LOOK_FACTOR * (now - self.since)
+        # Rounding makes a derivative drift along a conserved direction, which its tolerance must allow for.
+        self.integrator.measure_noise()
         vectors.weigh(STATE, STATE)
         vectors.axpby(SPARE, 1.0, STATE, -1.0, LAST_LOOK)
         vectors.copy(LAST_LOOK, STATE)
@@ -156,14 +159,19 @@ class SteadyStateTest(Settling):
         is_quiet = 0 < self.change < DRIFTING_GROWTH * earlier
         self.quiet_looks += 1 if is_quiet else 0
         self.system.slope(self.clock.t, STATE, EXTRA)
-        self.system.blur = ROUNDINGS * vectors.resolution
-        vectors.jiggle(ARG, STATE, self.system.blur, 0.0)
-        self.noise = self.slope_change(self.clock.t, ARG)
-        self.system.blur = 0.0
+        self.noise = max(self.rounding_effect(ROUNDINGS), self.rounding_effect(-ROUNDINGS / GOLDEN))
         # A fast mode's slope shows the solver's own error, which the mean since the last look leaves out.
         mean_slope = (self.change + vectors.resolution * vectors.norm(STATE)) / max(interval, 1e-300)
         is_still = min(vectors.norm(EXTRA), mean_slope) <= NOISE_MARGIN * self.noise
         return is_still or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
+
+    def rounding_effect(self, roundings: float) -> float:
+        """On the slope in EXTRA. Any one sample may happen to cancel."""
+        self.system.blur = roundings * self.vectors.resolution
+        self.vectors.jiggle(ARG, STATE, self.system.blur, 0.0)
+        effect = self.slope_change(self.clock.t, ARG)
+        self.system.blur = 0.0
+        return effect
 
     def slope_change(self, t: float, state: int) -> float:
         """From that in EXTRA."""

@@ -37,6 +37,9 @@ CHECK_GROWTH = 1 / GOLDEN**3
 # A solve that needs more than this many times the steps of the one before, plus some, has stalled on noise.
 MOST_MORE_STEPS, SPARE_STEPS = 128, 50
 RADAU_STAGES = 3
+# Long implicit steps damp a growing mode too, so they can hold a state on an unstable equilibrium. A solve with fewer
+# steps than this is checked by one that begins with an explicit method.
+STEPS_AT_REST = 32
 
 
 class Steps(NamedTuple):
@@ -103,12 +106,14 @@ class Effort(NamedTuple):
     def check(self, steps: Steps, reads_time: bool) -> "Effort":
         """For a solve with this effort."""
         method, stride = _checked_by(self.method)
+        more = RADAU_CUTS if isinstance(self.method, NDF) else CHECK_CUTS
+        if steps.of_values < STEPS_AT_REST and not isinstance(method, Tableau | Auto):
+            method, stride, more = auto_from(DOP853), LONGEST_STRIDE, CHECK_CUTS
         reach = min(stride, LONGEST_STRIDE) if stride > 1 else OWN_STRIDE
         fewest = steps.of_values / (SPARSEST_CHECK * stride)
         if reads_time:
             fewest = max(fewest, LEAST_SAMPLES / _samples_per_step(method))
         longest = _step_below(min(reach * min(steps.longest, self.longest), steps.span / fewest))
-        more = RADAU_CUTS if isinstance(self.method, NDF) else CHECK_CUTS
         cuts = self.rtol_cuts + more, self.atol_cuts + more
         return Effort(method, *cuts, longest, _most_steps(steps.taken), resolves=True, checks=True)
 

@@ -5,11 +5,12 @@ import math
 from ..control import Controller
 from ..integrator import Integrator
 from ..linear import LinearSolver
-from ..progress import UNSETTLED, UNSETTLED_FORCING, Clock
+from ..progress import AMPLIFIED, UNSETTLED_ADJOINT, UNSETTLED_FORCING, Clock
 from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
 from ..system import System
 from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP
 from ..vectors import ARG, EXTRA, SPARE, STATE
+from .polish import Polisher
 from .rule import Position, Rule
 
 # A step spans at most this many forward steps, lest it jump over a pulse that they resolved.
@@ -20,6 +21,8 @@ STEPS_PER_RESTART = 20
 LEAST_ERROR_IN_MOTION = 1e-9
 # The first later time at which a steady state is tried, as a share of the time that it took to reach.
 LEAST_PROBE = 1e-3
+# While the adjoint settles, rounding may carry it along a conserved direction by this many tolerances.
+MOST_DRIFT = 100.0
 
 
 class AdjointSystem(System):
@@ -28,8 +31,10 @@ class AdjointSystem(System):
     bottom: int  # the first slot of the stretch
     cursor: int  # the slot that was read last
     is_pinned: bool  # to the one state of the position's entry, in place of a stretch
+    can_polish: bool  # the forward solve has a linear solver
 
     position: Position
+    polisher: Polisher
     clock: Clock
 
     def __init__(self, position: Position) -> None:
@@ -52,7 +57,16 @@ class AdjointSystem(System):
         trajectory.load_step(slot, position.step)
         forward = position.forward
         forward.integrator.stepper.interpolate(position.step, local, ARG, forward.vectors.rows, False)
+        if self.can_polish and self.polisher.active:
+            self.polisher.polish(local)
         return local
+
+    def polish_steady_state(self) -> None:
+        position, forward = self.position, self.position.forward
+        if self.can_polish:
+            local = self.follow(0.0)
+            self.polisher.polish_steady_state(local, position.base + local)
+            forward.vectors.copy(position.trajectory.first_vector(position.entry), ARG)
 
     def slope(self, t: float, state: int, out: int) -> None:
         local = self.follow(t)
@@ -116,6 +130,8 @@ class AdjointRule(Rule):
         self.control.max_steps = self.max_steps + forward.progress.steps + STEPS_PER_RESTART * forward.batch.time_count
         self.inside = self.system.is_pinned = False
         self.longest = self.control.longest
+        if self.system.can_polish:
+            self.system.polisher.begin()
 
     def go_back(self) -> None:
         position, clock, control = self.position, self.clock, self.control
@@ -135,18 +151,24 @@ class AdjointRule(Rule):
             control.reach = 0.0
             if far > self.system.bottom:
                 control.reach = -clock.now() - position.trajectory.read(far, START)
-        if self.integrator.try_step() and (position.gradients.pools_states or position.gradients.pools_parameters):
+        if not self.integrator.try_step():
+            return
+        if position.gradients.pools_states or position.gradients.pools_parameters:
             position.gradients.pool()
+        if self.system.can_polish and control.adaptive:
+            self.system.polisher.probe(self.integrator)
 
     def go_over_state(self) -> None:
         """A steady state lasts for ever, so the adjoint is integrated there until it has settled too."""
         position, trajectory, clock = self.position, self.position.trajectory, self.clock
         if self.inside:
             verdict = self.settling.verdict() if self.integrator.try_step() else MOVING
-            if verdict == AT_REST:
+            if verdict == AT_REST and self.has_drifted():
+                position.progress.status = AMPLIFIED
+            elif verdict == AT_REST:
                 self.leave(position.entry)
             elif verdict != MOVING:
-                position.progress.status = UNSETTLED
+                position.progress.status = UNSETTLED_ADJOINT
             return
         self.inside = self.system.is_pinned = True
         position.base = trajectory.read(position.entry, BASE)
@@ -160,8 +182,18 @@ class AdjointRule(Rule):
         elif self.is_driven(max(position.forward.clock.now(), 1.0)):
             position.progress.status = UNSETTLED_FORCING
         else:
+            self.system.polish_steady_state()
             self.control.longest = math.inf
             self.settling.begin()
+
+    def has_drifted(self) -> bool:
+        """Of an adjoint that has settled, in steps that are by now about as long as all the time before."""
+        integrator, vectors = self.integrator, self.integrator.vectors
+        self.system.slope(self.clock.t, STATE, SPARE)
+        integrator.stepper.damp(SPARE)
+        vectors.set_floor(SPARE, 0.0, integrator.first_derived_row)
+        vectors.weigh(STATE, STATE)
+        return vectors.norm(SPARE) > MOST_DRIFT
 
     def is_driven(self, span: float) -> bool:
         """Whether the slope at a steady state changes with time by enough to matter over that span."""
@@ -201,6 +233,9 @@ class AdjointRule(Rule):
         clock.base = clock.limit = -trajectory.read(position.entry, REACHED)
         clock.t = clock.end = 0.0
         clock.offset = position.forward.clock.offset + position.base
+        if self.system.can_polish:
+            # The modes may be others, and the forward solve may have run again.
+            self.system.polisher.factored = 0.0
         self.restart()
         self.aim()
 
@@ -227,6 +262,9 @@ class AdjointRule(Rule):
 
     def arrive(self) -> None:
         if self.waiting < 0:
+            is_last = self.position.base + self.position.trajectory.read(self.system.bottom, START) == 0
+            if is_last and self.system.can_polish and self.system.polisher.is_spoilt(self.integrator):
+                self.position.progress.status = AMPLIFIED
             self.leave(self.system.bottom)
             return
         self.position.outputs = self.waiting

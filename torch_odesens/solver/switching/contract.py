@@ -9,6 +9,7 @@ class Switching(Record):
     """Keeps each switch in the mode that the solution asks for."""
 
     pending: bool  # the last step was cut short, and its crossings are still to be made
+    last_before: float  # if so, outputs up to this elapsed time come before them
 
     @abstractmethod
     def begin(self) -> None:

@@ -11,13 +11,14 @@ from ...model.controls import (
     LIVE,
     MODES,
     SLACK,
+    STATE_DEPENDENT,
     TRIGGER,
     ZEROS_COUNT,
 )
 from ..integrator import LEAST_TRUSTED, Integrator
 from ..margins import Margins
 from ..programs import Programs
-from ..progress import CHATTERING, GRAZING, INCONSISTENT, RUNNING, SINGULAR, STOPPED, Clock, Progress
+from ..progress import CHATTERING, EPSILON, GRAZING, INCONSISTENT, RUNNING, SINGULAR, STOPPED, Clock, Progress
 from ..records import Floats, Ints
 from ..settling import FARTHEST_TIME, PROBE_FACTOR
 from ..system import ForwardSystem
@@ -175,6 +176,10 @@ class Crossings(Switching):
         self.margins.copy(self.located, 0, self.locator.low, 0, 2 * self.count)
         self.margins.copy(controls, MODES + BEFORE_INSTANT * self.count, controls, MODES, self.count)
         self.next_located = 0
+        # The clock is just past the crossing. If the state decides its time, rounding must not pick an output's side.
+        self.last_before = self.clock.now() * (1 - 0.5 * EPSILON)
+        if self.locator.traits[self.margins.next_spent(self.located, 0)] & STATE_DEPENDENT:
+            self.last_before = self.clock.now() + self.locator.moment()
         self.vectors.copy(TRIAL, STATE)
         self.vectors.weigh(STATE, STATE)
         # A step that was cut short is no reason for a longer one.
@@ -230,6 +235,8 @@ class Crossings(Switching):
         self.margins.copy(controls, MODES + BEFORE_CROSSING * self.count, controls, MODES, self.count)
         controls[MODES + switch] = mode
         controls[TRIGGER], controls[FIRED] = trigger, -1.0
+        if needs_jump and self.vectors.rows > 1 and not self.allows_slack and self.locator.traits[switch] & KINK:
+            needs_jump = not self.regularity.is_crossed_by_error(switch, self.system.time_at(self.clock.t))
         event = switch - self.first_event
         if event >= 0:
             self.causes[event] = CROSSED

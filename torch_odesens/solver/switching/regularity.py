@@ -15,7 +15,9 @@ from ..vectors import SCALE, STATE, TRIAL, Vectors
 
 # If the tolerance leaves the speed of a crossing more uncertain than this share, its time has no derivative.
 MOST_GRAZING = 0.1
-# That matters at a switch only if the jump is larger than this many tolerances.
+# Above this share the speed is mere rounding: the solution only nears the surface, and its own error took it across.
+NO_SPEED = 1e6
+# Grazing matters at a switch only if the jump is larger than this many tolerances.
 LEAST_JUMP = 1000.0
 # A slope x^e can be integrated from x = 0, but rounding leaves out eps^(e + 1) of it. That is 1e-3 at this e.
 LOWEST_INTEGRABLE = -0.81
@@ -37,6 +39,13 @@ class Regularity(Record):
     def grazes(self, time: float) -> bool:
         self.vectors.weigh(TRIAL, TRIAL)
         return not self.programs.ask(GRAZING_SHARE, time, TRIAL, SCALE) <= MOST_GRAZING
+
+    def is_crossed_by_error(self, switch: int, time: float) -> bool:
+        """Under a fractional power the solution can truly arrive at no speed, as a tank does."""
+        if self.has_powers or not self.traits[switch] & STATE_DEPENDENT:
+            return False
+        self.vectors.weigh(TRIAL, TRIAL)
+        return not self.programs.ask(GRAZING_SHARE, time, TRIAL, SCALE) <= NO_SPEED
 
     def switch_grazes(self, time: float) -> bool:
         """A kink has no jump to get wrong, and a state may leave a switch on which it has rested at any speed."""

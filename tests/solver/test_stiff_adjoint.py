@@ -1,0 +1,100 @@
+"""Where the adjoint would amplify the error of the stored solution, or step over what the solution did not feel."""
+
+import math
+
+import pytest
+import torch
+from problems import close, scalar, tensor
+from torch.autograd.functional import hessian, jacobian
+
+from torch_odesens import Event, SolveError, StiffnessError, solve
+
+FOREVER = [0, math.inf]
+stiff_methods = pytest.mark.parametrize("method", ["ode15s", "radau", "auto"])
+
+
+def exchange(volumes, flow, **options):
+    """Two compartments that are kept at y[0] = y[1]^2."""
+
+    def func(t, y):
+        flux = flow * (y[0] - y[1] ** 2)
+        return [(-flux - 0.1 * y[0]) / volumes[0], flux / volumes[1]]
+
+    return solve(func, [100, 10], [0, 30], sensitivity="adjoint", **options).y[-1, 1]
+
+
+def exchange_at_once(volumes):
+    """With x = y[1], the time is (2 V0 log(10 / x) + V1 (1 / x - 0.1)) / 0.1. Newton's method inverts that."""
+    x = scalar(1)
+    for _ in range(20):
+        missed = 2 * volumes[0] * (10 / x).log() + volumes[1] * (1 / x - 0.1) - 3
+        x = x + missed / (2 * volumes[0] / x + volumes[1] / x**2)
+    return x
+
+
+@stiff_methods
+@pytest.mark.parametrize("flow", [1e6, 1e8])
+def test_the_volumes_of_compartments_in_fast_exchange(method, flow):
+    volumes = tensor(1, 3)
+    close(jacobian(lambda x: exchange(x, flow, method=method), volumes), jacobian(exchange_at_once, volumes), 1e-4)
+
+
+def test_their_hessian_and_checkpoints():
+    volumes = tensor(1, 3)
+    ours = lambda x: exchange(x, 1e6, method="ode15s", rtol=1e-8, memory_budget=60_000)
+    close(hessian(ours, volumes), hessian(exchange_at_once, volumes), 1e-5)
+
+
+def test_the_same_on_the_torch_engine():
+    volumes = tensor(1, 3)
+    ours = lambda x: exchange(x, 1e6, method="ode15s", engine="torch", rtol=1e-4)
+    close(jacobian(ours, volumes), jacobian(exchange_at_once, volumes), 3e-3)
+
+
+@stiff_methods
+@pytest.mark.parametrize(("count", "spread"), [(2, 9), (33, 9), (5, 999), (33, 999)])
+def test_a_steady_state_whose_conservation_law_depends_on_the_parameters(method, count, spread):
+    capacities, start = 1.0 + spread * (torch.arange(count) % 3), tensor(100, *[20] * (count - 1))
+    options = {"method": method, "sensitivity": "adjoint", "max_steps": 5000}
+    ours = lambda x: solve(lambda t, u: 0.1 * (u.mean() - u), start, FOREVER, mass=x, **options).y[-1, 0]
+    close(jacobian(ours, capacities), jacobian(lambda x: x @ start / x.sum(), capacities), 1e-4)
+
+
+@stiff_methods
+def test_a_rate_has_no_bearing_on_where_diffusion_ends(method):
+    func = lambda t, u, rate: rate * (u.roll(1) + u.roll(-1) - 2 * u)
+    ours = lambda rate: solve(func, [100, 0, 0, 0, 0], FOREVER, args=(rate,), method=method, sensitivity="adjoint").y[
+        -1, 0
+    ]
+    assert abs(jacobian(ours, scalar(0.1))) < 1e-6
+
+
+def test_rounding_that_is_amplified_for_1e15_time_constants_is_refused():
+    ours = lambda x: solve(
+        lambda t, u: u.flip(0) - u, [100, 20], [0, 3600], mass=x, method="radau", sensitivity="adjoint"
+    )
+    with pytest.raises(StiffnessError, match='sensitivity="forward"'):
+        jacobian(lambda x: ours(x).y[-1, 0], tensor(1e-12, 1e-11))
+
+
+def test_an_adjoint_that_does_not_settle_points_to_the_forward_rule():
+    def level(x, rule):
+        shut = Event(lambda t, y: y[0] - x, reset=lambda t, y: y + tensor(0, 1))
+        func = lambda t, y: [(100 - y[0]) * (1 - y[1]), 0]
+        return solve(func, [0, 0], FOREVER, events=shut, method="auto", sensitivity=rule).y[-1, 0]
+
+    close(jacobian(lambda x: level(x, "forward"), scalar(99)), 1, 1e-6)
+    with pytest.raises(SolveError, match='sensitivity="forward"'):
+        jacobian(lambda x: level(x, "adjoint"), scalar(99))
+
+
+@pytest.mark.parametrize("method", ["auto", "ode23", "radau"])
+def test_a_pulse_in_jump_t_that_only_the_adjoint_feels(method):
+    options, pulse = (
+        {"jump_t": [12], "method": method, "sensitivity": "adjoint"},
+        lambda t: (-100 * (t - 12) ** 2).exp(),
+    )
+    area = 0.1 * math.sqrt(math.pi)
+    close(jacobian(lambda x: solve(lambda t, y: x * pulse(t), 1.0, [0, 24], **options).y[-1], scalar(0)), area, 1e-4)
+    by_start = jacobian(lambda x: solve(lambda t, y: -10 * pulse(t) * y, x, [0, 24], **options).y[-1], scalar(0))
+    close(by_start, math.exp(-10 * area), 1e-4)

@@ -1,3 +1,0 @@
-from .inputs import Inputs as Batch
-
-__all__ = ["Batch"]

@@ -1,3 +1,0 @@
-from .progress import OUTPUTS, SUMMARY_SIZE
-
-__all__ = ["OUTPUTS", "SUMMARY_SIZE"]
