@@ -7,10 +7,12 @@ import sys
 import pytest
 from problems import run_python
 
+from torch_odesens import solve
 from torch_odesens.backends.llvm import library, vectors
 from torch_odesens.backends.llvm.fingerprint import fingerprint
 from torch_odesens.backends.llvm.layout import fields_of
 from torch_odesens.backends.llvm.vectors import NativeVectors
+from torch_odesens.runtime import availability
 from torch_odesens.solver import control, integrator
 from torch_odesens.solver.forward import ForwardSolve
 from torch_odesens.solver.progress import Clock
@@ -70,3 +72,19 @@ def test_numbas_switch_for_the_users_own_functions_does_not_matter():
     script = "from torch_odesens.backends.llvm import build, margins;"
     script += "print(len(build.build_methods(margins.NativeMargins, 'method')))"
     assert int(run_python("-c", script, NUMBA_DISABLE_JIT="1")) > 1000
+
+
+def test_drivers_that_cannot_be_built_leave_the_torch_engine(monkeypatch):
+    def fail(_):
+        raise RuntimeError("no such instruction")
+
+    monkeypatch.setattr(availability, "load_tables", fail)
+    availability.build_failure.cache_clear()
+    try:
+        with pytest.warns(RuntimeWarning, match="no such instruction") as caught:
+            solutions = [solve(lambda t, y: -y, 1.0, [0, 1]) for _ in range(2)]
+    finally:
+        availability.build_failure.cache_clear()
+    assert len(caught) == 1
+    for sol in solutions:
+        assert sol.engine == "torch" and "numba" in sol.fallback_reason and abs(sol.y[-1] - math.exp(-1)) < 1e-5

@@ -10,7 +10,7 @@ from torch.autograd import Variable
 from torch.func import grad, vmap
 
 from torch_odesens import odeint, solve
-from torch_odesens.tracing import prepare
+from torch_odesens.tracing import examination
 
 HAS_JIT = hasattr(torch.jit, "trace")
 KNOTS = np.array([0.0, 1, 2, 3])
@@ -86,7 +86,7 @@ REPEATED = {
 def test_a_repeat_passes_its_guards_and_gets_its_own_values(name, monkeypatch):
     for count in range(4):
         if count == 2:
-            monkeypatch.setattr(prepare, "Trace", None)
+            monkeypatch.setattr(examination, "Trace", None)
         p = (torch.rand(2) + 0.5).requires_grad_()
         y = solve(REPEATED[name], tensor(1, 1), [0, 1], args=(p,), **TIGHT).y[-1]
         close(torch.stack([y, *torch.autograd.grad(y.sum(), p)]), tensor(1, -1)[:, None] * (-p).exp())
@@ -96,7 +96,7 @@ def test_guards_serve_under_transforms(monkeypatch):
     end = lambda k: solve(lambda t, y: -2 * k * y, 1.0, [0, 1], **TIGHT).y[-1]
     for count in range(4):
         if count == 2:
-            monkeypatch.setattr(prepare, "Trace", None)
+            monkeypatch.setattr(examination, "Trace", None)
         k = torch.rand(3)
         close(vmap(grad(end))(k), -2 * (-2 * k).exp())
 

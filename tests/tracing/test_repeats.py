@@ -7,7 +7,7 @@ from problems import PAPER_T, PAPER_X, TIGHT, close, lotka_volterra, scalar, ten
 
 from torch_odesens import SolveError, sensitivities, solve
 from torch_odesens.runtime.plan import CACHE
-from torch_odesens.tracing import prepare
+from torch_odesens.tracing import examination
 
 SCRIPTED = []
 if hasattr(torch.jit, "trace"):
@@ -16,8 +16,8 @@ if hasattr(torch.jit, "trace"):
 
 @pytest.fixture
 def traces(monkeypatch):
-    made, trace = [], prepare.Trace
-    monkeypatch.setattr(prepare, "Trace", lambda *args, **kwargs: made.append(1) or trace(*args, **kwargs))
+    made, trace = [], examination.Trace
+    monkeypatch.setattr(examination, "Trace", lambda *args, **kwargs: made.append(1) or trace(*args, **kwargs))
     return made
 
 

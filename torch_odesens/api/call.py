@@ -23,9 +23,10 @@ from ..torch_check import check_torch
 from ..tracing.autocast import current_autocast
 from ..tracing.blackbox.black_box import BlackBox
 from ..tracing.functions import Functions, Role
+from ..tracing.history import NeedsComplexState, Prepared, Start
 from ..tracing.observer import Needs, Observer, map_tensors, tensors_in
 from ..tracing.outlines import FirstCall
-from ..tracing.prepare import NeedsComplexState, Prepared, Start, prepare
+from ..tracing.prepare import prepare
 from ..tracing.stagewise import Stagewise
 from ..tracing.state import State
 from ..tracing.translation import Traced
@@ -198,7 +199,7 @@ class Call:
         self.first = prepared.first
         insist = self.options.engine == "native"
         if isinstance(self.form, Traced):
-            self.reason = self.reason or native_obstacle(self.form.plan.model, self.state.device, insist)
+            self.reason = self.reason or native_obstacle(self.form.plan, self.state.device, insist)
         elif isinstance(self.form, BlackBox):
             self.form.supervisor.moving_jumps = _moving_jumps(jump_t)
             self.form.supervisor.locates_switches = self.front.locates_switches

@@ -11,6 +11,7 @@ from ..graph.node import ancestors
 from ..graph.vectorise import vectorise
 from ..methods import Tableau
 from ..model.model import Model
+from ..runtime.plan import Plan
 from ..runtime.problem import FEW_KINKS
 from ..runtime.settings import Settings
 
@@ -43,11 +44,11 @@ class Costs(NamedTuple):
     largest_array: int
 
 
-def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | None:
-    """Why a recorded model should run on the torch engine. With `insist`, only why it must."""
+def native_obstacle(plan: Plan, device: torch.device, insist: bool) -> str | None:
+    """Why a traced model should run on the torch engine. With `insist`, only why it must."""
     if device.type != "cpu":
         return f"the state is on {device}, and the native engine runs on the CPU"
-    costs = _costs(model)
+    costs = _costs(plan)
     if costs.instructions > MOST_INSTRUCTIONS:
         return (
             f"its graph is too large to compile quickly: about {costs.instructions} instructions, where the limit is "
@@ -58,14 +59,14 @@ def native_obstacle(model: Model, device: torch.device, insist: bool) -> str | N
     return None
 
 
-def prefers_backpropagation(model: Model, settings: Settings, times: Tensor) -> bool:
+def prefers_backpropagation(plan: Plan, settings: Settings, times: Tensor) -> bool:
     """Whether autograd through calls of func is faster than the native engine, which could run it."""
-    multiplications = _costs(model).multiplications
+    multiplications = _costs(plan).multiplications
     if multiplications > MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD:
         return True
     if not settings.method.adaptive:
         return _fixed_calls(settings, times) <= FEW_CALLS
-    return model.kinks > FEW_KINKS and multiplications > MOST_MULTIPLICATIONS_WITH_KINKS
+    return plan.model.kinks > FEW_KINKS and multiplications > MOST_MULTIPLICATIONS_WITH_KINKS
 
 
 def _fixed_calls(settings: Settings, times: Tensor) -> float:
@@ -76,10 +77,8 @@ def _fixed_calls(settings: Settings, times: Tensor) -> float:
     return steps * (settings.method.stages - 1)
 
 
-def _costs(model: Model) -> Costs:
-    if "costs" not in model.systems:
-        model.systems["costs"] = _measure(model)
-    return model.systems["costs"]
+def _costs(plan: Plan) -> Costs:
+    return plan.kept(Costs, lambda: _measure(plan.model))
 
 
 def _measure(model: Model) -> Costs:

@@ -116,7 +116,7 @@ class DenseOutput:
         merged = torch.cat([outputs, times])
         order = torch.where(outputs[-1] < outputs[0], -merged, merged).argsort(stable=True)
         settings = dataclasses.replace(self.problem.settings, dense_output=False)
-        problem = dataclasses.replace(self.problem, settings=settings, time_count=len(merged), keep_tape=False)
+        problem = dataclasses.replace(self.problem, settings=settings, time_count=len(merged), keeps_steps=False)
         asked = (order >= count).double()
         tensors = [snapshot.y0, *snapshot.inputs, torch.cat([merged[order], stops]), snapshot.member, asked]
         states = compute(Sampled(problem, (False,) * len(tensors), self.stored), tensors)[0]

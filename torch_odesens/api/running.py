@@ -14,6 +14,7 @@ from ..autograd.times import first_quantity
 from ..autograd.unrolled import solve_unrolled
 from ..callers import warn
 from ..errors import DerivativeError
+from ..runtime.availability import build_failure
 from ..runtime.problem import Problem
 from ..tracing.blackbox.black_box import BlackBox
 from ..tracing.blackbox.supervision import cut_derivative
@@ -51,10 +52,12 @@ def pose(call: Call) -> Posed:
     wanted = [x for x in (call.y0, *inputs) if private.is_differentiated(x)]
     rule = _rule(call, inputs, wanted)
     numbers = call.form.numbers if isinstance(call.form, Traced) else np.zeros(1)
+    if call.reason is None and call.options.engine != "torch":
+        call.reason = build_failure()
     native = call.reason is None and call.options.engine != "torch"
-    keep_tape = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
+    keeps_steps = rule != "forward" and torch.is_grad_enabled() and any(x.requires_grad for x in wanted)
     problem = Problem(
-        call.plan, call.settings, numbers, call.t.shape[0], state.real_dtype, state.device, native, rule, keep_tape
+        call.plan, call.settings, numbers, call.t.shape[0], state.real_dtype, state.device, native, rule, keeps_steps
     )
     return Posed(problem, inputs)
 
@@ -127,8 +130,9 @@ def backpropagate(call: Call) -> tuple[Tensor, Tensor]:
     """The flat states and the report, by plain autograd through the steps."""
     if not call.can_backpropagate():
         raise ValueError(
-            "func is random, or gives different results from call to call, so it needs an explicit method, best a "
-            "fixed-step one, and no events, Jacobians, jump_t or mapped times. Draw the numbers outside func."
+            f"func is random, or must be called just once for each stage ({call.reason}). So it needs an explicit "
+            "method, best a fixed-step one, and no events, Jacobians, jump_t or mapped times. Make it a function of "
+            "t, y and tensors that are drawn or chosen before the solve."
         )
     slope = flat_slope(call)
 
@@ -166,8 +170,8 @@ def check_backpropagation(call: Call, outputs: Tensor) -> None:
         return
     if rule in ("forward", "adjoint"):
         raise DerivativeError(
-            f'func is random, so sensitivity="{rule}" would differentiate other draws than those of '
-            'the value. Use sensitivity="discrete" or "auto".'
+            f'func is random, or cannot be called again ({form.reason}), so sensitivity="{rule}" would differentiate '
+            'other calls than those of the value. Use sensitivity="discrete" or "auto".'
         )
     escape, reason = form.escape, form.reason
     switch = form.switch if call.front.locates_switches else None

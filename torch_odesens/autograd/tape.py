@@ -70,6 +70,7 @@ class Tape:
         self.steps: list[TapedStep] = []
         self.sizes: list[int] = []
         self._time_dtype = time_dtype
+        self._doubted: list[Stage] = []
         # The stage of each slope that the solver may still hold, by the slope's id.
         self._stages: dict[int, tuple[Tensor, Stage]] = {}
         self._stops = _SwitchTimes(torch.finfo(time_dtype).eps)
@@ -184,8 +185,13 @@ class Tape:
         if len(self.func.leaves) >= len(self.sizes):
             raise NotPlain
         if not (torch.equal(slope, stage.slope) or same(slope, stage.slope, REPEAT_ULPS)):
+            self._doubted = [stage]
             raise NotPlain
         return slope
+
+    def witnesses(self, count: int) -> list[Stage]:
+        """About that many calls from all over the solve, and last any that func has failed to repeat."""
+        return [step.stages[-1] for step in self.steps[:: -(1 + len(self.steps) // count)]] + self._doubted
 
 
 class _SwitchTimes:

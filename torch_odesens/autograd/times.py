@@ -45,7 +45,7 @@ def shift_start(problem: Problem, y0: Tensor, t: Tensor, inputs: Sequence[Tensor
     """The flat `y0`, with the dependence on t[0] of the state at a fixed time."""
     algebraic = problem.settings.algebraic
     if algebraic:
-        at_start = dataclasses.replace(problem, time_count=1, keep_tape=False)
+        at_start = dataclasses.replace(problem, time_count=1, keeps_steps=False)
         tensors = [x.detach() for x in (y0, *inputs, t[:1])]
         y0 = y0 + (compute(first_quantity(at_start, (False,) * len(tensors)), tensors)[0] - y0.detach())
     plan = problem.plan.kept((start_shift, algebraic), lambda: Plan(start_shift(problem.model, algebraic)))
@@ -75,7 +75,7 @@ def _shifted(problem: Problem, plan: Plan, states: Tensor, times: Tensor, inputs
         settings=settings,
         time_count=2,
         rule=rule,
-        keep_tape=False,
+        keeps_steps=False,
     )
     span = torch.arange(2, dtype=torch.float64, device="cpu")
     quantity = first_quantity(shift, (True, *[False] * len(inputs), True, False))

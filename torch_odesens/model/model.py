@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..graph.arrays import select
 from ..graph.calls import CALL
@@ -81,7 +81,6 @@ class Model:
     locate: bool = True
     supervisor: Callable[[int, tuple[int, ...], bool], AbstractContextManager[None]] | None = None
     reads_time: bool = True
-    systems: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def state(self) -> Node:

@@ -17,7 +17,7 @@ _BASICS = ForwardSolve, ForwardSystem, RungeKutta, NativeVectors, NativeBatch, N
 
 
 @cache
-def native_obstacle() -> str | None:
+def build_failure() -> str | None:
     """Found out once, with a warning."""
     try:
         load_tables(_BASICS)
@@ -26,7 +26,3 @@ def native_obstacle() -> str | None:
         warnings.warn(f"torch_odesens runs on its slower torch engine: {reason}.", RuntimeWarning, stacklevel=2)
         return reason
     return None
-
-
-def native_engine_works() -> bool:
-    return native_obstacle() is None

@@ -55,7 +55,7 @@ def _run(inputs: Inputs, start: Start, events: int) -> Results:
         space.cancel, forward = cancel, space.forward
         for chunk in chunks:
             forward.member, forward.last_member = chunk.start, chunk.stop
-            if problem.keep_tape and inputs.count == 1 and not order:
+            if problem.keeps_steps and inputs.count == 1 and not order:
                 checkpoints.record(space)
                 problem.memo.recorded = space
                 return

@@ -17,7 +17,6 @@ from ..model.model import MOST_KINKS, Model
 from ..model.switches import Located
 from ..model.system import System
 from ..model.tangents import Tangents
-from .availability import native_engine_works
 from .outcome import Outcome
 from .plan import Plan
 from .progress_bar import ProgressBar
@@ -77,7 +76,7 @@ class Problem:
     Attributes:
         numbers: the model's input 0.
         rule: "forward", "adjoint" or "discrete".
-        keep_tape: a gradient is likely, so the solve for the value keeps its steps.
+        keeps_steps: a gradient is likely, so the solve for the value keeps its steps.
         bar: shows the progress of each pass, if the settings ask for that.
     """
 
@@ -89,12 +88,11 @@ class Problem:
     device: torch.device
     native: bool
     rule: str
-    keep_tape: bool = False
+    keeps_steps: bool = False
     bar: ProgressBar | None = None
     memo: Memo = field(default_factory=Memo, init=False)
 
     def __post_init__(self) -> None:
-        self.native = self.native and native_engine_works()
         self.bar = (self.bar or ProgressBar()) if self.settings.progress else None
 
     @property

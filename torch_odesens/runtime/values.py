@@ -21,7 +21,7 @@ def solve_values(inputs: Inputs) -> tuple[Array, np.ndarray]:
         memo.controlled.solve()
         results = inputs.from_numpy(memo.controlled.results.copy())
     else:
-        problem.keep_tape |= settings.dense_output
+        problem.keeps_steps |= settings.dense_output
         results = integrate(inputs, value_start(inputs))[0][:, 0]
     assert memo.value is not None
     if settings.dense_output:

@@ -52,20 +52,21 @@ class Snapshot:
 
     def effects(self) -> Effects:
         """Of the trial calls so far."""
-        added, replaced = self._computed(self.namespace.additions()), self._computed(self.namespace.replacements())
+        renamed = Namespace(self.namespace.replacements()).tensors()
+        added, replaced = self._computed(Namespace(self.namespace.additions()).tensors()), self._computed(renamed)
         lasting = None
-        if any(audit.has_drawn() for audit in self._audits):
+        if any(audit.has_drawn() for audit in self._audits) or self._random_state.has_changed():
             lasting = DRAWS
         elif any(audit.has_changed_buffers() for audit in self._audits):
             lasting = CHANGES_BUFFERS
-        elif added or any(private.storage_id(x) in audit.varying for audit in self._audits for x in replaced):
+        elif added or any(private.storage_id(x) in audit.varying for audit in self._audits for x in renamed):
             # An attribute that is computed anew from the parameters alone, as by `weight_norm`, is harmless.
             lasting = LETS_TENSORS_OUT
         return Effects(lasting, added + replaced)
 
-    def _computed(self, values: list[object]) -> list[Tensor]:
-        """The tensors within `values` that the trial calls made. Another thread may have stored others."""
-        return [x for x in Namespace(values).tensors() if any(private.storage_id(x) in a.made for a in self._audits)]
+    def _computed(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Those that the trial calls made. Another thread may have stored others."""
+        return [x for x in tensors if any(private.storage_id(x) in a.made for a in self._audits)]
 
     def restore(self) -> None:
         with private.outside_transforms():

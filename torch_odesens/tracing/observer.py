@@ -26,6 +26,14 @@ class Untraceable(BaseException):
         self.what, self.hidden = what, hidden
 
 
+class OnlyForReal(BaseException):
+    """func does something that keeps its meaning only if autograd follows its real calls."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(what)
+        self.what = what
+
+
 class Kind(enum.Enum):
     """What sort of thing a torch function does."""
 

@@ -12,7 +12,7 @@ from .audit import Audit
 from .encoder import Encoder, makes_input
 from .entries import Entry
 from .functions import Functions
-from .observer import Kind, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
+from .observer import Kind, OnlyForReal, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
 
 # A func with more calls is probably a Python loop over entries, and would take minutes to compile.
 MOST_CALLS = 100_000
@@ -173,6 +173,8 @@ class Trace(Encoder):
             args, kwargs = map_tensors(self.substitute, (args, kwargs))
         result = self._execute(function, name, kind, args, kwargs)
         results = tensors_in(result)
+        if any(x.layout != torch.strided for x in results):
+            raise Untraceable(f"it makes a sparse tensor at {user_line()}")
         if self._audit is not None and self._audit.sizes and results and name not in _READS_NUMBERS:
             self._check_sizes(self._audit, name, tensors_in([*args, *kwargs.values()]), results)
         self.entries.append(Entry(function, codes, keywords, tuple([self._place(x) for x in results]), tracked))
@@ -186,11 +188,16 @@ class Trace(Encoder):
             args = map_tensors(Tensor.detach, args)
         elif kind is Kind.IN_PLACE:
             self._before_write(name, tensors_in(args[:1]))
+        elif name == "requires_grad_" and False in (*args[1:], *kwargs.values()) and self._is_live_input(args[0]):
+            raise OnlyForReal(f"it turns off a tensor's requires_grad at {user_line()}")
         elif name == "requires_grad_" and not args[0].is_leaf:
             return args[0]
         elif name == "backward":
             raise Untraceable(f"it calls backward at {user_line()}")
         return function(*args, **kwargs)
+
+    def _is_live_input(self, x: Tensor) -> bool:
+        return x.requires_grad and self.slots[id(x)] in self.inputs.keys() - self.fresh
 
     def _before_write(self, name: str, targets: list[Tensor]) -> None:
         if name == "set_data":

@@ -14,7 +14,7 @@ from benchmarks import accuracy, drop_in
 from torch_odesens import AccuracyWarning, DerivativeError, odeint, odeint_adjoint, solve
 from torch_odesens.api.compat import direct
 from torch_odesens.graph.calls import autograd_nodes
-from torch_odesens.tracing import prepare
+from torch_odesens.tracing import examination
 
 SPAN, TORCH = tensor(0, 1), {"options": {"engine": "torch"}}
 RK4 = {"method": "rk4", "options": {"step_size": 0.25, "engine": "torch"}}
@@ -225,7 +225,7 @@ def test_a_root_at_zero(given, matrix):
 
 
 def test_shapes_that_keep_changing_are_not_compiled_until_they_settle(monkeypatch, matrix):
-    translations, traces = counted(monkeypatch, prepare, "translate"), counted(monkeypatch, prepare, "Trace")
+    translations, traces = counted(monkeypatch, examination, "translate"), counted(monkeypatch, examination, "Trace")
 
     def check(size):
         y0 = torch.randn(size, 12)

@@ -24,6 +24,7 @@ from ...graph.node import CONSTANT, Node
 from ...methods.explicit import DORMAND_PRINCE
 from ...model.model import Model
 from ...tracing.blackbox.black_box import BlackBox
+from ...tracing.blackbox.supervision import MOST_PROBES
 from ...tracing.plain import NotPlain, PlainFunc
 from ...tracing.translation import Traced
 from ..call import Call, warn_of_side_effects
@@ -68,7 +69,7 @@ def _is_suitable(call: Call) -> bool:
     if call.t.requires_grad or not call.can_backpropagate():
         return False
     if isinstance(form, Traced) and call.reason is None and options.engine == "auto":
-        return prefers_backpropagation(form.plan.model, settings, call.t)
+        return prefers_backpropagation(form.plan, settings, call.t)
     return True
 
 
@@ -136,21 +137,23 @@ def _taped_steps(call: Call, func: PlainFunc, asked_rtol: Any) -> Tensor:
     if not tape.steps:
         raise NotPlain
     if isinstance(form, BlackBox):
-        t, y, slope = tape.steps[-1].stages[-1]
-        form.adopt(func, t, y.detach().reshape(-1), slope.detach().reshape(-1))
+        form.adopt(func)
         form.finish()
         if (effects := form.late_effects()) is not None:
             warn_of_side_effects(effects)
-    return checked_outputs(tape, call.y0, functools.partial(_controlled_gradients, call), model_inputs(call))
+    return checked_outputs(tape, call.y0, functools.partial(_controlled_gradients, call, tape), model_inputs(call))
 
 
 def _controlled_gradients(
-    call: Call, cotangent: Tensor, tensors: Sequence[Tensor], wanted: Sequence[bool]
+    call: Call, tape: Tape, cotangent: Tensor, tensors: Sequence[Tensor], wanted: Sequence[bool]
 ) -> list[Tensor | None]:
     """Solve again, and sweep back on an engine. `tensors` are y0 and the model's inputs."""
     differentiable = torch.is_grad_enabled()
     context: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
     if isinstance(call.form, BlackBox):
+        call.form.supervisor.forget_probes()
+        for stage in tape.witnesses(MOST_PROBES):
+            call.form.must_repeat(*stage)
         context = call.form.supervisor.as_during_the_solve()
     with torch.enable_grad():
         problem = dataclasses.replace(pose(call).problem, rule=call.front.preferred_rule or "adjoint")

@@ -26,7 +26,7 @@ def own_steps(call: Call) -> Tensor:
             "or more output times, or use solve."
         )
     with private.outside_transforms(), without_autocast(call), np.errstate(all="ignore"):
-        problem = dataclasses.replace(problem, keep_tape=False)
+        problem = dataclasses.replace(problem, keeps_steps=False)
         inner = step_times(Inputs(problem, [private.plain_values(x) for x in tensors], [False] * len(tensors)))
     ends = call.t.to(torch.promote_types(call.t.dtype, call.state.real_dtype))
     inner = inner.astype("float32" if ends.dtype == torch.float32 else "float64")

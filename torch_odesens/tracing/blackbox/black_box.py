@@ -11,23 +11,26 @@ from torch import Tensor
 from ... import torch_private as private
 from ...errors import DerivativeError
 from ...graph.arrays import search, take
-from ...graph.calls import Derivative, call
+from ...graph.calls import Derivative, autograd_nodes, call
 from ...graph.elementwise import larger, less, smaller, where
 from ...graph.node import Node, apply
 from ...model.model import FIRED_ENTRY, TIME, Model, input_leaf, state_leaf
 from ..audit import Audit
 from ..bindings import Namespace, rebound
-from ..effects import CHANGES_BUFFERS, LETS_TENSORS_OUT, Snapshot
+from ..effects import CHANGES_BUFFERS, DRAWS, LETS_TENSORS_OUT, Snapshot
 from ..functions import Functions
 from ..monitor import Monitor, PathHistory
 from ..observer import Needs, plain_autograd, with_history
 from ..plain import NotPlain, PlainFunc
+from ..random_state import RandomState
 from ..state import as_real, from_real
 from .supervision import Probe, Supervisor, escape_matters, same
 from .watcher import ALL_BITS, FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Tampering, Watcher, matters
 
 # A finite difference by an entry near zero takes its step from this share of the largest entry.
 SMALLEST_SCALE = 1e-6
+# A solve is repeated with the tensors that it found late, and may then take a new branch, but not for ever.
+MOST_ROUNDS = 8
 
 
 class BlackBox:
@@ -49,7 +52,8 @@ class BlackBox:
         self.complex_result = self._for_value = self._keeps_tensors = False
         self._sizes = [functions.state.size]
         self._first: list[Tensor] = []
-        self._history = PathHistory()
+        self._history, self._random_state = PathHistory(), RandomState(functions.state.device)
+        self._rounds = 0
         self._own_calls: PlainFunc | None = None
         self.scratch: set[int] = set()
         names, weak = [role.name for role in functions.roles], weakref.proxy(self)
@@ -82,13 +86,16 @@ class BlackBox:
         self.findings.needs, self.findings.plain, self._for_value = needs, True, True
         self._note_plain_call(monitor)
 
-    def adopt(self, plain: PlainFunc, t: Tensor, y: Tensor, slope: Tensor) -> None:
-        """The solve for the value called func through `plain`, and got this `slope` in one of its calls."""
+    def adopt(self, plain: PlainFunc) -> None:
+        """The solve for the value called func through `plain`."""
         self.findings.late.update({id(x): (x, x) for x in plain.inputs})
         self.findings.read.update({key: pair for key, pair in plain.constants.items() if key not in self.scratch})
         self.capture_more()
+
+    def must_repeat(self, t: Tensor, y: Tensor, slope: Tensor) -> None:
+        """That was one of those calls. A derivative is refused unless func gives the same again."""
         inputs = [as_real(x.detach()) for x in self.captured]
-        self.supervisor.sample(Probe(0, [t, y, *inputs], slope), set())
+        self.supervisor.probes.append(Probe(0, [t, y.detach().reshape(-1), *inputs], slope.detach().reshape(-1)))
 
     def _arguments(self, role: int = 0) -> list[Tensor]:
         args = [*self._start, *(as_real(private.stand_in(x)) for x in self.captured)]
@@ -104,6 +111,11 @@ class BlackBox:
     def repeats(self, audit: Audit | None) -> bool:
         """Whether a second trial call gives what the first gave."""
         return all(map(same, self._first, self._evaluate_all(audit)))
+
+    def reenters_autograd(self) -> bool:
+        """Such a backward pass cannot give the gradient by chosen tensors."""
+        nodes = autograd_nodes(self._first[0]) if self.findings.hidden else ()
+        return any(node.name() == "CheckpointFunctionBackward" for node in nodes)
 
     def first_escape(self, snapshot: Snapshot) -> str | None:
         """The place where a value that needs a derivative leaves torch and comes back, in the first call."""
@@ -305,6 +317,12 @@ class BlackBox:
         """After a solve: says whether it had all its inputs. If so, what func reads must now stay as it is."""
         self._own_calls = None
         if self.capture_more():
+            self._rounds += 1
+            if self._rounds > MOST_ROUNDS:
+                raise DerivativeError(
+                    "Each solve finds func reading new tensors that require grad, so it must be carrying them from "
+                    "call to call. Compute them afresh in each call, or detach what func keeps."
+                )
             return False
         self._for_value = False
         self.supervisor.freeze()
@@ -312,6 +330,8 @@ class BlackBox:
 
     def late_effects(self) -> str | None:
         """After a solve: the side effects that the trial calls did not show, because they lie in another branch."""
+        if self._random_state.has_changed():
+            return DRAWS
         if not self._keeps_tensors and self.namespace.has_new_tensors():
             return LETS_TENSORS_OUT
         for key, (x, version) in self.findings.read.items():
