@@ -2,6 +2,10 @@
 
 import os
 import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class _Building:
@@ -12,6 +16,21 @@ class _Building:
 
 def building() -> threading.RLock:
     return _Building.lock
+
+
+class Keeper:
+    """Keeps what is built for it, for as long as it lives."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
+        """`build()`, computed once."""
+        if key not in self._kept:
+            with building():
+                if key not in self._kept:
+                    self._kept[key] = build()
+        return self._kept[key]
 
 
 if hasattr(os, "register_at_fork"):

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
 from enum import Enum, auto
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..graph.sparsity import jacobian_pattern
 from ..graph.vectorise import vectorise
 from . import controls
 from .jumps import crossing_maps, grazing
-from .lock import building
+from .lock import Keeper, building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
 from .singularities import fractional_powers, poles_passed, roughness
@@ -24,8 +23,6 @@ from .switches import Located, Switches
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
-
-T = TypeVar("T")
 
 
 class Job(Enum):
@@ -69,14 +66,14 @@ class Variant(NamedTuple):
     first_seed: int | None = None
 
 
-class System:
+class System(Keeper):
     """The drivers step forward in elapsed time, so `sign` turns the slope round for a backward solve."""
 
     def __init__(self, model: Model, sign: int, located: Located, algebraic: tuple[int, ...]) -> None:
+        super().__init__()
         self.algebraic = algebraic
         self.model, self.sign, self.size = model, sign, model.rhs.size
         self.switches = Switches(model, located)
-        self._kept: dict[Hashable, Any] = {}
         rules = [(e.rule.direction, e.reset is not None, e.rule.terminal, e.rule.fires_at_start) for e in model.events]
         sizes = [event.guard.size for event in model.events]
         self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 4), sizes, axis=0)
@@ -85,14 +82,6 @@ class System:
         self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
         self.poles = poles_passed(self.switches.rhs, algebraic) if algebraic else None
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
-
-    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
-        """`build()`, computed once."""
-        if key not in self._kept:
-            with building():
-                if key not in self._kept:
-                    self._kept[key] = build()
-        return self._kept[key]
 
     @cached_property
     def pattern(self) -> csr_matrix | None:

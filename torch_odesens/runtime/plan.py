@@ -2,29 +2,19 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Hashable
+from typing import Any
 
-from ..model.lock import building
+from ..model.lock import Keeper
 from ..model.model import Model
 
-T = TypeVar("T")
 
-
-class Plan:
+class Plan(Keeper):
     """A model with all that has been derived, compiled and laid out for it. That lives as long as the plan."""
 
     def __init__(self, model: Model) -> None:
+        super().__init__()
         self.model = model
-        self._kept: dict[Hashable, Any] = {}
-
-    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
-        """`build()`, computed once."""
-        if key not in self._kept:
-            with building():
-                if key not in self._kept:
-                    self._kept[key] = build()
-        return self._kept[key]
 
 
 class Cache:
