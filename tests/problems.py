@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torch.autograd.functional import hessian, jacobian
 
@@ -72,3 +73,9 @@ def run_python(*args, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def import_pyro():
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("Pyro needs TorchScript, which this torch lacks")
+    return pytest.importorskip("pyro")

@@ -5,7 +5,7 @@ import inspect
 import re
 
 import pytest
-from problems import ROOT
+from problems import ROOT, import_pyro
 
 import torch_odesens
 
@@ -18,6 +18,8 @@ REFERENCE = BLOCK.sub("", (ROOT / "docs/reference.md").read_text())
 def test_code_blocks(page, torchs_default_dtype):
     names = {}
     for block in BLOCK.findall(page.read_text()):
+        if "import pyro" in block:
+            import_pyro()
         exec(compile(block, str(page), "exec"), names)
 
 

@@ -7,7 +7,7 @@ import fit_network
 import numpy as np
 import pytest
 import torch
-from problems import PAPER_X, REFERENCE, ROOT, close, run_python, tensor
+from problems import PAPER_X, REFERENCE, ROOT, close, import_pyro, run_python, tensor
 from scipy import optimize, stats
 from scipy.integrate import odeint
 
@@ -93,7 +93,7 @@ def epidemic_log_posterior(log_infection, log_recovery, log_overdispersion):
 
 
 def test_the_epidemics_posterior_matches_quadrature_and_its_hessian_differences(tmp_path):
-    pytest.importorskip("pyro")
+    import_pyro()
     printed = run("sample_epidemic", tmp_path, "--samples", 200)
     mode, laplace_spread, mean, spread = np.array([line.split()[-4:] for line in printed.splitlines()[2:5]], float).T
 

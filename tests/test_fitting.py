@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import torch
-from problems import ROOT, close, tensor
+from problems import ROOT, close, import_pyro, tensor
 from scipy.optimize import least_squares
 
 from torch_odesens import MaxStepsError, NonFiniteError, SolveError, Status, StiffnessError, solve
@@ -113,7 +113,7 @@ def test_lbfgs_raises_a_failure_at_the_start():
     ids=["overflow", "stiffness", "max_steps"],
 )
 def test_nuts_survives(options, status):
-    pyro = pytest.importorskip("pyro")
+    pyro = import_pyro()
     names, outcomes = recipe(NUTS, options)
     predict, start = names["predict"], tensor(0.5, -1)
 

@@ -85,6 +85,7 @@ def test_vectorised_jacobians_use_the_older_batching():
     assert torch.equal(seen[0], torch.eye(2))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 def test_a_dispatch_mode_sees_into_torchscript_and_what_is_written():
     class Lister(private.DispatchMode):
         def __torch_dispatch__(self, operator, types, args=(), kwargs=None):

@@ -153,3 +153,18 @@ def test_dropout_that_begins_late_is_not_drawn_again_in_silence():
         y = odeint_adjoint(func, torch.ones(8, 3), SPAN, **RK4)
     with pytest.raises(DerivativeError, match="random"):
         y[-1].sum().backward()
+
+
+def test_a_ramp_by_count_that_has_once_run_to_its_end():
+    def values(solver, length):
+        calls = [0]
+
+        def func(t, y):
+            calls[0] += 1
+            return -y * min(1, calls[0] / length)
+
+        return torch.stack([solver(func, torch.ones(1), SPAN, **RK4)[-1] for _ in range(4)])
+
+    close(values(odeint, 2), values(torchdiffeq.odeint, 2), 1e-12)
+    # By now it has guards. Checking them once moves the ramp on by one call, which is a hundredth of it.
+    close(values(odeint, 100), values(torchdiffeq.odeint, 100), 0.01)

@@ -150,6 +150,8 @@ class Call:
         settings = self.options.settings(state)
         if self.mass is not None and self.mass.algebraic:
             settings = for_algebraic_states(settings, self.mass.real_algebraic(state))
+        if settings.method.stiff and private.is_differentiated(self.t):
+            settings = dataclasses.replace(settings, needs_slopes=True)
         if _ends_at_infinity(self.t):
             settings = for_steady_state(settings, self.options.sensitivity)
         return settings

@@ -16,6 +16,7 @@ from ..model.tangents import tangents_for
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.global_control.derivatives import Tensors
 from ..runtime.problem import Numbers, Solved
+from ..runtime.repetition import check_tensors, may_cancel
 from ..runtime.start import unit_start
 from ..runtime.values import full_report, solve_values
 from .function import Gradients, Quantity, compute, needs_function, numbers_of
@@ -56,6 +57,8 @@ class Derivative(Quantity):
             solve_values(inputs)
         if memo.controlled is None:
             values, outcome = integrate(inputs, start)
+            if may_cancel(inputs, order):
+                check_tensors(inputs, start, numbers, values)
             return Solved(start.tangents, values, full_report(memo, outcome))
         job = Tensors(memo.controlled, inputs, order, numbers)
         values = job.solve(lambda: integrate(inputs, start)[0])

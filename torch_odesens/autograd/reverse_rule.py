@@ -22,6 +22,7 @@ from ..runtime.forward import integrate
 from ..runtime.global_control.derivatives import Gradient, Tangent
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Numbers
+from ..runtime.repetition import check_gradient, may_cancel
 from ..runtime.reverse import pull_back
 from ..runtime.values import solve_values
 from .function import Gradients, Quantity, compute, numbers_of
@@ -138,13 +139,16 @@ class Vjp(_Directional):
         inputs, directions, size = self._joined(tensors)
         cotangents, scale = _normalised(inputs, inputs.working(tensors[-1], self.batched[-1]), 1.0)
 
-        def plain() -> Array:
+        def plain(inputs: Inputs = inputs) -> Array:
             gradients = pull_back(inputs, directions.start(inputs), tuple(k for k in self.by if k), cotangents)
             return gradients[:, 0 if 0 in self.by else inputs.size :]
 
         controlled = self.problem.memo.controlled
         if controlled is None:
-            return (plain() * (scale * size),)
+            gradients = plain()
+            if may_cancel(inputs, directions.vectors.shape[1] + 1):
+                check_gradient(inputs, directions, self.by, gradients, plain)
+            return (gradients * (scale * size),)
         job = Gradient(controlled, inputs, directions, self.by, cotangents)
         gradients = job.solve(plain, scale * size)
         if job.meets_grazing:

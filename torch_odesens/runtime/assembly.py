@@ -16,6 +16,7 @@ from ..solver.linear import LinearSolver
 from ..solver.margins import Margins
 from ..solver.newton import Newton
 from ..solver.progress import Progress
+from ..solver.projection import Projector
 from ..solver.records import records_from
 from ..solver.reverse.adjoint import AdjointRule, AdjointSystem
 from ..solver.reverse.discrete import DiscreteRule
@@ -120,8 +121,13 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
+    for record in records_from(solve.integrator.stepper):
+        if isinstance(record, Newton):
+            solve.can_project, solve.projector = True, Projector(record, solve.integrator.stepper, system)
     if count:
         locator = Locator(solve.integrator, system, margins)
+        if solve.can_project:
+            locator.can_project, locator.projector = True, solve.projector
         locator.has_bounds = model.survey is not None
         events = Events(model.event_rules, system.progress)
         solve.switching = crossings = Crossings(locator, events, solve.trajectory, model.switches.traits)
@@ -149,8 +155,8 @@ def reverse_sweep(
     else:
         system = AdjointSystem(position)
         system.depth = backend.variant.order + (width > model.state.size)
-        for newton in (record for record in records_from(stepper) if isinstance(record, Newton)):
-            system.can_polish, system.polisher = True, Polisher(position, newton.solver)
+        if forward.can_project:
+            system.can_polish, system.polisher = True, Polisher(position, forward.projector)
         linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
         rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
         if hasattr(forward, "settling"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -98,6 +98,10 @@ class Problem:
     @property
     def model(self) -> Model:
         return self.plan.model
+
+    def with_settings(self, settings: Settings) -> Problem:
+        """The same, to be solved afresh. Unlike `dataclasses.replace`, this works on the proxy that `Inputs` holds."""
+        return replace(self, settings=settings)
 
     def system(self, sign: int, order: int) -> System:
         """For derivatives up to that order."""

@@ -27,6 +27,7 @@ class Settings:
         verifies: doubtful steps get a second test, which calls func between the stages.
         algebraic: the entries of the state whose equations are algebraic.
         steady: a last time may be infinite.
+        needs_slopes: the outputs will be differentiated by their times.
         global_control: `error_control` is "global".
     """
 
@@ -55,6 +56,7 @@ class Settings:
     verifies: bool = True
     algebraic: tuple[int, ...] = ()
     steady: bool = False
+    needs_slopes: bool = False
     global_control: bool = False
     dense_output: bool = False
     progress: bool = False

@@ -72,7 +72,7 @@ class Workspace:
         forward: Any = space.forward
         settings.configure(forward.integrator.control, problem.time_count)
         forward.vectors.rtol, forward.vectors.averaged = settings.rtol, settings.averaged
-        forward.progress.status = 0
+        forward.progress.status, forward.needs_slopes = 0, settings.needs_slopes
         forward.for_reverse = forward.trajectory.recording = False
         forward.trajectory.last_entry = -1
         if forward.has_switches:

@@ -64,5 +64,9 @@ class Gradients(Record):
         """In the parts that pool, raise each tolerance to rtol of the part's largest entry, in natural units."""
 
     @abstractmethod
+    def share(self, vector: int) -> float:
+        """Its last row against STATE's, as gradients by the logarithms. Entries within ATOL do not count."""
+
+    @abstractmethod
     def store(self) -> None:
         """The last row of STATE is the member's gradient."""

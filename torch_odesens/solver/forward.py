@@ -6,6 +6,7 @@ from ..model.controls import LIVE, STAMP
 from .batch import Batch
 from .integrator import Integrator
 from .progress import NON_FINITE, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
+from .projection import Projector
 from .records import Driver
 from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
 from .switching.contract import Switching
@@ -28,11 +29,14 @@ class ForwardSolve(Driver):
     is_settling: bool  # only the steady state is left to give
     is_steady: bool
     for_reverse: bool  # a reverse sweep will follow
+    can_project: bool
+    needs_slopes: bool  # the outputs will be differentiated by their times
 
     integrator: Integrator
     system: ForwardSystem
     trajectory: Trajectory
     switching: Switching  # if there are switches
+    projector: Projector
     settling: Settling  # if the last time is infinite
     vectors: Vectors
     batch: Batch
@@ -150,10 +154,14 @@ class ForwardSolve(Driver):
             last = self.switching.last_before
         while self.is_due(last):
             elapsed = self.batch.times[self.progress.outputs]
-            if elapsed == self.clock.limit:
+            t = elapsed - self.clock.base
+            if self.needs_slopes and self.can_project and self.projector.is_needed(integrator.step, t):
+                self.projector.interpolate(integrator.step, t, SPARE)
+                self.emit(SPARE)
+            elif elapsed == self.clock.limit:
                 self.emit(STATE)
             else:
-                integrator.interpolate(elapsed - self.clock.base, SPARE, self.vectors.rows, False)
+                integrator.interpolate(t, SPARE, self.vectors.rows, False)
                 self.emit(SPARE)
         trajectory.add_step(integrator.step, first_output)
         if self.clock.now() == self.clock.limit:

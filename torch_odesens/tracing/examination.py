@@ -23,7 +23,7 @@ from .guards import Guards
 from .history import History, NeedsComplexState, Prepared, Start
 from .observer import Needs, OnlyForReal, Untraceable, saving_detached
 from .outlines import CHANGING_SHAPES, FirstCall, Outlines
-from .python_state import COUNTS_CALLS, depends_on_counters, obstacle_to_trials
+from .python_state import COUNTS_CALLS, counters_of, depends_on_counters, obstacle_to_trials
 from .stagewise import Stagewise, call_for_real
 from .trace import Trace
 from .translation import Family, Obstacle, Traced, Translation, translate
@@ -137,7 +137,7 @@ class Examination:
             return Prepared(black_box, LETS_TENSORS_OUT, ignored_effects=LETS_TENSORS_OUT)
         except Untraceable as error:
             reason, hidden = error.what, error.hidden
-        if self.snapshot.effects():
+        if self.snapshot.effects() or counters_of(self.snapshot.namespace):
             self.snapshot.restore()
         if _interpolates(self.snapshot.namespace):
             reason += ". For a table of values, use torch_odesens.interpolant, which compiles"
@@ -151,6 +151,9 @@ class Examination:
                 again = lambda: black_box.repeats(self.snapshot.audit_if_needed())
                 repeats = again()
                 counts = repeats and depends_on_counters(self.snapshot.namespace, again)
+            if counts or not repeats:
+                # A check of the guards would count as a call.
+                self.history.guards = []
             if not repeats:
                 return self._stagewise(UNREPEATABLE, prepared.form)
             if counts:
@@ -205,7 +208,10 @@ class Examination:
         family, translation = translate(trace, functions)
         if outlines is not None and is_new and translation.plan is not None:
             outlines.count_compilation(trace, translation.plan.model)
+        bound = lambda reason: translation.bind(trace.inputs, list(trace.numbers), reason)
         repeated = translation in history.confirmed
+        if repeated and history.counted is not None and translation.plan is not None:
+            repeated = history.vouches_for(bound(None))
         if repeated:
             reason = history.confirmed[translation]
         else:
@@ -221,7 +227,10 @@ class Examination:
             history.confirmed[translation] = reason
             if repeated:
                 self._guard(trace, family, translation, reason)
-        return translation.bind(trace.inputs, list(trace.numbers), reason)
+        traced = bound(reason)
+        if counters_of(self.snapshot.namespace):
+            history.counted = traced.numbers.tobytes()
+        return traced
 
     def _confirm(self, trace: Trace, audit: Audit, translation: Translation, has_effects: bool) -> str | None:
         """Trace again, to catch what one trace cannot show. Gives the reason for the torch engine."""

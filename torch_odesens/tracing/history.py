@@ -57,6 +57,7 @@ class History:
         sets_state: it has had side effects, so each solve begins with a real call.
         stagewise: at the last solve it had them in every call.
         needs: what it has needed in any trial call.
+        counted: if it counts its calls, the Python numbers with which that was found to have no bearing.
     """
 
     guards: list[Guards] = field(default_factory=list)
@@ -65,11 +66,15 @@ class History:
     sets_state: bool = False
     stagewise: bool = False
     needs: Needs = Needs.NOTHING
+    counted: bytes | None = None
+
+    def vouches_for(self, traced: Traced) -> bool:
+        return self.counted is None or self.counted == traced.numbers.tobytes()
 
     def check_guards(self, functions: Functions) -> Traced | None:
         for guards in self.guards:
             traced = guards.check(functions)
-            if traced is not None:
+            if traced is not None and self.vouches_for(traced):
                 if guards is not self.guards[0]:
                     self.guards = [guards, *(other for other in self.guards if other is not guards)]
                 return traced

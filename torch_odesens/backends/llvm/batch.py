@@ -191,6 +191,15 @@ class NativeGradients(Gradients):
             atol[k] = max(atol[k], vectors.rtol * largest * units[k])
             floor[k] = max(floor[k], atol[k])
 
+    def share(self, vector: int) -> float:
+        vectors, part, whole = self.vectors, 0.0, LEAST_ATOL
+        at = vectors.entries - vectors.width
+        values, state, atol = moved(vectors.at(vector), at), moved(vectors.at(STATE), at), moved(vectors.at(ATOL), at)
+        for k in range(vectors.width):
+            part = max(part, (abs(values[k]) - atol[k]) * self.sizes[k])
+            whole = max(whole, abs(state[k]) * self.sizes[k])
+        return part / whole
+
     def store(self) -> None:
         vectors = self.vectors
         copy_floats(self.out, moved(vectors.at(STATE), vectors.entries - vectors.width), vectors.width)

@@ -4,6 +4,7 @@ A transform may ask for many derivatives of one member's values, such as the row
 member here, and its source is the member of `Values` that it belongs to.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -30,6 +31,11 @@ def _of(x: np.ndarray, members: np.ndarray) -> np.ndarray:
     if len(x) == 1:
         return x
     return x[members]
+
+
+def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each member, flat."""
+    return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
 
 
 class _Derivative(Job):
@@ -157,7 +163,7 @@ class _Directional(_Derivative):
         vectors[:, :, columns] = given
         product = np.ones((len(vectors), 1))
         for vector in vectors.swapaxes(0, 1):
-            product = (product[:, :, None] * vector[:, None]).reshape(len(vectors), -1)
+            product = _outer(product, vector)
         return product
 
     def start(self, inputs: Inputs, members: np.ndarray) -> Start:
@@ -197,6 +203,8 @@ class Gradient(_Directional):
         self.units = to_numpy(inputs.units(by))
         sizes = to_numpy(inputs.side_by_side([inputs.sizes(k) for k in by]))
         self.sizes = np.where(sizes > 0, sizes, 1)
+        sizes = to_numpy(inputs.side_by_side([inputs.sizes(k) for k in self.numbers]))
+        self.all_sizes = np.where(sizes > 0, sizes, 1)
         self.meets_grazing = False
         # By the forward rule: the norm that a row of a Hessian could have, given the whole.
         self.bounds = np.zeros(self.count)
@@ -218,7 +226,11 @@ class Gradient(_Directional):
         whole, product = rows[:, spread], self.outer_product(members)
         results = (whole @ product[:, :, None])[:, :, 0]
         if self.order > 1:
-            self.bounds[members] = largest(whole, (1, 2)) * largest(product, 1)
+            # By the logarithms, lest the entries by one tiny input make all others negligible.
+            sizes, factors = _of(self.sizes, members), _of(self.all_sizes, members)
+            scales = functools.reduce(_outer, [factors] * (self.order - 1))
+            by_logarithms = largest(whole * sizes[:, :, None] * scales[:, None], (1, 2)) * largest(product / scales, 1)
+            self.bounds[members] = by_logarithms / largest(sizes, 1)
         return trial._replace(results=np.broadcast_to(results, (len(members), results.shape[1])))
 
     def _pulled_back(self, effort: Effort, members: np.ndarray) -> Trial:

@@ -1,6 +1,5 @@
 """The values of a problem under global control, and what their derivatives start from."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -103,8 +102,7 @@ class Values(Job):
     def part(self, effort: Effort, members: np.ndarray, raises: bool = False) -> Iterator[Inputs]:
         """The inputs of a problem of their own for those members, in any order."""
         problem: Problem = self.inputs.problem
-        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem) if field.init}
-        part = Problem(**{**fields, "settings": effort.settings(self.settings, self.eps, raises)})
+        part = problem.with_settings(effort.settings(self.settings, self.eps, raises))
         yield self.inputs.part(members, part)
         problem.memo.grazed |= part.memo.grazed
 

@@ -235,7 +235,7 @@ class AdjointRule(Rule):
         clock.offset = position.forward.clock.offset + position.base
         if self.system.can_polish:
             # The modes may be others, and the forward solve may have run again.
-            self.system.polisher.factored = 0.0
+            self.system.polisher.projector.factored = 0.0
         self.restart()
         self.aim()
 

@@ -6,6 +6,7 @@ from ...model.controls import INTERVAL, MODES, POLE, STATE_DEPENDENT, ZEROS_COUN
 from ..integrator import Integrator
 from ..margins import Margins
 from ..progress import EPSILON, Clock
+from ..projection import Projector
 from ..records import Floats, Ints, Record
 from ..system import ForwardSystem
 from ..vectors import ARG, ERROR, EXTRA, SPARE, STATE
@@ -42,8 +43,11 @@ class Locator(Record):
     first_event: int
     has_bounds: bool  # some margins are nonlinear, and the graph can bound them
     stride: float
-    projects: bool  # the algebraic states of each reading are made consistent
+    projects: bool  # the algebraic states of each reading are made consistent, and any fast modes too
+    can_project: bool
+    has_fast_modes: bool  # at the crossing that is being found
 
+    projector: Projector
     integrator: Integrator
     system: ForwardSystem
     margins: Margins
@@ -67,8 +71,13 @@ class Locator(Record):
         self.system.programs.read_guards(self.system.time_at(t), state, reading)
 
     def consistent_state(self, t: float, out: int) -> None:
-        self.integrator.interpolate(t, out, self.integrator.vectors.rows, False)
-        self.integrator.constraints.satisfy(out, t)
+        integrator = self.integrator
+        if self.has_fast_modes:
+            self.projector.interpolate(integrator.step, t, out)
+        else:
+            integrator.interpolate(t, out, integrator.vectors.rows, False)
+        if integrator.vectors.has_algebraic:
+            integrator.constraints.satisfy(out, t)
 
     def sample(self, t: float, since: float, reading: Floats) -> None:
         """`read`, where an event's function that has reached zero and stayed there counts as crossed."""
@@ -184,7 +193,8 @@ class Locator(Record):
     def cut_within(self, a: float, b: float) -> bool:
         """End the step just past the first crossing between the readings `low` and `high`, if there is one."""
         state_dependent = self.traits[self.margins.next_spent(self.high, 0)] & STATE_DEPENDENT != 0
-        if state_dependent and self.integrator.vectors.has_algebraic:
+        self.has_fast_modes = self.can_project and self.projector.is_needed(self.integrator.step, a)
+        if state_dependent and (self.has_fast_modes or self.integrator.vectors.has_algebraic):
             return self.cut_consistently(a, b)
         self.margins.track_peaks(self.peaks, self.low)
         b = self.narrow(a, b)
@@ -196,14 +206,16 @@ class Locator(Record):
             self.read(b, self.high)
         elif self.traits[switch] & STATE_DEPENDENT:
             b = self.gather(b)
-        if b != self.clock.t:
+        if self.has_fast_modes:
+            self.projector.interpolate(self.integrator.step, b, STATE)
+        elif b != self.clock.t:
             self.integrator.interpolate(b, STATE, self.integrator.vectors.rows, False)
         self.low, self.high = self.high, self.low
         self.clock.t = b
         return True
 
     def cut_consistently(self, a: float, b: float) -> bool:
-        """An interpolated algebraic state is a little off, and making it consistent must not undo the crossing."""
+        """An interpolated algebraic or fast state is a little off, and mending that must not undo the crossing."""
         margins, step = self.margins, self.integrator.step
         self.projects = self.integrator.fresh = True
         self.integrator.control.h = self.system.programs.controls[POLE] = 0.0

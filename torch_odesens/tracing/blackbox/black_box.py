@@ -209,7 +209,7 @@ class BlackBox:
         return results
 
     def _call_on_own_tensors(self, func: PlainFunc, t: Tensor, y: Tensor) -> list[Tensor] | None:
-        parts = self.functions.state.split(y.detach().requires_grad_())
+        parts = self.functions.state.split((y.clone() if y.is_inference() else y).detach().requires_grad_())
         try:
             return [result.clone() for result in func(t.to(self.time_dtype), parts)]
         except (NotPlain, RuntimeError):

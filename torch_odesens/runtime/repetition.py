@@ -1,0 +1,80 @@
+"""Checks higher derivatives across the crossings of a stiff model, by solving for them twice.
+
+The jump of order n has terms in the fastest rate to the power n, which cancel as the transient dies away. Their
+rounding stays, and no error estimate of a step can see it. It differs between two solves with other steps.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backends.contract import Array
+from ..callers import warn
+from ..errors import SolveError
+from ..solver.progress import CROSSINGS, FACTORISATIONS
+from ..solver.vectors import GOLDEN
+from .directions import Directions
+from .forward import integrate
+from .inputs import Inputs, to_numpy
+from .problem import Numbers
+from .start import Start
+
+# Two sound solves differ by less than this share, or this many tolerances.
+LEAST_DIFFERENCE, LEAST_TOLERANCES = 3e-3, 1000.0
+
+
+def may_cancel(inputs: Inputs, order: int) -> bool:
+    value = inputs.problem.memo.value
+    if order < 2 or value is None:
+        return False
+    return bool((value.summary[:, CROSSINGS] * value.summary[:, FACTORISATIONS]).any())
+
+
+def _log_factors(inputs: Inputs, numbers: Numbers) -> np.ndarray:
+    """They turn derivatives by those tensors into derivatives by their logarithms."""
+    sizes = to_numpy(inputs.side_by_side([inputs.sizes(k) for k in numbers]))
+    return np.where(sizes > 0, sizes, 1)
+
+
+def check_tensors(inputs: Inputs, start: Start, numbers: Numbers, values: Array) -> None:
+    """Of a forward solve. Each result's highest derivatives are compared with each other, and with its value."""
+    tangents, factors = start.tangents, _log_factors(inputs, numbers)
+    factors = np.concatenate([factors, np.ones((len(factors), 1))], 1)
+    rows = np.unique([0, *tangents.spread(tangents.order).ravel()])
+    weights = math.prod([factors[:, chosen[rows, 0]] for chosen in tangents.members], start=np.ones((1, 1)))
+    weighted = lambda x: to_numpy(x)[:, rows].swapaxes(1, 2) * weights[:, None]
+    _compare(inputs, weighted(values), lambda other: weighted(integrate(other, start)[0]), 0.0)
+
+
+def check_gradient(
+    inputs: Inputs, directions: Directions, by: Numbers, gradient: Array, solve: Callable[[Inputs], Array]
+) -> None:
+    """Of a reverse sweep, whose cotangents and directions are of size one."""
+    lengths = abs(to_numpy(directions.vectors) / _log_factors(inputs, directions.numbers)[:, None]).max(2).prod(1)
+    weights = _log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
+    # A gradient that is zero in truth has the errors of one of the states' size.
+    floor = inputs.problem.settings.rtol * max(abs(to_numpy(inputs.y0)).max(), 1)
+    _compare(inputs, to_numpy(gradient) * weights, lambda other: to_numpy(solve(other)) * weights, floor)
+
+
+def _compare(inputs: Inputs, first: np.ndarray, solve: Callable[[Inputs], np.ndarray], floor: float) -> None:
+    """`first` is what `solve` gave. The entries along its last axis are of one kind."""
+    problem = inputs.problem
+    settings = dataclasses.replace(problem.settings, rtol=problem.settings.rtol / GOLDEN, raises=True, progress=False)
+    other = problem.with_settings(settings)
+    other.memo.value = problem.memo.value
+    try:
+        second = solve(inputs.part(np.arange(inputs.count), other))
+    except SolveError:
+        return  # The first solve has said what it could of any failure.
+    difference, size = np.nan_to_num(abs(first - second)).max(-1), np.nan_to_num(abs(first)).max(-1)
+    floor += to_numpy(inputs.atol(settings)).max()
+    spoilt = difference > max(LEAST_DIFFERENCE, LEAST_TOLERANCES * settings.rtol) * size + LEAST_TOLERANCES * floor
+    if spoilt.any():
+        share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
+        warn(
+            "Rounding has spoilt a higher derivative across a switch, a kink or an event of this stiff model: two "
+            f"solves differ by {share:.1%}. Slow its fastest rate, or make that equation algebraic with mass=."
+        )
