@@ -70,6 +70,13 @@ def through_zero(value: Node, squares: Node) -> Node:
     return where(less(p, 0) * less(q, 0), -value, value)
 
 
+def is_sum_of_squares(x: Node) -> bool:
+    """Or of their powers."""
+    while x.op.name == "power" or (len(_summands(x)) == 1 and _base(x) is None):
+        x = x.args[0] if x.op.name == "power" else _summands(x)[0]
+    return _terms(x) is not None
+
+
 def _is_root(x: Node) -> bool:
     return x.op.name == "power" and x.args[1].equals(0.5)
 

@@ -9,6 +9,7 @@ from ..graph.arrays import GATHER, MATMUL, SCATTER, SUM, broadcast, concatenate,
 from ..graph.bounds import least
 from ..graph.derive import jvp
 from ..graph.elementwise import equal, less, where
+from ..graph.lengths import is_sum_of_squares
 from ..graph.node import LEAF, Node, ancestors, apply, constant, leaf, substitute
 from . import controls
 from .model import TIME, Model, state_leaf
@@ -25,7 +26,9 @@ def input_bits(numbers: Sequence[int]) -> float:
 
 
 def fractional_powers(rhs: Node) -> list[Node]:
-    return [node for node in ancestors([rhs]) if node.op.name == "power" and node.args[0].moving]
+    """But for lengths and other powers of a sum of squares, whose base does not pass zero."""
+    powers = [node for node in ancestors([rhs]) if node.op.name == "power" and node.args[0].moving]
+    return [node for node in powers if not is_sum_of_squares(node.args[0])]
 
 
 def _moves_with_inputs(switch: Node) -> Node:

@@ -102,22 +102,23 @@ class State:
         """The items of `result` that stand where the state has its parts."""
         template = tree_unflatten(range(len(self.shapes)), self.structure)
         found: dict[int, Any] = {}
-
-        def match(item: Any, place: Any) -> None:
-            if isinstance(place, int):
-                found[place] = item
-            elif isinstance(place, dict) and isinstance(item, dict) and place.keys() == item.keys():
-                for key in place:
-                    match(item[key], place[key])
-            elif not isinstance(place, dict) and isinstance(item, list | tuple | Tensor) and len(item) == len(place):
-                for pair in zip(item, place, strict=True):
-                    match(*pair)
-            else:
-                wanted = f"a dict with the keys {list(place)}" if isinstance(place, dict) else f"{len(place)} tensors"
-                raise ValueError(f"{who} must have the structure and shapes of y0: {wanted}.")
-
-        match(result, template)
+        _match(result, template, found, who)
         return [found[k] for k in range(len(self.shapes))]
+
+
+def _match(item: Any, place: Any, found: dict[int, Any], who: str) -> None:
+    """Not a closure: one that calls itself is a cycle, which would keep func's results until it is collected."""
+    if isinstance(place, int):
+        found[place] = item
+    elif isinstance(place, dict) and isinstance(item, dict) and place.keys() == item.keys():
+        for key in place:
+            _match(item[key], place[key], found, who)
+    elif not isinstance(place, dict) and isinstance(item, list | tuple | Tensor) and len(item) == len(place):
+        for part, inner in zip(item, place, strict=True):
+            _match(part, inner, found, who)
+    else:
+        wanted = f"a dict with the keys {list(place)}" if isinstance(place, dict) else f"{len(place)} tensors"
+        raise ValueError(f"{who} must have the structure and shapes of y0: {wanted}.")
 
 
 def leaves_of(y0: Any) -> tuple[list[Any], Any]:
