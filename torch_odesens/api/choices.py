@@ -17,8 +17,9 @@ from ..runtime.settings import Settings
 
 # Straight-line code of this size, with its derivatives, takes LLVM some ten seconds.
 MOST_INSTRUCTIONS = 25_000
-# Past either of these in one call of func, torch's blocked and threaded kernels beat the generated loops.
-MOST_MULTIPLICATIONS = 400_000
+# Past any of these in one call of func, torch's blocked and threaded kernels beat the generated loops. Weights that do
+# not fit the caches in float64 count even for a batch of one.
+MOST_MULTIPLICATIONS, MOST_WEIGHTS = 2_000_000, 300_000
 LARGEST_ARRAY = 2_000_000
 
 # The forward rule costs in proportion to its columns and to the size of V, and keeps V at every output time.
@@ -37,10 +38,11 @@ FEW_CALLS = 4
 
 
 class Costs(NamedTuple):
-    """The size of a model: of its code, of its matrix products in one call, and of its largest array."""
+    """The size of a model: of its code, its matrix products in one call, their weights, and its largest array."""
 
     instructions: int
     multiplications: int
+    weights: int
     largest_array: int
 
 
@@ -54,7 +56,8 @@ def native_obstacle(plan: Plan, device: torch.device, insist: bool) -> str | Non
             f"its graph is too large to compile quickly: about {costs.instructions} instructions, where the limit is "
             f"{MOST_INSTRUCTIONS}. Operations on whole arrays compile to far fewer than Python loops do"
         )
-    if not insist and (costs.multiplications > MOST_MULTIPLICATIONS or costs.largest_array > LARGEST_ARRAY):
+    is_large = costs.multiplications > MOST_MULTIPLICATIONS or costs.weights > MOST_WEIGHTS
+    if not insist and (is_large or costs.largest_array > LARGEST_ARRAY):
         return "its arrays are large enough for torch's own kernels to be faster"
     return None
 
@@ -85,9 +88,11 @@ def _measure(model: Model) -> Costs:
     """The code is measured after its small operations are packed into loops."""
     read = {arg for node in model.nodes for arg in node.args}
     outputs = [model.rhs, *(node for node in model.nodes if node not in read)]
+    products = [node for node in model.nodes if node.op is MATMUL and node.varying]
     return Costs(
         instructions=code_size(ancestors(vectorise(outputs))),
-        multiplications=arithmetic(node for node in model.nodes if node.op is MATMUL and node.varying),
+        multiplications=arithmetic(products),
+        weights=sum(x.size for x in {arg for node in products for arg in node.args if not arg.varying}),
         largest_array=max(node.size for node in model.nodes),
     )
 

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..backends.contract import AdjointTask, Array
+from ..graph.arrays import MATMUL
+from ..graph.node import ancestors
+from ..model.model import Model
 from ..model.switches import Located
 from ..solver.progress import RUNNING, STATUS, SUMMARY_SIZE
 from ..solver.reverse.sweep import SOLVED, WAITING, ReverseSweep
@@ -113,10 +116,20 @@ def _sweep(
     gradients.pools_parameters = task.sizes.shape[1] > MOST_PARAMETERS_APART and not settings.seminorm
     # Kinks that are not located make each cotangent's slope jump, which no step resolves for the smallest of them.
     gradients.pools_states = problem.located(order) is Located.SHARP_KINKS
+    if gradients.pools_parameters:
+        # Layers of weights mix the states, so that all cotangents are of one kind.
+        gradients.pools_states |= problem.plan.kept((_has_layers, pulled), lambda: _has_layers(problem.model, pulled))
     if problem.rule != "discrete":
         settings.configure(sweep.rule.control, problem.time_count)
         sweep.rule.max_steps = sweep.rule.control.max_steps
     return sweep
+
+
+def _has_layers(model: Model, pulled: Numbers) -> bool:
+    """Whether most of the parameters are matrices that multiply what depends on the state."""
+    factors = [x for node in model.nodes if node.op is MATMUL and node.from_state for x in node.args if not x.varying]
+    read, inputs = set(ancestors(factors)), [model.inputs[k] for k in pulled]
+    return 2 * sum(x.size for x in inputs if x in read and len(x.shape) > 1) > sum(x.size for x in inputs)
 
 
 def _sweep_members(space: Workspace, sweep: ReverseSweep) -> None:
