@@ -1,9 +1,10 @@
 """How time and peak memory grow when one size of a gradient's job is multiplied by ten. Needs Linux.
 
-The model is a ring of coupled cells, with a drive that all parameters shape.
+The model is a ring of coupled cells, with a drive that all parameters shape. As a grid, it needs a sparse factorisation.
 """
 
 import json
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -21,15 +22,17 @@ WAYS = {
     "discrete": {"method": "tsit5", "sensitivity": "discrete"},
     "ode15s, forward": {"method": "ode15s", "sensitivity": "forward"},
     "ode15s, adjoint": {"method": "ode15s", "sensitivity": "adjoint"},
+    "ode15s, adjoint, on a grid": {"method": "ode15s", "sensitivity": "adjoint", "grid": True},
 }
 
 
-def gradient(sizes, **options):
+def gradient(sizes, grid=False, **options):
     cells = torch.arange(sizes["states"])
     p = torch.linspace(0.5, 1, sizes["parameters"], dtype=torch.float64, requires_grad=True)
     y0 = (cells + torch.arange(sizes["batch"])[:, None]).double().sin()
     t = torch.linspace(0, sizes["horizon"], sizes["output times"], dtype=torch.float64)
-    func = lambda t, y: y.roll(1) - 2 * y + y.roll(-1) - y.tanh() + (p * t.sin()).sin().mean()
+    reaches = [1, math.isqrt(sizes["states"])] if grid else [1]
+    func = lambda t, y: sum(y.roll(k) - 2 * y + y.roll(-k) for k in reaches) - y.tanh() + (p * t.sin()).sin().mean()
     return lambda: torch.autograd.grad(
         torch.func.vmap(lambda y0: solve(func, y0, t, **options).y)(y0).square().sum(), p
     )
