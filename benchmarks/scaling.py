@@ -1,6 +1,7 @@
 """How time and peak memory grow when one size of a gradient's job is multiplied by ten. Needs Linux.
 
-The model is a ring of coupled cells, with a drive that all parameters shape. As a grid, it needs a sparse factorisation.
+The model is a ring of coupled cells, with a drive that all parameters shape.
+As a grid, it needs a sparse factorisation.
 """
 
 import json
