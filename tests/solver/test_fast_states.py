@@ -34,6 +34,17 @@ def test_a_fast_state_by_an_output_time(method, rule, output):
     close(jacobian(ours, scalar(4)), -0.5 * bound * (1 - bound), 1e-4)
 
 
+@pytest.mark.parametrize(("method", "rate"), [("tsit5", 100), ("radau", 1e9)])
+def test_a_second_derivative_by_an_output_time_is_right_or_warned_of(method, rate, rule):
+    def effect(end, rate):
+        func = lambda t, y: [-0.1 * y[0], rate * (y[0] - y[1])]
+        return solve(func, [100, 0], end * tensor(0, 1), method=method, sensitivity=rule).y[-1, 1]
+
+    close(hessian(lambda end: effect(end, 1.0), scalar(24)), math.exp(-2.4) / 0.9, 1e-3)
+    with pytest.warns(AccuracyWarning, match="by an output time"):
+        hessian(lambda end: effect(end, rate), scalar(24))
+
+
 @methods
 def test_a_threshold_on_a_fast_state(method, rule):
     func = lambda t, y, k: [*receptor(t, y, k, 1e6), torch.where(y[1] > 0.5, 1.0, 0.0)]

@@ -18,6 +18,7 @@ from ..runtime.global_control.derivatives import Tensors
 from ..runtime.problem import Numbers, Solved
 from ..runtime.repetition import check_tensors, may_cancel
 from ..runtime.start import unit_start
+from ..runtime.time_derivatives import check_amplification
 from ..runtime.values import full_report, solve_values
 from .function import Gradients, Quantity, compute, needs_function, numbers_of
 from .grazing import warn_of_grazing, without_grazing
@@ -52,6 +53,7 @@ class Derivative(Quantity):
         if not order:
             values, report = solve_values(inputs)
             return Solved(tangents_for(0, 0), values[:, None], report)
+        check_amplification(inputs, order, numbers)
         start = unit_start(inputs, order, numbers, sum(self.problem.model.sizes_of(numbers)))
         if (settings.global_control or settings.dense_output) and memo.value is None:
             solve_values(inputs)

@@ -24,6 +24,7 @@ from ..runtime.inputs import Inputs
 from ..runtime.problem import Numbers
 from ..runtime.repetition import check_gradient, may_cancel
 from ..runtime.reverse import pull_back
+from ..runtime.time_derivatives import check_amplification
 from ..runtime.values import solve_values
 from .function import Gradients, Quantity, compute, numbers_of
 from .grazing import object_to_grazing, warn_of_grazing
@@ -138,6 +139,8 @@ class Vjp(_Directional):
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         inputs, directions, size = self._joined(tensors)
         cotangents, scale = _normalised(inputs, inputs.working(tensors[-1], self.batched[-1]), 1.0)
+
+        check_amplification(inputs, directions.vectors.shape[1] + 1, (*directions.numbers, *self.by))
 
         def plain(inputs: Inputs = inputs) -> Array:
             gradients = pull_back(inputs, directions.start(inputs), tuple(k for k in self.by if k), cotangents)

@@ -57,16 +57,21 @@ def shift_outputs(problem: Problem, states: Tensor, t: Tensor, inputs: Sequence[
     algebraic, nudges = problem.settings.algebraic, _nudges(problem, t)
     plan = problem.plan.kept((output_shift, algebraic), lambda: Plan(output_shift(problem.model, algebraic)))
     times = t.double() + torch.where(t.detach() == t.detach()[0], nudges, -nudges)
-    return _shifted(problem, plan, states, torch.where(t.detach().isinf(), t.detach()[0], times), inputs)
+    error = torch.finfo(problem.dtype).eps if problem.settings.method.stiff else problem.settings.rtol
+    times = torch.where(t.detach().isinf(), t.detach()[0], times)
+    return _shifted(problem, plan, states, times, inputs, error if problem.settings.method.adaptive else 0.0)
 
 
-def _shifted(problem: Problem, plan: Plan, states: Tensor, times: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+def _shifted(
+    problem: Problem, plan: Plan, states: Tensor, times: Tensor, inputs: Sequence[Tensor], error: float = 0.0
+) -> Tensor:
     """`states` [n, size], unchanged in value, with the dependence on `times` [n] that the plan's model gives."""
     own = problem.settings
     # In one step, which is exact up to the method's order.
     settings = Settings(
         DOP853, own.rtol, math.inf, first_step=1.0, raises=False, max_memory=own.max_memory, verifies=False
     )
+    settings.state_error = error
     few = states.shape[1] + sum(x.numel() for x in inputs if x.requires_grad) <= MOST_COLUMNS
     rule = "forward" if few and problem.rule == "forward" else "discrete"
     shift = dataclasses.replace(

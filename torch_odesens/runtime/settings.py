@@ -27,6 +27,7 @@ class Settings:
         verifies: doubtful steps get a second test, which calls func between the stages.
         algebraic: the entries of the state whose equations are algebraic.
         steady: a last time may be infinite.
+        state_error: in a solve that shifts outputs, the relative error in their fast modes.
         needs_slopes: the outputs will be differentiated by their times.
         global_control: `error_control` is "global".
     """
@@ -57,6 +58,7 @@ class Settings:
     algebraic: tuple[int, ...] = ()
     steady: bool = False
     needs_slopes: bool = False
+    state_error: float = 0.0
     global_control: bool = False
     dense_output: bool = False
     progress: bool = False
