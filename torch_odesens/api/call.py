@@ -242,7 +242,7 @@ def _roles(func: Any, options: Options, args: list[Any], t: Tensor) -> list[Role
 
 
 def _ends_at_infinity(t: Tensor) -> bool:
-    if not private.is_wrapped(t):
+    if not (private.is_wrapped(t) or private.transforms_active()):
         return math.isinf(t.tolist()[-1] if len(t) < FEW_TIMES else t[-1].item())
     with private.outside_transforms():
         return bool(private.plain_values(t)[..., -1].isinf().any())

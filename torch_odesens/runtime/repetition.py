@@ -1,7 +1,7 @@
-"""Checks higher derivatives across the crossings of a stiff model, by solving for them twice.
+"""Checks higher derivatives across crossings, by solving for them twice.
 
-The jump of order n has terms in the fastest rate to the power n, which cancel as the transient dies away. Their
-rounding stays, and no error estimate of a step can see it. It differs between two solves with other steps.
+The jump of order n has terms in the fastest rate to the power n, which cancel. They amplify rounding, and under an
+explicit method the state's own error, and no error estimate of a step can see that. It differs between two solves.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import numpy as np
 from ..backends.contract import Array
 from ..callers import warn
 from ..errors import SolveError
+from ..model.controls import STATE_DEPENDENT
 from ..solver.progress import CROSSINGS, FACTORISATIONS
 from ..solver.vectors import GOLDEN
 from .directions import Directions
@@ -26,10 +27,14 @@ LEAST_DIFFERENCE, LEAST_TOLERANCES = 3e-3, 1000.0
 
 
 def may_cancel(inputs: Inputs, order: int) -> bool:
-    value = inputs.problem.memo.value
-    if order < 2 or value is None:
+    problem, value = inputs.problem, inputs.problem.memo.value
+    if order < 2 or value is None or not value.summary[:, CROSSINGS].any():
         return False
-    return bool((value.summary[:, CROSSINGS] * value.summary[:, FACTORISATIONS]).any())
+    if value.summary[:, FACTORISATIONS].any():
+        return True
+    if problem.rule == "discrete" or not problem.settings.method.adaptive:
+        return False
+    return STATE_DEPENDENT in problem.system(inputs.times.signs[0], order).switches.traits
 
 
 def _log_factors(inputs: Inputs, numbers: Numbers) -> np.ndarray:
@@ -75,6 +80,7 @@ def _compare(inputs: Inputs, first: np.ndarray, solve: Callable[[Inputs], np.nda
     if spoilt.any():
         share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
         warn(
-            "Rounding has spoilt a higher derivative across a switch, a kink or an event of this stiff model: two "
-            f"solves differ by {share:.1%}. Slow its fastest rate, or make that equation algebraic with mass=."
+            f"A higher derivative across a switch, a kink or an event is off: two solves differ by {share:.1%}. "
+            "The model's fast rates amplify its errors there. Use a stiff method and tighter tolerances, or make the "
+            "fast equations algebraic with mass=."
         )
