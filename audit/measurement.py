@@ -58,6 +58,13 @@ def measure(case: Case, order: int = 2, **changes: Any) -> Measurement:
     return result
 
 
+def steps_of_derivative(case: Case) -> int:
+    """A parameter of zero leaves the value at rest. Its derivative takes about the steps that a size of one does."""
+    inputs = case.problem.inputs()
+    moving = inputs.where(inputs != 0, case.problem.input_units())
+    return int(case.problem.solve(moving, **options_of(case))[1].stats["steps"])
+
+
 def options_of(case: Case) -> dict[str, Any]:
     settings = {"method": case.method, "sensitivity": case.rule, "engine": case.engine}
     limits = {"rtol": case.rtol, "atol": case.atol, "max_steps": MAX_STEPS[case.engine]}

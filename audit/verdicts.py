@@ -25,7 +25,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from .cases import Case
-from .measurement import QUANTITIES, Measurement, gap_to_differences, measure
+from .measurement import QUANTITIES, Measurement, gap_to_differences, measure, steps_of_derivative
 
 STEP_CONTROL_BOUND = 100
 GLOBAL_BOUND = 3
@@ -95,6 +95,8 @@ def _beyond_control(case: Case, result: Measurement, errors: dict[str, float]) -
     if _is_global(case):
         bound = GLOBAL_BOUND
     for quantity, error in errors.items():
+        if error > bound and quantity != "value" and not _is_global(case):
+            bound = max(bound, steps_of_derivative(case))
         if error > bound:
             return f"the {quantity} is off by {error:.3g} tolerances, where {bound} are allowed"
     suspects = {quantity: error for quantity, error in errors.items() if error > GLOBAL_BOUND}

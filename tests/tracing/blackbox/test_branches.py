@@ -54,6 +54,11 @@ def test_a_jump_warns(name):
 
 @pytest.mark.parametrize("name", KINKS)
 def test_a_kink_warns_only_at_second_order(name):
+    try:
+        jacobian(KINKS[name], tensor(0.4))
+    except RuntimeError as error:
+        if "is not implemented" in str(error):
+            pytest.skip("this torch has no derivative for it")
     jacobian(end_of(KINKS[name]), scalar(0.4))
     with pytest.warns(AccuracyWarning, match="crossed a switch"):
         hessian(end_of(KINKS[name]), scalar(0.4))
