@@ -19,6 +19,8 @@ from .inputs import as_tensor
 
 # After its rows and columns are scaled to one, a matrix loses rank at a pivot of this many roundings for each row.
 RANK_ROUNDINGS = 16
+# The same in the coarser precision in which it may have been given, where only its entries were rounded.
+GIVEN_ROUNDINGS = 2
 
 
 class Mass(NamedTuple):
@@ -105,6 +107,8 @@ def read_mass(given: Any, state: State, swap: Callable[[Tensor], Tensor] | None)
                 f"({size}, {size}), or its diagonal of shape ({size},)."
             )
         mass = mass.reshape(-1).expand(size)
+    own = torch.finfo(mass.dtype).eps if mass.is_floating_point() or mass.is_complex() else 0.0
+    rounding = max(RANK_ROUNDINGS * torch.finfo(state.real_dtype).eps, GIVEN_ROUNDINGS * own)
     mass = mass.to(state.device, state.dtype.to_complex() if mass.is_complex() else state.real_dtype)
     with private.outside_transforms():
         values = private.plain_values(mass).resolve_conj().cpu().numpy().reshape(-1, *mass.shape)
@@ -112,7 +116,7 @@ def read_mass(given: Any, state: State, swap: Callable[[Tensor], Tensor] | None)
         raise ValueError("mass contains non-finite values (NaN or infinity).")
     if mass.dim() == 2 and not private.is_differentiated(mass) and not (values * (1 - np.eye(size))).any():
         mass, values = mass.diagonal(), values.diagonal(axis1=1, axis2=2)
-    return _diagonal(mass, values) if mass.dim() == 1 else _full(mass, values)
+    return _diagonal(mass, values) if mass.dim() == 1 else _full(mass, values, rounding)
 
 
 def _unlike_members() -> ValueError:
@@ -126,7 +130,7 @@ def _diagonal(mass: Tensor, values: np.ndarray) -> Mass:
     return Mass(1 / mass.masked_fill(mass.detach() == 0, 1), tuple(np.flatnonzero(zero.any(0)).tolist()))
 
 
-def _regular_block(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regular_block(matrix: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the columns of a largest regular part, by QR with pivoting."""
     from scipy.linalg import qr
 
@@ -134,21 +138,21 @@ def _regular_block(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         largest = abs(matrix).max(axis, keepdims=True)
         matrix = matrix / np.where(largest > 0, largest, 1)
     triangle, columns = qr(matrix, mode="r", pivoting=True)
-    rank = int((abs(triangle.diagonal()) > RANK_ROUNDINGS * len(matrix) * np.finfo(matrix.dtype).eps).sum())
+    rank = int((abs(triangle.diagonal()) > rounding * len(matrix)).sum())
     if not rank:
         return columns[:0], columns[:0]
     rows = qr(matrix[:, columns[:rank]].T, mode="r", pivoting=True)[1]
     return np.sort(rows[:rank]), np.sort(columns[:rank])
 
 
-def _full(mass: Tensor, values: np.ndarray) -> Mass:
+def _full(mass: Tensor, values: np.ndarray, rounding: float) -> Mass:
     """With the regular block M11 first: x = y1 + M11^-1 M12 y2, x' = M11^-1 f1, and 0 = f2 - M21 M11^-1 f1."""
     size = len(mass)
-    rows, columns = _regular_block(values[0])
+    rows, columns = _regular_block(values[0], rounding)
     for other in values[1:]:
-        if len(_regular_block(other)[0]) != len(rows):
+        if len(_regular_block(other, rounding)[0]) != len(rows):
             raise _unlike_members()
-        if len(rows) and len(_regular_block(other[np.ix_(rows, columns)])[0]) != len(rows):
+        if len(rows) and len(_regular_block(other[np.ix_(rows, columns)], rounding)[0]) != len(rows):
             raise _unlike_members()
     if len(rows) == size:
         return Mass(torch.linalg.inv(mass), ())

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from .arrays import GATHER, MATMUL, SCATTER, SUM, TAKE, broadcast, matmul
+from .arrays import GATHER, MATMUL, SCATTER, SUM, TAKE, broadcast, matmul, select
 from .elementwise import equal, larger, less, smaller, where
 from .node import Node, ancestors, apply, constant
 
@@ -35,6 +35,13 @@ def least(*nodes: Node) -> Node:
     for node in nodes[1:]:
         result = smaller(result, node, kink=False)
     return result
+
+
+def smallest_entry(x: Node) -> Node:
+    """Of a vector."""
+    while x.size > 1:
+        x = least(select(x, slice(x.size // 2, None)), select(x, slice((x.size + 1) // 2)))
+    return select(x, 0)
 
 
 def _hull(*nodes: Node) -> Interval:

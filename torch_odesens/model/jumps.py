@@ -15,12 +15,13 @@ from ..errors import DerivativeError
 from ..graph.arrays import concatenate, split, take, total
 from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, less, where
-from ..graph.node import Node, apply, constant, leaf, substitute
+from ..graph.node import Node, apply, constant, leaf, rewrite, substitute
 from ..methods import METHODS, Tableau
 from . import controls
 from .algebraic import MOST_ALGEBRAIC, Dae
 from .model import FIRED_ENTRY, TIME, Model, state_leaf
-from .switches import Switches
+from .singularities import fractional_powers
+from .switches import JUST_SPENT, Switches
 
 _FIRED, _TRIGGER = leaf((), "control", controls.FIRED), leaf((), "control", controls.TRIGGER)
 
@@ -45,8 +46,25 @@ def _mean_slope(rhs: Node, state: Node, t: Node, y: Node, delay: Node, order: in
     return sum((b * k for b, k in zip(tableau.b, slopes, strict=True)), constant(0))
 
 
+def _before_running_out(rhs: Node) -> Node:
+    """With each fractional power at the least positive base, if rounding has taken its base to zero or past it.
+
+    A reactant that runs out has a vanishing slope, but the direction of that slope decides the jump.
+    """
+    powers = set(fractional_powers(rhs))
+
+    def lifted(old: Node, new: Node) -> Node:
+        if old not in powers:
+            return new
+        base, exponent = new.args
+        is_spent = apply("le", base, 0) * less(apply("floor", exponent), exponent)
+        return new.op.rebuild(new, [where(is_spent, JUST_SPENT + apply("drift", base), base), exponent])
+
+    return rewrite([rhs], lifted)[0]
+
+
 def _rhs_in(block: int, switches: Switches) -> Node:
-    [slope] = switches.at(block, [switches.rhs])
+    [slope] = switches.at(block, [switches.rhs if block == controls.NOW else _before_running_out(switches.rhs)])
     if not slope.risky:
         return slope
     # The old branch may not exist just past its end, as with the root of a level that reached zero.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph.arrays import GATHER, MATMUL, SCATTER, SUM, broadcast, concatenate, gather, select, split, take, total
-from ..graph.bounds import least
+from ..graph.arrays import GATHER, MATMUL, SCATTER, SUM, broadcast, concatenate, gather, split, take, total
+from ..graph.bounds import smallest_entry
 from ..graph.derive import jvp
 from ..graph.elementwise import equal, less, where
 from ..graph.lengths import is_sum_of_squares
@@ -42,12 +42,6 @@ def _moves_with_inputs(switch: Node) -> Node:
     return count
 
 
-def _smallest(x: Node) -> Node:
-    while x.size > 1:
-        x = least(select(x, slice(x.size // 2, None)), select(x, slice((x.size + 1) // 2)))
-    return select(x, 0)
-
-
 def roughness(model: Model, switches: Switches, block: int) -> Node:
     """The lowest fractional exponent whose base passes zero at this crossing, on the side of that block of modes.
 
@@ -67,7 +61,7 @@ def roughness(model: Model, switches: Switches, block: int) -> Node:
         )
         counts = passes * less(apply("floor", exponent), exponent)
         exponents.append(broadcast(where(counts, exponent, math.inf), node.shape))
-    [lowest] = substitute(switches.at(block, [_smallest(concatenate(exponents))]), {state: y})
+    [lowest] = substitute(switches.at(block, [smallest_entry(concatenate(exponents))]), {state: y})
     # At a time that no input moves, no derivative is taken across the singularity.
     moves = concatenate([broadcast(_moves_with_inputs(held.switch), held.switch.shape) for held in switches.held])
     return where(take(moves, leaf((), "control", controls.TRIGGER)), lowest, math.inf)

@@ -14,6 +14,7 @@ from ..graph.sparsity import jacobian_pattern
 from ..graph.vectorise import vectorise
 from . import controls
 from .jumps import crossing_maps, grazing
+from .landmarks import first_landmark
 from .lock import Keeper, building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
@@ -39,12 +40,13 @@ class Job(Enum):
     ROUGHNESS_BEFORE = auto()  # see `roughness`
     ROUGHNESS_AFTER = auto()
     POLES = auto()  # see `poles_passed`
+    LANDMARK = auto()  # see `first_landmark`
     PULL_SLOPE = auto()  # the VJP by the state, then by the inputs
     PULL_JUMP = auto()  # of the jump and the report together
 
 
 # These give one number from the first rows of two vectors. `solver.programs` numbers them in this order.
-QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES
+QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.LANDMARK
 # How many vectors lie side by side in the row that a program reads.
 JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, *QUESTIONS], 2)
 
@@ -81,6 +83,7 @@ class System(Keeper):
         self.releasable = self.switches.first_event > 0 and self.risky
         self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
         self.poles = poles_passed(self.switches.rhs, algebraic) if algebraic else None
+        self.landmark = first_landmark(self.switches.rhs)
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 
     @cached_property
@@ -125,6 +128,9 @@ class System(Keeper):
             case Job.POLES:
                 assert self.poles is not None
                 return [self.poles]
+            case Job.LANDMARK:
+                assert self.landmark is not None
+                return [self.landmark]
             case Job.PULL_SLOPE:
                 return vjp([self._slope(None)], [cotangent], [model.state, *pulled])
             case Job.PULL_JUMP:

@@ -56,6 +56,8 @@ def _integrator(
     context = Context(vectors, system, Controller(system.clock, progress, method.adaptive), Step(), shared_solver)
     stepper = STEPPERS[type(method)](context, method)
     integrator = Integrator(stepper, first_derived_row=int(isinstance(system, ForwardSystem)))
+    if solvers:
+        integrator.solver = solvers[0]
     if vectors.has_algebraic:
         integrator.constraints = NewtonConstraints(context)
     return integrator
@@ -96,6 +98,8 @@ def _jobs(system: System, order: int) -> list[Job]:
         jobs += [Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER]
     if system.poles is not None:
         jobs += [Job.POLES]
+    if system.landmark is not None:
+        jobs += [Job.LANDMARK]
     return jobs
 
 
@@ -117,7 +121,7 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system = ForwardSystem(vectors, programs, batch, model.sign)
     system.reads_time, system.can_release = model.reads_time, model.releasable
     system.depth, system.has_plain_slope = order, staggers
-    system.has_poles = model.poles is not None
+    system.has_poles, system.has_landmarks = model.poles is not None, model.landmark is not None
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
@@ -136,7 +140,9 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
         stored = control_count if model.algebraic else controls.MODES + controls.SLACK * count
         solve.trajectory.header_size += stored - controls.LIVE
     if steady:
-        solve.settling = SteadyStateTest(solve.integrator)
+        solve.settling = SteadyStateTest(solve.integrator, has_peaks=True)
+        # A func that is called for real may read the user's own tensors.
+        batch.may_blur = not model.model.calls
     return solve
 
 
@@ -160,7 +166,7 @@ def reverse_sweep(
         linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
         rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
         if hasattr(forward, "settling"):
-            rule.settling = SteadyStateTest(rule.integrator)
+            rule.settling = SteadyStateTest(rule.integrator, has_peaks=False)
         sweep = ReverseSweep(position, rule)
     if forward.has_switches:
         sweep.regularity, sweep.is_sampled = _regularity(backend, forward), method is None

@@ -9,6 +9,8 @@ from .records import Floats, Ints, Record
 FAINTEST_SHARE = 2.0**-52
 # No absolute tolerance of a cotangent is fewer than this many roundings of its natural size.
 LEAST_ROUNDINGS = 100
+# A number that float32 can hold was probably rounded to it, unless it fits this many bits, as 0.5 and 1000 do.
+ROUND_BITS, SINGLE_BITS = 12, 24
 
 
 class Batch(Record):
@@ -23,11 +25,19 @@ class Batch(Record):
     summary: Floats
     fired: Ints  # which event each occurrence was
     event_capacity: int
+    may_blur: bool  # a last time may be infinite
     keeps_results: bool  # false while a solve is only repeated for the reverse sweep
 
     @abstractmethod
     def select(self, member: int) -> None:
         """Turn to that member: its inputs go to the programs, and its start to STATE and ATOL."""
+
+    @abstractmethod
+    def blur_inputs(self, pattern: int) -> bool:
+        """Move each input that was rounded to float32 by about that rounding, and say whether there are any.
+
+        Each pattern moves them in other directions, and pattern zero puts them back.
+        """
 
     @abstractmethod
     def store(self, output: int, vector: int) -> None: ...

@@ -20,6 +20,9 @@ CLOSE = 1e-3
 NUDGES = 3
 # At a higher index a solution grows as 1 / c, so doubling c changes it by more than this share.
 MOST_CHANGE = 0.25
+# A chord method that converges at this rate stays with the root at whose side it started (Kantorovich).
+STRIDE_RATE = 0.25
+MOST_STRIDES, SHORTEST_STRIDE = 1000, 1e-14
 
 NO_OFFSET = -1
 
@@ -30,6 +33,13 @@ class Constraints(Record):
     @abstractmethod
     def satisfy(self, x: int, t: float) -> bool:
         """Make all rows of x consistent, or else end the solve. It overwrites ARG, ERROR and EXTRA."""
+
+    @abstractmethod
+    def follow(self, x: int, start: int, work: int, t: float) -> None:
+        """A reset has made x of the consistent `start`. Unless it gave a new guess, find one on the branch of `start`.
+
+        It overwrites `work`, ARG, ERROR and EXTRA.
+        """
 
     @abstractmethod
     def transfer(self) -> None:
@@ -114,6 +124,45 @@ class NewtonConstraints(Constraints):
             return True
         self.progress.status = INCONSISTENT if was_regular else HIGH_INDEX
         return False
+
+    def follow(self, x: int, start: int, work: int, t: float) -> None:
+        # Along the line between them, in strides over which the Jacobian of a stride's start still converges fast.
+        vectors, done, stride = self.vectors, 0.0, 1.0
+        vectors.axpby(ARG, 1.0, x, -1.0, start)
+        vectors.residual(ARG, 1.0, 1.0, ARG, vectors.rows)
+        if vectors.worst_state(ARG) != 0:
+            return
+        vectors.copy(work, start)
+        for _ in range(MOST_STRIDES):
+            if not self.factor(work, t):
+                return
+            while not self.can_stride(x, work, stride / (1 - done), t):
+                stride /= 4
+                if stride < SHORTEST_STRIDE:
+                    return  # The branch ends, so the state jumps to another.
+            vectors.copy(work, ARG)
+            done += stride
+            if done >= 1:
+                vectors.copy(x, work)
+                return
+            stride = min(2 * stride, 1 - done)
+
+    def can_stride(self, x: int, start: int, share: float, t: float) -> bool:
+        """If so, ARG is about consistent, with its differential states that share of the way from `start` to x."""
+        vectors, previous = self.vectors, math.inf
+        vectors.axpby(ARG, 1.0, start, -1.0, x)
+        vectors.residual(ARG, 1.0, share, ARG, vectors.rows)
+        vectors.axpby(ARG, 1.0, ARG, 1.0, x)
+        for _ in range(MOST_ITERATIONS):
+            self.correction(ERROR, ARG, t, NO_OFFSET)
+            size = vectors.worst_state(ERROR)
+            if not size <= STRIDE_RATE * previous:
+                return False
+            vectors.axpby(ARG, 1.0, ARG, 1.0, ERROR)
+            if size < 1:
+                break
+            previous = size
+        return not self.system.passes_pole(t, start, ARG)
 
     def polish(self, x: int, t: float, offset: int) -> None:
         """Full steps with the present matrix, until every row has settled."""

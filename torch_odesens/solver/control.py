@@ -53,11 +53,11 @@ class Controller(Record):
         room = clock.room()
         if not self.adaptive:
             return self.grid_end(room)
-        h = self.h
+        shortest, longest = max(self.min_step, clock.smallest_step()), self.longest
         if self.reach > 0:
-            h = min(h, self.reach)
-        h = min(max(h, self.min_step, clock.smallest_step()), self.longest)
-        if room - clock.t <= min(STRETCH * h, self.longest * (1 + 1e-12)):
+            longest = min(longest, max(self.reach, shortest))
+        h = min(max(self.h, shortest), longest)
+        if room - clock.t <= min(STRETCH * h, longest * (1 + 1e-12)):
             return room
         return clock.t + h
 

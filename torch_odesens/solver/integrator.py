@@ -4,7 +4,8 @@ import math
 
 from .constraints import Constraints
 from .control import Controller
-from .progress import NON_FINITE, OVERFLOW, RUNNING, STEP_TOO_SMALL, TOO_MANY_STEPS, Clock, Progress
+from .linear import LinearSolver
+from .progress import EPSILON, NON_FINITE, OVERFLOW, RUNNING, STEP_TOO_SMALL, TOO_MANY_STEPS, Clock, Progress
 from .records import Record
 from .steppers.contract import Step, Stepper
 from .system import System
@@ -14,6 +15,10 @@ from .vectors import ARG, ATOL, EXTRA, FLOOR, GOLDEN, SPARE, STATE, TRIAL, Vecto
 LEAST_TRUSTED = 1e-3
 # In a sound step, the damped defect of the interpolant is at most about this many times the estimated error.
 MOST_DEFECT = 20.0
+# A step is tested at this many landmarks, which is two periods of a wave.
+MOST_LANDMARKS = 8
+LANDMARK_ROUNDINGS, FARTHEST_FROM_LANDMARK = 1000, 1e-3
+QUICK_SECANTS = 4
 
 # The rounding in derivatives' slopes is measured this often, and after this many failures in a row.
 NOISE_INTERVAL, NOISE_FAILURES = 32, 2
@@ -24,6 +29,9 @@ ROUNDINGS = 4
 # A derivative that is zero in truth may be made of the state's own error, which is not smooth. So past this many steps
 # the state counts as ever less certain, up to that share of its tolerance.
 STEPS_AT_ROUNDING, MOST_BLUR = 500, 0.1
+
+# After this many failures in a row, the fault may lie with the step's start.
+FAILURES_OF_THE_START = 4
 
 # A slope that changes the state by less than this share in the shortest step has no pole there.
 MOST_UNRESOLVED = 1e-6
@@ -37,6 +45,7 @@ class Integrator(Record):
     rebased: bool  # the clock's base has moved since the owner last cleared this
 
     stepper: Stepper
+    solver: LinearSolver  # the stepper's, if it takes implicit steps
     constraints: Constraints  # if there are algebraic states
     vectors: Vectors
     system: System
@@ -110,8 +119,9 @@ class Integrator(Record):
     def passes_second_test(self, earlier_error: float) -> bool:
         """Compare the interpolant's slope with the system's at times that the stages did not see.
 
-        Those are the output times, which may resolve a pulse. If the estimate is doubtful, or the step grew on a
-        doubtful one, they are also irrational fractions of the step, which round numbers cannot alias.
+        Those are the model's landmarks, and the output times, which may resolve a pulse. If the estimate is doubtful,
+        or the step grew on a doubtful one, they are also irrational fractions of the step, which round numbers cannot
+        alias.
         """
         control, step = self.control, self.step
         if self.vectors.has_algebraic and self.system.passes_pole(step.end, STATE, TRIAL):
@@ -120,6 +130,8 @@ class Integrator(Record):
             return False
         if not (control.adaptive and control.verifies and control.can_shrink(step.span)):
             return True
+        if self.system.has_landmarks and not self.passes_landmarks():
+            return False
         if self.system.reads_time:
             t = self.system.next_output(step.start)
             while t < step.end:
@@ -131,6 +143,46 @@ class Integrator(Record):
         if self.system.reads_time and not self.has_small_defect(step.start + (1 - GOLDEN) ** 2 * step.span):
             return False
         return self.has_small_defect(step.start + GOLDEN * step.span)
+
+    def passes_landmarks(self) -> bool:
+        """Each is tested from a distance at which the rounding of a quotient 0 / 0 stays well within the tolerance."""
+        step, vectors = self.step, self.vectors
+        fraction = self.system.first_landmark(step.start, step.end, STATE, TRIAL)
+        distance = min(LANDMARK_ROUNDINGS * vectors.resolution / vectors.rtol, FARTHEST_FROM_LANDMARK) * step.span
+        distance, t = max(distance, 2 * EPSILON * step.end), step.start
+        for _ in range(MOST_LANDMARKS):
+            if not fraction <= 1:
+                break
+            t = self.find_landmark(t, fraction, distance) + distance
+            if t >= step.end:
+                # The step ends on it, where the last stage has seen it.
+                break
+            if not self.has_small_defect(t):
+                return False
+            fraction = self.system.first_landmark(t, step.end, ARG, TRIAL)
+        return True
+
+    def find_landmark(self, a: float, fraction: float, distance: float) -> float:
+        """A time within `distance` after the first one since `a`, by secants and, where those are slow, by halves."""
+        b, iteration = self.step.end, 0
+        while b - a > distance:
+            iteration += 1
+            if iteration > QUICK_SECANTS and iteration % 2:
+                fraction = 0.5
+            t = min(max(a + fraction * (b - a), a + 0.5 * distance), b - 0.5 * distance)
+            fraction = self.landmark_between(a, t)
+            if fraction <= 1:
+                b = t
+            else:
+                a, fraction = t, self.landmark_between(t, b)
+                if not fraction <= 1:
+                    return t
+        return b
+
+    def landmark_between(self, a: float, b: float) -> float:
+        self.interpolate(a, ARG, 1, False)
+        self.interpolate(b, SPARE, 1, False)
+        return self.system.first_landmark(a, b, ARG, SPARE)
 
     def has_small_defect(self, t: float) -> bool:
         """If not, the step is taken back, and the next one ends no later than `t`."""
@@ -159,11 +211,15 @@ class Integrator(Record):
             control.h = h
             progress.status = RUNNING
         elif progress.status == STEP_TOO_SMALL and self.clock.t > 0 and self.is_slow():
-            # A jump in func that the graph does not show may need shorter steps than this clock can count.
+            # A jump that the graph does not show, or a derivative's root, may need shorter steps than this clock counts.
             progress.status = RUNNING
             self.restart(math.inf)
         elif progress.status == NON_FINITE or progress.status == STEP_TOO_SMALL:
             self.fail(progress.status)
+        elif self.vectors.has_algebraic and control.failures == FAILURES_OF_THE_START:
+            # What the last step left of an algebraic equation is an error that no shorter step makes smaller.
+            self.constraints.satisfy(STATE, self.clock.t)
+            self.fresh = True
 
     def is_slow(self) -> bool:
         """Whether the state hardly changes in a time that can just be counted, unlike at a pole or a blow-up."""
@@ -171,7 +227,7 @@ class Integrator(Record):
         self.system.slope(self.clock.t, STATE, SPARE)
         vectors.weigh(STATE, STATE)
         shortest = max(self.clock.smallest_step(), vectors.resolution * abs(self.clock.now()))
-        return self.clock.t > shortest and shortest * vectors.norm(SPARE) * vectors.rtol < MOST_UNRESOLVED
+        return self.clock.t > shortest and shortest * vectors.state_norm(SPARE) * vectors.rtol < MOST_UNRESOLVED
 
     def fail(self, status: int) -> None:
         self.progress.status = OVERFLOW if self.vectors.huge < self.vectors.largest(STATE) < math.inf else status

@@ -7,19 +7,34 @@ from .linear import LinearSolver
 from .records import Record
 from .steppers.contract import Context
 from .system import System
-from .vectors import Vectors
+from .vectors import ARG, ERROR, Vectors
 
 # As in CVODE (Hindmarsh et al., ACM TOMS 31, 2005): the steps that a Jacobian serves, and the change in c that a
 # factorisation serves.
 OLDEST_JACOBIAN = 50
 MOST_DRIFT = 0.3
-# The estimated rate of convergence falls by no more than this factor in an iteration.
-RATE_MEMORY = 0.7
 SLOWEST_RATE = 0.9
+# A push may lie mostly outside a frozen mode, so what is left of it is tried again unless it is below this share.
+NEGLIGIBLE_LEFTOVER = 0.01
+# A mode that keeps this share of its error has corrections that are too small by half or more.
+FROZEN_RATE = 0.5
+# A push is at least this many roundings of the state.
+LEAST_PUSH = 1000
 # A correction of this many roundings is as small as it can be.
 ROUNDINGS = 4
 
 CONVERGED, GOING, FAILED = range(3)
+
+
+class Point(Record):
+    """A time, and the vectors that hold a state and its slope."""
+
+    t: float
+    state: int
+    slope: int
+
+    def __init__(self, state: int, slope: int) -> None:
+        self.state, self.slope = state, slope
 
 
 class Newton(Record):
@@ -33,7 +48,7 @@ class Newton(Record):
 
     age: int  # of the Jacobian, in steps
     factored: float  # the c of the factorisation
-    rate: float
+    rate: float  # of convergence in this step; one if it is not known
     previous: float  # the size of the last correction
 
     solver: LinearSolver
@@ -58,8 +73,50 @@ class Newton(Record):
         self.solver.factor(c)
         self.control.progress.factorisations += 1
         self.factored = c
-        self.rate = 1.0
         return True
+
+    def freezes(self, at: Point, origin: Point, push: int, c: float) -> bool:
+        """Whether the matrix fails to remove some error at a point. If not, `rate` is how fast it does.
+
+        A matrix from where the model was stiffer makes tiny corrections, however wrong the state is. That looks like
+        convergence, and hides the error from the step's tests too. Only an error that is known can show it.
+
+        Args:
+            origin: where the matrix is exact, or else `at`. What an iteration leaves there is func's curvature.
+            push: holds the undamped residual, whose signs the error gets. It is overwritten, as are ARG and ERROR.
+        """
+        vectors = self.vectors
+        size = max(1.0, LEAST_PUSH * vectors.resolution / vectors.rtol)
+        vectors.push(push, push, size)
+        first = self.iterate_error(at, origin, push, c) / size
+        self.rate = first if first < 1 else 1.0
+        if not NEGLIGIBLE_LEFTOVER < first < math.inf:
+            return False
+        vectors.axpby(push, 1 / first, push, 0.0, push)
+        second = self.iterate_error(at, origin, push, c) / size
+        return second > FROZEN_RATE or first * second > FROZEN_RATE**2
+
+    def iterate_error(self, at: Point, origin: Point, error: int, c: float) -> float:
+        """Replace the first row of `error` by what one iteration leaves of it, and give its size."""
+        vectors, share = self.vectors, self.share(c)
+        vectors.axpby(ARG, 1.0, at.state, 1.0, error)
+        self.system.plain_slope(at.t, ARG, ERROR)
+        vectors.axpby(ERROR, 1.0, ERROR, -1.0, at.slope)
+        if origin.state == at.state:
+            vectors.residual(ERROR, share * c, share, error, 1)
+            self.solver.solve(ERROR, 1)
+            vectors.axpby(error, 1.0, error, 1.0, ERROR)
+        else:
+            vectors.axpby(ARG, 1.0, origin.state, 1.0, error)
+            self.system.plain_slope(origin.t, ARG, error)
+            vectors.axpby(error, 1.0, error, -1.0, origin.slope)
+            vectors.axpby(error, c, ERROR, -c, error)
+            self.solver.solve(error, 1)
+        return vectors.worst_state(error)
+
+    def share(self, c: float) -> float:
+        """Of a correction. A matrix for another c is right for slow modes, and off by the ratio for fast ones."""
+        return 2 / (1 + c / self.factored)
 
     def verdict(self, iteration: int, size: float, lag: int, tolerance: float) -> int:
         """After a correction of that size. It and the `tolerance` for what is left are shares of the step's."""
@@ -72,7 +129,7 @@ class Newton(Record):
         if iteration < lag:
             return GOING
         if iteration > lag:
-            self.rate = max(RATE_MEMORY * self.rate if self.rate < 1 else 0.0, size / previous)
+            self.rate = size / previous
             if size > SLOWEST_RATE * previous:
                 return CONVERGED if size < tolerance and self.age == 0 else FAILED
         # The corrections to come sum to size * rate / (1 - rate). Without a rate, the lag's iterations give one.

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from .records import Floats, Record
 
 # As `model.system.QUESTIONS` lists them.
-GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED = range(4)
+GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED, LANDMARK = range(5)
 
 
 class Programs(Record):

@@ -11,8 +11,9 @@ from .control import Controller
 from .integrator import ROUNDINGS, Integrator
 from .progress import Clock
 from .records import Record
+from .steppers.contract import RUNGE_KUTTA
 from .system import System
-from .vectors import ARG, EXTRA, GOLDEN, LAST_LOOK, LAST_STEP, SPARE, STATE, WINDOW_START, Vectors
+from .vectors import ARG, ERROR, EXTRA, GOLDEN, LAST_LOOK, LAST_STEP, REST, SPARE, STATE, WINDOW_START, Vectors
 
 # The state is looked at whenever the time has grown by this factor. It has died away once its change is within the
 # tolerance, after this many quiet looks: by then a slower mode would have shown.
@@ -23,6 +24,8 @@ DYING, DRIFTING_GROWTH = 0.75, 2.0
 LAST_CHANGE = 6.0
 # A slope within this many times the effect of rounding the state may be zero.
 NOISE_MARGIN = 10.0
+# Each leaves of a mode that is ten times as fast as the step only a tenth.
+FILTERS = 3
 # Beyond these, time and state count as infinite. float32 can hold both.
 FARTHEST_TIME, LARGEST_STATE = 1e30, 1e30
 # The times at which a resting state is tried for what time may still bring lie this factor apart.
@@ -66,6 +69,8 @@ class Settling(Record):
 class SteadyStateTest(Settling):
     """Times are elapsed ones."""
 
+    has_peaks: bool  # PEAK is kept
+    looks: int
     since: float
     last_look: float
     next_look: float
@@ -87,13 +92,15 @@ class SteadyStateTest(Settling):
     vectors: Vectors
     clock: Clock
 
-    def __init__(self, integrator: Integrator) -> None:
+    def __init__(self, integrator: Integrator, has_peaks: bool) -> None:
+        self.has_peaks = has_peaks
         self.system, self.vectors, self.control = integrator.system, integrator.vectors, integrator.control
         self.integrator, self.clock = integrator, integrator.clock
 
     def begin(self) -> None:
         self.since = self.last_look = self.next_look = self.clock.now()
         self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
+        self.looks = 0
         if self.system.depth:
             self.window *= PATIENCE_WITH_DERIVATIVES
         self.vectors.copy(LAST_LOOK, STATE)
@@ -150,6 +157,7 @@ class SteadyStateTest(Settling):
         vectors.weigh(STATE, STATE)
         vectors.axpby(SPARE, 1.0, STATE, -1.0, LAST_LOOK)
         vectors.copy(LAST_LOOK, STATE)
+        self.discount_leaks(interval)
         earlier, self.change = self.change, vectors.norm(SPARE)
         if not self.change <= 1:
             self.quiet_looks = self.quiet_looks + 1 if self.change < DYING * earlier else 0
@@ -158,25 +166,58 @@ class SteadyStateTest(Settling):
                 return False
         is_quiet = 0 < self.change < DRIFTING_GROWTH * earlier
         self.quiet_looks += 1 if is_quiet else 0
-        self.system.slope(self.clock.t, STATE, EXTRA)
-        self.noise = max(self.rounding_effect(ROUNDINGS), self.rounding_effect(-ROUNDINGS / GOLDEN))
+        self.choose_rest()
+        self.noise = self.slope_noise(self.clock.t)
         # A fast mode's slope shows the solver's own error, which the mean since the last look leaves out.
         mean_slope = (self.change + vectors.resolution * vectors.norm(STATE)) / max(interval, 1e-300)
         is_still = min(vectors.norm(EXTRA), mean_slope) <= NOISE_MARGIN * self.noise
         return is_still or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
 
-    def rounding_effect(self, roundings: float) -> float:
-        """On the slope in EXTRA. Any one sample may happen to cancel."""
+    def discount_leaks(self, interval: float) -> None:
+        """Take off the change in SPARE what the rounding of float32 inputs can do to conserved totals in that time."""
+        vectors, system = self.vectors, self.system
+        self.looks += 1
+        if self.integrator.step.stepper == RUNGE_KUTTA or not system.blur_inputs(self.looks):
+            return
+        system.slope(self.clock.t, STATE, ARG)
+        system.blur_inputs(0)
+        system.slope(self.clock.t, STATE, EXTRA)
+        vectors.axpby(ARG, 1.0, ARG, -1.0, EXTRA)
+        for _ in range(FILTERS):
+            self.integrator.solver.solve(ARG, vectors.rows)
+            vectors.keep_differential(ARG)
+        vectors.discount(SPARE, ARG, NOISE_MARGIN * interval)
+
+    def choose_rest(self) -> None:
+        """Put the state to be judged in REST, and its slope in EXTRA.
+
+        What has died away leaves a remnant, which an integral or a growing rate would turn into motion without end.
+        """
+        vectors = self.vectors
+        self.system.slope(self.clock.t, STATE, EXTRA)
+        if self.has_peaks:
+            vectors.drop_remnants(REST)
+            self.system.slope(self.clock.t, REST, SPARE)
+            if vectors.norm(SPARE) < vectors.norm(EXTRA):
+                vectors.copy(EXTRA, SPARE)
+                return
+        vectors.copy(REST, STATE)
+
+    def slope_noise(self, t: float) -> float:
+        """The effect of rounding REST on its slope at that time. Any one sample may happen to cancel."""
+        self.system.slope(t, REST, ERROR)
+        return max(self.rounding_effect(t, ROUNDINGS), self.rounding_effect(t, -ROUNDINGS / GOLDEN))
+
+    def rounding_effect(self, t: float, roundings: float) -> float:
         self.system.blur = roundings * self.vectors.resolution
-        self.vectors.jiggle(ARG, STATE, self.system.blur, 0.0)
-        effect = self.slope_change(self.clock.t, ARG)
+        self.vectors.jiggle(ARG, REST, self.system.blur, 0.0)
+        effect = self.slope_change(t, ARG, ERROR)
         self.system.blur = 0.0
         return effect
 
-    def slope_change(self, t: float, state: int) -> float:
-        """From that in EXTRA."""
+    def slope_change(self, t: float, state: int, slope: int) -> float:
         self.system.slope(t, state, SPARE)
-        self.vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
+        self.vectors.axpby(SPARE, 1.0, SPARE, -1.0, slope)
         return self.vectors.norm(SPARE)
 
     def wait_until(self, elapsed: float) -> None:
@@ -187,7 +228,8 @@ class SteadyStateTest(Settling):
         wait = self.clock.now() - self.since
         while self.system.reads_time and 0 < wait < FARTHEST_TIME:
             # At the farthest times a formula may overflow, which shows nothing.
-            if allowed < self.slope_change(self.clock.t + wait, STATE) < math.inf:
+            change = self.slope_change(self.clock.t + wait, REST, EXTRA)
+            if allowed < change < math.inf and change > NOISE_MARGIN * self.slope_noise(self.clock.t + wait):
                 return self.clock.now() + wait
             wait *= PROBE_FACTOR
         return 0.0

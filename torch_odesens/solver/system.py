@@ -3,10 +3,10 @@
 import math
 from abc import abstractmethod
 
-from ..model.controls import EDGE, LIVE
+from ..model.controls import EDGE, INTERVAL, LIVE, STAMP
 from .batch import Batch
 from .linear import LinearSolver
-from .programs import POLES_PASSED, Programs
+from .programs import LANDMARK, POLES_PASSED, Programs
 from .progress import Clock, Progress
 from .records import Record
 from .vectors import LIFTED, Vectors
@@ -19,6 +19,7 @@ class System(Record):
     """y' = f(t, y), in the clock's local time."""
 
     reads_time: bool
+    has_landmarks: bool  # see `model.landmarks`
     blur: float  # while noise is measured: the relative uncertainty of any solution that the slope follows
     depth: int  # the longest chain of derivatives in a vector, each of which depends on the one before
     has_plain_slope: bool  # the first row can be had for less than all
@@ -38,8 +39,16 @@ class System(Record):
         """Whether the algebraic equations have a pole between two states."""
 
     @abstractmethod
+    def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
+        """The secant's fraction of the way between two states, at those times, to the first; above one if none."""
+
+    @abstractmethod
     def next_output(self, t: float) -> float:
         """The first output time after `t` that is still to come, or infinity."""
+
+    @abstractmethod
+    def blur_inputs(self, pattern: int) -> bool:
+        """As `Batch.blur_inputs`."""
 
     @abstractmethod
     def recover(self) -> bool:
@@ -83,7 +92,7 @@ class ForwardSystem(System):
             self.programs.slope(time, LIFTED, out)
 
     def plain_slope(self, t: float, state: int, out: int) -> None:
-        if self.lifts:
+        if self.lifts or not self.has_plain_slope:
             self.slope(t, state, out)
         else:
             self.programs.plain_slope(self.time_at(t), state, out)
@@ -95,6 +104,10 @@ class ForwardSystem(System):
     def passes_pole(self, t: float, a: int, b: int) -> bool:
         return self.has_poles and self.programs.ask(POLES_PASSED, self.time_at(t), a, b) > 0
 
+    def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
+        self.programs.controls[INTERVAL] = self.time_at(end) - self.time_at(start)
+        return self.programs.ask(LANDMARK, self.time_at(end), a, b)
+
     def next_output(self, t: float) -> float:
         times, base = self.batch.times, self.clock.base
         k = max(self.cursor, self.progress.outputs)
@@ -104,6 +117,10 @@ class ForwardSystem(System):
             k += 1
         self.cursor = k
         return times[k] - base if k < self.batch.time_count else math.inf
+
+    def blur_inputs(self, pattern: int) -> bool:
+        self.programs.controls[STAMP] += 1
+        return self.batch.may_blur and self.batch.blur_inputs(pattern)
 
     def recover(self) -> bool:
         if self.can_release and not self.programs.controls[LIVE]:

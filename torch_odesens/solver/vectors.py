@@ -13,12 +13,12 @@ TRIAL = 1  # at the end of the step being tried; in a crossing, the state before
 ATOL = 2  # the absolute tolerance that was asked for
 FLOOR = 3  # that, or what rounding allows if it is more
 SCALE = 4  # the inverse of each entry's whole tolerance
-PEAK = 5  # going forward, the largest size of each state so far
+PEAK = 5  # going forward, the largest size of each entry so far
 CARRY = PEAK  # going back, the cotangent of the state before a crossing
 ARG, ERROR, SPARE, EXTRA = range(6, 10)  # free for any use
 LIFTED = 10  # see `lift_negatives`
-LAST_LOOK, LAST_STEP, WINDOW_START = range(11, 14)  # earlier states, on the way to a steady one
-OWN = 14  # the first of the stepper's own
+LAST_LOOK, LAST_STEP, WINDOW_START, REST = range(11, 15)  # states on the way to a steady one
+OWN = 15  # the first of the stepper's own
 STORED = 100  # the first of the trajectory's
 MOST_WEIGHTS = 32
 
@@ -98,6 +98,10 @@ class Vectors(FusedPasses):
         """The same, of the first row."""
 
     @abstractmethod
+    def worst_state(self, x: int) -> float:
+        """The largest entry of x * SCALE among the states of the first row, never a mean."""
+
+    @abstractmethod
     def export(self, x: int, to: Floats, at: int) -> None:
         """Copy the first row out."""
 
@@ -125,7 +129,11 @@ class Vectors(FusedPasses):
 
     @abstractmethod
     def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
-        """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u in (-1, 1)."""
+        """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u of either sign and of size 1/2 to 1."""
+
+    @abstractmethod
+    def push(self, out: int, x: int, tolerances: float) -> None:
+        """out = u tolerances / SCALE in the states of the first row, else zero. u has the sign of x if that has one."""
 
     @abstractmethod
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:
@@ -137,4 +145,12 @@ class Vectors(FusedPasses):
 
     @abstractmethod
     def track_peak(self) -> None:
-        """PEAK = max(PEAK, |STATE|), in the first row."""
+        """PEAK = max(PEAK, |STATE|)."""
+
+    @abstractmethod
+    def drop_remnants(self, out: int) -> None:
+        """out = STATE, with zero for each entry that is within both its FLOOR and rtol of its PEAK."""
+
+    @abstractmethod
+    def discount(self, x: int, noise: int, factor: float) -> None:
+        """x = max(|x| - factor |noise|, 0), where the noise is finite."""

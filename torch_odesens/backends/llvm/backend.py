@@ -108,6 +108,8 @@ class NativeBackend(Backend):
             attach(batch.varying, np.concatenate([x for x in inputs if len(x) > 1], 1))
             inputs = [x[:1] for x in inputs]
         batch.data = np.concatenate(inputs, 1)
+        if batch.may_blur:
+            batch.other_data, batch.data_count = np.empty(batch.data.size), batch.data.size
         attach(batch.all_initial, task.initial)
         attach(batch.all_atol, task.atol)
         attach(batch.all_times, task.times)

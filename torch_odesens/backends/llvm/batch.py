@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, Batch, Gradients
+from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, Gradients
 from ...solver.progress import REACHED, SUMMARY_SIZE
 from ...solver.records import Floats, Ints, Record
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
-from .primitives import moved
-from .vectors import NativeVectors, copy_floats, largest_of
+from .primitives import magnitude_bits, moved
+from .vectors import NativeVectors, copy_floats, irregular, largest_of
 
 # An absolute tolerance below this would overflow its inverse.
 LEAST_ATOL = 1e-230
 # Setting up a vectorised copy costs more than moving fewer entries than this one by one.
 SHORTEST_BLOCK_COPY = 8
+DOUBLE_BITS = 53
 
 
 class ByMember(Record):
@@ -38,6 +39,8 @@ class NativeBatch(Batch):
     """The kernels read the inputs end to end in `data`. Those that differ between members are copied there in turn."""
 
     data: Floats
+    other_data: Floats  # room for a blurred copy, which changes places with it
+    data_count: int
     seeds: Floats
     out: Floats  # [rows, times, size]
     reports: Floats
@@ -83,6 +86,17 @@ class NativeBatch(Batch):
         self.fired = moved(self.all_fired, member * self.event_capacity)
         copy_floats(vectors.at(STATE), self.all_initial.of(member), vectors.entries)
         copy_floats(vectors.at(ATOL), self.all_atol.of(member), vectors.entries)
+
+    def blur_inputs(self, pattern: int) -> bool:
+        found = False
+        for k in range(self.data_count if pattern else 0):
+            bits, self.other_data[k] = magnitude_bits(self.data[k]), self.data[k]
+            if bits & (1 << (DOUBLE_BITS - SINGLE_BITS)) - 1 == 0 and bits & (1 << (DOUBLE_BITS - ROUND_BITS)) - 1:
+                self.other_data[k] *= 1 + irregular(pattern * (k + 1) * (k + pattern)) * 2.0 ** (1 - SINGLE_BITS)
+                found = True
+        if found or not pattern:
+            self.data, self.other_data = self.other_data, self.data
+        return found
 
     def store(self, output: int, vector: int) -> None:
         size, source = self.vectors.size, self.vectors.at(vector)

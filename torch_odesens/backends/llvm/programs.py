@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...model.system import Job
+from ...model.system import QUESTIONS, Job
 from ...model.tangents import Tangents
-from ...solver.programs import GRAZING_SHARE, ROUGHNESS_AFTER, ROUGHNESS_BEFORE, AdjointPrograms, Programs
+from ...solver.programs import GRAZING_SHARE, LANDMARK, ROUGHNESS_AFTER, ROUGHNESS_BEFORE, AdjointPrograms, Programs
 from ...solver.records import Floats, Ints, Record
 from ...solver.vectors import ARG, CARRY, STATE, TRIAL
 from .batch import NativeBatch
@@ -43,6 +43,7 @@ class NativePrograms(Programs):
     roughness_before_routine: Routine
     roughness_after_routine: Routine
     poles_routine: Routine
+    landmark_routine: Routine
     joined: Floats  # vectors side by side
     answer: Floats
     batch: NativeBatch
@@ -53,7 +54,7 @@ class NativePrograms(Programs):
         for job, routine in routines.items():
             setattr(self, f"{job.name.lower()}_routine", routine)
         joined = max(2 * self.vectors.entries, SURVEYED * self.vectors.size)
-        self.joined, self.answer = np.zeros(joined if routines.keys() & {Job.GUARDS, Job.POLES} else 0), np.zeros(1)
+        self.joined, self.answer = np.zeros(joined if routines.keys() & {Job.GUARDS, *QUESTIONS} else 0), np.zeros(1)
 
     def call(self, routine: Routine, time: float, states: Floats, cotangents: Floats, out: Floats) -> None:
         batch = self.batch
@@ -104,6 +105,8 @@ class NativePrograms(Programs):
             routine = self.roughness_before_routine
         elif question == ROUGHNESS_AFTER:
             routine = self.roughness_after_routine
+        elif question == LANDMARK:
+            routine = self.landmark_routine
         self.call(routine, time, self.join(first, second, 1), self.joined, self.answer)
         return self.answer[0]
 

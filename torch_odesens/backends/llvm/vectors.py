@@ -49,6 +49,12 @@ def largest_of(x: Floats, count: int) -> float:
     return from_bits(bits)
 
 
+def irregular(k: int) -> float:
+    turns = (k + 1) * GOLDEN
+    fraction = turns - math.floor(turns)
+    return fraction if fraction > 0.5 else fraction - 1
+
+
 def _extrapolate(
     out: Floats, weighted: Floats, differences: Floats, stride: int, order: int, table: Floats, factor: float
 ) -> None:
@@ -155,6 +161,12 @@ class NativeVectors(Vectors):
     def state_norm(self, x: int) -> float:
         return self.measure(self.at(x), self.width)
 
+    def worst_state(self, x: int) -> float:
+        values, scale, bits = self.at(x), self.at(SCALE), 0
+        for k in range(self.size):
+            bits = max(bits, magnitude_bits(values[k] * scale[k]))
+        return from_bits(bits)
+
     def export(self, x: int, to: Floats, at: int) -> None:
         copy_floats(moved(to, at), self.at(x), self.width)
 
@@ -184,10 +196,17 @@ class NativeVectors(Vectors):
     def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
         to, values, scale = self.at(out), self.at(x), self.at(SCALE)
         for k in range(self.entries):
-            reach, turns = relative * abs(values[k]), (k + 1) * GOLDEN
+            reach = relative * abs(values[k])
             if tolerances:
                 reach += tolerances / scale[k]
-            to[k] = values[k] + (2 * (turns - math.floor(turns)) - 1) * reach
+            to[k] = values[k] + irregular(k) * reach
+
+    def push(self, out: int, x: int, tolerances: float) -> None:
+        to, values, scale = self.at(out), self.at(x), self.at(SCALE)
+        for k in range(self.size):
+            share = irregular(k)
+            to[k] = (-share if share * values[k] < 0 else share) * tolerances / scale[k]
+        fill(moved(to, self.size), self.stride - self.size, 0.0)
 
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:
         values, atol, floor = self.at(noise), self.at(ATOL), self.at(FLOOR)
@@ -204,5 +223,16 @@ class NativeVectors(Vectors):
 
     def track_peak(self) -> None:
         peak, state = self.at(PEAK), self.at(STATE)
-        for k in range(self.size):
+        for k in range(self.entries):
             peak[k] = abs(state[k]) if abs(state[k]) > peak[k] else peak[k]
+
+    def drop_remnants(self, out: int) -> None:
+        to, state, floor, peak = self.at(out), self.at(STATE), self.at(FLOOR), self.at(PEAK)
+        for k in range(self.entries):
+            to[k] = 0.0 if abs(state[k]) <= min(floor[k], self.rtol * peak[k]) else state[k]
+
+    def discount(self, x: int, noise: int, factor: float) -> None:
+        values, allowed = self.at(x), self.at(noise)
+        for k in range(self.entries):
+            if abs(allowed[k]) < math.inf:
+                values[k] = max(abs(values[k]) - factor * abs(allowed[k]), 0.0)

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, Batch, Gradients
+from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, Gradients
 from ...solver.progress import REACHED
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
 from ..contract import AdjointTask, Array, Task
-from .vectors import TorchVectors
+from .vectors import TorchVectors, irregular
 
 
 def of_member(x: Array, member: int) -> Array:
@@ -29,9 +29,22 @@ class TorchBatch(Batch):
         task, self.member, self.bound = self.task, member, {}
         self.origin, self.edge_window = of_member(task.clock, member).tolist()
         self.times, self.stops = of_member(task.times, member).tolist(), of_member(task.stops, member).tolist()
+        self.inputs = [of_member(x, member) for x in task.inputs]
         self.summary, self.fired = task.summary[member], task.fired[member]
         self.vectors.held[STATE] = of_member(task.initial, member)
         self.vectors.held[ATOL] = of_member(task.atol, member)
+
+    def blur_inputs(self, pattern: int) -> bool:
+        exact, count = [of_member(x, self.member) for x in self.task.inputs], 0
+        self.inputs, self.bound = list(exact), {}
+        for k, x in enumerate(exact if pattern and self.vectors.dtype == torch.float64 else ()):
+            digits, places = x.double().frexp().mantissa, count + torch.arange(len(x), device="cpu")
+            is_rounded = ((digits * 2**SINGLE_BITS).frac() == 0) & ((digits * 2**ROUND_BITS).frac() != 0)
+            shares = irregular(pattern * (places + 1) * (places + pattern)).to(digits) * 2.0 ** (1 - SINGLE_BITS)
+            if is_rounded.any():
+                self.inputs[k] = x * (1 + is_rounded * shares)
+            count += len(x)
+        return any(new is not old for new, old in zip(self.inputs, exact, strict=True))
 
     def store(self, output: int, vector: int) -> None:
         assert self.task.out is not None

@@ -35,9 +35,8 @@ class TorchPrograms(Programs):
         if not isinstance(bound, Bound):
             build = lambda: Interpreter(self.system.program(job, variant), vectors.dtype, vectors.device)
             interpreter = self.system.kept((job, variant, vectors.dtype, vectors.device), build)
-            inputs = [of_member(x, batch.member) for x in batch.task.inputs]
             seeds = None if batch.task.seeds is None else of_member(batch.task.seeds, batch.member)
-            bound = batch.bound[job, variant] = Bound(interpreter, tangents.tables, inputs, seeds, self.controls)
+            bound = batch.bound[job, variant] = Bound(interpreter, tangents.tables, batch.inputs, seeds, self.controls)
         return bound
 
     def joined(self, *vectors: int) -> Tensor:

@@ -13,6 +13,11 @@ from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, ST
 HEADROOM = 1e-8
 
 
+def irregular(places: Tensor) -> Tensor:
+    fractions = ((places.double() + 1) * GOLDEN).frac()
+    return torch.where(fractions > 0.5, fractions, fractions - 1)
+
+
 class TorchVectors(Vectors):
     """`held` has the tensor of each vector that has been written."""
 
@@ -29,8 +34,7 @@ class TorchVectors(Vectors):
 
     @cached_property
     def irregular(self) -> Tensor:
-        counts = torch.arange(1, self.rows * self.width + 1, dtype=torch.float64, device="cpu")
-        return (2 * (counts * GOLDEN).frac() - 1).view(self.rows, self.width).to(self.device, self.dtype)
+        return irregular(torch.arange(self.rows * self.width, device="cpu")).view_as(self.zeros).to(self.zeros)
 
     @cached_property
     def mask(self) -> Tensor:
@@ -82,6 +86,9 @@ class TorchVectors(Vectors):
     def state_norm(self, x: int) -> float:
         return self.measure(self.held[x][:1] * self.held[SCALE][:1])
 
+    def worst_state(self, x: int) -> float:
+        return (self.held[x] * self.held[SCALE])[0, : self.size].abs_().amax().item()
+
     def export(self, x: int, to: Floats, at: int) -> None:
         to[at : at + self.width] = self.held[x][0].tolist()
 
@@ -111,6 +118,11 @@ class TorchVectors(Vectors):
             reach = reach + tolerances / self.held[SCALE]
         self.held[out] = torch.addcmul(self.held[x], self.irregular, reach)
 
+    def push(self, out: int, x: int, tolerances: float) -> None:
+        shares = torch.where(self.irregular * self.held[x] < 0, -self.irregular, self.irregular)
+        self.held[out] = self.zeros.clone()
+        self.held[out][0, : self.size] = (shares * tolerances / self.held[SCALE])[0, : self.size]
+
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:
         extra = (factor * self.held[noise].abs()).nan_to_num_(0, 0)
         extra[:first_row] = 0
@@ -122,4 +134,11 @@ class TorchVectors(Vectors):
         self.held[out] = torch.stack([torch.where(near_zero, -factor * state, state), *tangents])
 
     def track_peak(self) -> None:
-        self.held[PEAK] = torch.fmax(self.held[PEAK][:1], self.held[STATE][:1].abs())
+        self.held[PEAK] = torch.fmax(self.held[PEAK], self.held[STATE].abs())
+
+    def drop_remnants(self, out: int) -> None:
+        state = self.held[STATE]
+        self.held[out] = state.masked_fill(state.abs() <= self.held[FLOOR].minimum(self.rtol * self.held[PEAK]), 0)
+
+    def discount(self, x: int, noise: int, factor: float) -> None:
+        self.held[x] = (self.held[x].abs() - factor * self.held[noise].abs().nan_to_num_(0, 0)).clamp_(min=0)

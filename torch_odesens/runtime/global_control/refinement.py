@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...callers import warn
+from ...methods import Tableau, auto_from
 from ...solver.progress import CROSSINGS, STEPS
 from ..failures import MOST_NAMED
 from ..settings import Settings
@@ -79,6 +80,10 @@ class Job(abc.ABC):
         """Which members are checked, but never tightened."""
         return np.zeros(len(members), bool)
 
+    def needs_stiff_method(self, trial: Trial) -> np.ndarray:
+        """Which members of a trial by an explicit method are to be solved again with a stiff one to move to."""
+        return np.zeros(len(trial.steps), bool)
+
     def rtol_share(self, effort: Effort, members: np.ndarray) -> np.ndarray:
         """Roughly how much of each step's tolerance is due to rtol, where it matters to the result."""
         return np.ones(len(members))
@@ -118,6 +123,9 @@ class Refinement:
         """Gives the members that need another round, with their efforts."""
         job = self.job
         trial = job.attempt(effort, members)
+        if isinstance(effort.method, Tableau):
+            stiff = effort._replace(method=auto_from(effort.method))
+            yield from ((member, stiff) for member in members[job.needs_stiff_method(trial)])
         report, spans, longest = job.value_report(members, trial), job.spans[members], self._longest(members)
         steps, breaks = np.fmax(report[:, STEPS], 1), report[:, CROSSINGS] + job.stop_count
         if breaks.any():

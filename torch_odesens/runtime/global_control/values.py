@@ -143,6 +143,9 @@ class Values(Job):
             self.resolution[members] = np.fmin(np.fmax(shares, LEAST_ATOL_SHARE), 1)
         return trial
 
+    def needs_stiff_method(self, trial: Trial) -> np.ndarray:
+        return (trial.report[:, progress.STATUS] == progress.STIFF) & (self.inputs.problem.rule != "discrete")
+
     def _spans(self, members: np.ndarray, reached: np.ndarray) -> np.ndarray:
         """Up to a terminal event. On the way to a steady state, up to the last finite time if there is one."""
         outputs = self.inputs.times.outputs

@@ -85,6 +85,10 @@ class AdjointSystem(System):
         """Its equations are linear."""
         return False
 
+    def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
+        """The stored steps have resolved those that matter."""
+        return math.inf
+
     def next_output(self, t: float) -> float:
         position = self.position
         if self.is_pinned:
@@ -97,6 +101,9 @@ class AdjointSystem(System):
             else:
                 high = middle
         return position.base - times[low - 1] - self.clock.base if low else math.inf
+
+    def blur_inputs(self, pattern: int) -> bool:
+        return self.position.forward.system.blur_inputs(pattern)
 
     def recover(self) -> bool:
         if self.position.lifts or not self.position.forward.system.can_lift:

@@ -7,7 +7,7 @@ import math
 
 from ... import methods
 from ..control import LEAST_ERROR
-from ..newton import CONVERGED, GOING, SLOWEST_RATE, Newton
+from ..newton import CONVERGED, GOING, SLOWEST_RATE, Newton, Point
 from ..records import Floats
 from ..vectors import ERROR, EXTRA, OWN, SPARE, STATE, TRIAL
 from .contract import NDF, Context, Step, Stepper
@@ -15,6 +15,7 @@ from .contract import NDF, Context, Step, Stepper
 MAX_ORDER, MAX_A_STABLE_ORDER = 5, 2
 DIFFERENCE_COUNT = MAX_ORDER + 3
 DIFFERENCES, CORRECTION, RESIDUAL, HISTORY = OWN, ERROR, SPARE, EXTRA
+PUSH = OWN + DIFFERENCE_COUNT
 
 NEWTON_TOLERANCE, NEWTON_ITERATIONS, NEWTON_SHRINKAGE = 0.1, 4, 0.3
 # A tangent can be far more sensitive to the state than the state's tolerance suggests, so the state gets this close.
@@ -41,6 +42,7 @@ class Ndf(Stepper):
     correction_size: float  # of the last step, which is now the difference of order + 1
     moved: bool  # the last step passed
     is_eager: bool  # each step gets a new Jacobian
+    prediction: Point
     newton: Newton
 
     def __init__(self, context: Context, method: methods.NDF) -> None:
@@ -48,7 +50,7 @@ class Ndf(Stepper):
         self.gamma = [sum(1 / j for j in range(1, k + 1)) for k in range(len(method.kappa))]
         self.alpha = [(1 - kappa) * self.gamma[k] for k, kappa in enumerate(method.kappa)]
         self.error_constants = [kappa * self.gamma[k] + 1 / (k + 1) for k, kappa in enumerate(method.kappa)]
-        self.newton = Newton(context, False, NEWTON_ITERATIONS)
+        self.newton, self.prediction = Newton(context, False, NEWTON_ITERATIONS), Point(TRIAL, RESIDUAL)
         has_many_rows = self.vectors.rows > max(EAGER_ROWS, EAGER_ROWS_PER_STATE * self.vectors.size)
         # What an old Jacobian leaves in one order's tangents passes into the next order's algebraic states undamped,
         # and no shorter step removes it.
@@ -58,7 +60,7 @@ class Ndf(Stepper):
 
     @staticmethod
     def vectors_needed(method: methods.NDF) -> int:
-        return DIFFERENCE_COUNT
+        return DIFFERENCE_COUNT + 1
 
     def begin(self) -> bool:
         vectors, control = self.vectors, self.control
@@ -110,29 +112,48 @@ class Ndf(Stepper):
         self.spacing = h
         self.equal_steps = 0
 
-    def iterate(self, end: float, c: float, rows: int) -> float:
-        """One correction of that many rows, and its size."""
-        vectors, newton = self.vectors, self.newton
-        if rows < vectors.rows:
+    def evaluate(self, end: float, rows: int) -> None:
+        """RESIDUAL becomes the slope at TRIAL, in at least that many rows."""
+        if rows < self.vectors.rows:
             self.system.plain_slope(end, TRIAL, RESIDUAL)
         else:
             self.system.slope(end, TRIAL, RESIDUAL)
-        # A matrix for another c is right for slow modes, and off by the ratio for fast ones: meet halfway.
-        share = 2 / (1 + c / newton.factored)
+
+    def iterate(self, c: float, rows: int) -> float:
+        """One correction of that many rows from the slope in RESIDUAL, and its size."""
+        vectors, share = self.vectors, self.newton.share(c)
         vectors.residual(RESIDUAL, share * c, share, HISTORY, rows)  # c f(y) - (psi + d)
-        newton.solver.solve(RESIDUAL, rows)
+        self.newton.solver.solve(RESIDUAL, rows)
         return vectors.spread_correction(RESIDUAL, TRIAL, CORRECTION, HISTORY, rows)
+
+    def prepare_matrix(self, end: float, c: float) -> None:
+        """At the prediction, whose slope is in RESIDUAL. An old Jacobian serves only if it still removes an error."""
+        vectors, newton = self.vectors, self.newton
+        if self.is_eager:
+            newton.forget()
+        newton.prepare(end, TRIAL, c, True)
+        if newton.age:
+            vectors.copy(PUSH, RESIDUAL)
+            vectors.residual(PUSH, c, 1.0, HISTORY, 1)
+            self.prediction.t = end
+            if not newton.freezes(self.prediction, self.prediction, PUSH, c):
+                return
+            newton.forget()
+            newton.prepare(end, TRIAL, c, False)
+        newton.rate = 1.0
 
     def correct_state(self, end: float, c: float) -> bool:
         """Of the first row alone."""
         size = math.inf
         for iteration in range(NEWTON_ITERATIONS + 1):
-            previous, size = size, self.iterate(end, c, 1)
+            if iteration:
+                self.evaluate(end, 1)
+            previous, size = size, self.iterate(c, 1)
             rate = size / previous
             if not rate < SLOWEST_RATE or (iteration and size * rate < STATE_TOLERANCE):
                 break
             # Even if the state is close enough, its rate can save the other rows an iteration.
-            if size < STATE_TOLERANCE and (self.newton.age or self.newton.rate < 1):
+            if size < STATE_TOLERANCE and self.newton.rate < 1:
                 break
         if iteration and rate < SLOWEST_RATE:
             # An old Jacobian may suit the state's direction and not a tangent's, so it can only raise the estimate.
@@ -142,14 +163,19 @@ class Ndf(Stepper):
 
     def correct(self, end: float, c: float) -> bool:
         """Solve d + psi = c f(prediction + d) for the CORRECTION d. HISTORY becomes psi + d."""
+        rows, is_staggered = self.vectors.rows, self.system.has_plain_slope
+        self.evaluate(end, 1 if is_staggered else rows)
+        self.prepare_matrix(end, c)
         self.vectors.clear(CORRECTION)
         iteration, verdict, lag = 0, GOING, self.system.depth
-        if self.system.has_plain_slope:
+        if is_staggered:
             lag -= 1
             if not self.correct_state(end, c):
                 return False
         while verdict == GOING:
-            verdict = self.newton.verdict(iteration, self.iterate(end, c, self.vectors.rows), lag, NEWTON_TOLERANCE)
+            if iteration or is_staggered:
+                self.evaluate(end, rows)
+            verdict = self.newton.verdict(iteration, self.iterate(c, rows), lag, NEWTON_TOLERANCE)
             iteration += 1
         return verdict == CONVERGED
 
@@ -167,9 +193,6 @@ class Ndf(Stepper):
         vectors.extrapolate(TRIAL, HISTORY, DIFFERENCES, order, self.gamma, 1 / self.alpha[order])
         vectors.weigh(DIFFERENCES, TRIAL)
         c = self.spacing / self.alpha[order]
-        if self.is_eager:
-            self.newton.forget()
-        self.newton.prepare(end, TRIAL, c, True)
         control.non_finite = False
         if not self.correct(end, c):
             self.newton.give_up(h, NEWTON_SHRINKAGE)

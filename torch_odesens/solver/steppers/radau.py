@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ... import methods
-from ..newton import CONVERGED, GOING, Newton
+from ..newton import CONVERGED, GOING, Newton, Point
 from ..records import Floats
 from ..vectors import ARG, ERROR, EXTRA, OWN, SPARE, STATE, TRIAL
 from .contract import RADAU, Context, Step, Stepper
@@ -21,6 +21,8 @@ INCREMENTS = START + 1
 SLOPES = INCREMENTS + STAGES
 CHANGES = SLOPES + STAGES  # of the increments, in the eigenvectors of the Butcher matrix: real, and a complex pair
 FIRST_SLOPE = CHANGES + STAGES
+LAST_SLOPE = FIRST_SLOPE + 1
+PUSH = CHANGES
 
 # The estimate, like the interpolant, is of a lower order than the solution.
 ERROR_ORDER = 4
@@ -45,6 +47,8 @@ class Radau(Stepper):
     moved: bool  # the last step passed, so its end is the next start
     has_past: bool
     past: Step  # the last step that passed
+    opening: Point  # of the step being tried
+    closing: Point
     newton: Newton
 
     def __init__(self, context: Context, method: methods.Radau) -> None:
@@ -59,11 +63,12 @@ class Radau(Stepper):
         self.eigenvalues = [float(values[real].real), float(values[pair].real), float(values[pair].imag)]
         self.from_modes, self.to_modes = from_modes.ravel().tolist(), np.linalg.inv(from_modes).ravel().tolist()
         self.newton, self.past = Newton(context, True, NEWTON_ITERATIONS), Step()
+        self.opening, self.closing = Point(START, FIRST_SLOPE), Point(TRIAL, LAST_SLOPE)
         self.most_stored = 1 + STAGES
 
     @staticmethod
     def vectors_needed(method: methods.Radau) -> int:
-        return FIRST_SLOPE + 1 - OWN
+        return LAST_SLOPE + 1 - OWN
 
     def begin(self) -> bool:
         control = self.control
@@ -164,6 +169,20 @@ class Radau(Stepper):
         inside = self.defect(SPARE, INSIDE, h)
         return error if inside < error else inside
 
+    def matrix_holds(self, start: float, end: float) -> bool:
+        """Whether the matrix, which is from the step's start or before, still serves at its end. Sets LAST_SLOPE."""
+        vectors, newton = self.vectors, self.newton
+        c, self.opening.t, self.closing.t = newton.factored, start, end
+        self.system.slope(end, TRIAL, LAST_SLOPE)
+        self.set_weights(1.0, True, c / (end - start))
+        vectors.combine(EXTRA, START, 1 + STAGES, vectors.rows)
+        vectors.copy(PUSH, LAST_SLOPE)
+        vectors.residual(PUSH, c, 1.0, EXTRA, vectors.rows)
+        # If the defect is small undamped, there is nothing that the matrix could hide.
+        if not vectors.has_algebraic and vectors.norm(PUSH) < NEWTON_TOLERANCE:
+            return True
+        return not newton.freezes(self.closing, self.closing if newton.age else self.opening, PUSH, c)
+
     def attempt(self) -> bool:
         vectors, control, newton = self.vectors, self.control, self.newton
         start, end = self.clock.t, control.step_end()
@@ -171,16 +190,17 @@ class Radau(Stepper):
         if self.moved:
             self.moved = False
             vectors.copy(START, STATE)
-            self.system.slope(start, START, FIRST_SLOPE)
+            vectors.copy(FIRST_SLOPE, LAST_SLOPE)
         if newton.prepare(start, START, h * self.eigenvalues[0], False):
             newton.solver.factor_complex(h * self.eigenvalues[1], h * self.eigenvalues[2])
         self.predict(h)
-        control.non_finite = False
+        control.non_finite, newton.rate = False, 1.0
         iteration, verdict = 0, GOING
         while verdict == GOING:
             verdict = newton.verdict(iteration, self.iterate(start, end), self.system.depth, NEWTON_TOLERANCE)
             iteration += 1
-        if verdict != CONVERGED:
+        is_slow = SLOW_RATE < newton.rate < 1
+        if verdict != CONVERGED or not self.matrix_holds(start, end):
             self.has_past = self.has_past and newton.age > 0
             newton.give_up(h, NEWTON_SHRINKAGE)
             return False
@@ -195,7 +215,7 @@ class Radau(Stepper):
         self.past.span = h
         self.moved = self.has_past = True
         newton.age += 1
-        if SLOW_RATE < newton.rate < 1:
+        if is_slow:
             newton.forget()
         elif newton.solver.costly and h <= control.h <= LEAST_GROWTH * h:
             control.h = h

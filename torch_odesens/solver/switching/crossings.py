@@ -40,7 +40,7 @@ IDLE_TOLERANCES, MOST_IDLE_CROSSINGS = 16, 8
 
 NO_CAUSE, CROSSED = -1, -2
 # The stepper will begin afresh, so its vectors are free.
-UNSETTLED_STATE = OWN
+UNSETTLED_STATE, ON_THE_WAY = OWN, OWN + 1
 
 
 class Crossings(Switching):
@@ -131,13 +131,15 @@ class Crossings(Switching):
                 return
         self.progress.status = INCONSISTENT
 
-    def settle_after_jump(self, cause: int) -> None:
+    def settle_after_jump(self, cause: int, was_reset: bool) -> None:
         """For the state in SPARE. The jump's program learns how far that moves the algebraic states."""
         vectors = self.vectors
         if not vectors.has_algebraic:
             self.settle(SPARE, cause)
             return
         vectors.copy(UNSETTLED_STATE, SPARE)
+        if was_reset:
+            self.integrator.constraints.follow(SPARE, STATE, ON_THE_WAY, self.clock.t)
         self.settle(SPARE, cause)
         vectors.axpby(UNSETTLED_STATE, 1.0, SPARE, -1.0, UNSETTLED_STATE)
         vectors.export(UNSETTLED_STATE, self.programs.controls, self.correction_place())
@@ -244,7 +246,7 @@ class Crossings(Switching):
                 self.fire(event, trigger)
                 return
         self.vectors.copy(SPARE, STATE)
-        self.settle_after_jump(trigger)
+        self.settle_after_jump(trigger, False)
         if needs_jump:
             self.note_jump(-1)
         else:
@@ -283,7 +285,7 @@ class Crossings(Switching):
         if resets:
             # The tangents' jump needs the slope after the reset, and so the modes after it.
             self.programs.jump(time, SPARE)
-            self.settle_after_jump(trigger)
+            self.settle_after_jump(trigger, True)
             # The shortest flight after a bounce must not slip between two readings.
             self.locator.stride = self.locator.moment()
         self.note_jump(progress.events)
