@@ -35,6 +35,7 @@ try:
     register_pytree = _pytree.register_pytree_node
     _run_backward = torch.autograd.graph._engine_run_backward
     keeps_graph = torch._C._autograd._get_current_graph_task_keep_graph
+    _will_execute = torch._C._will_engine_execute_node
     _disable_dynamo = torch._disable_dynamo
     _no_torch_function = torch._C._disabled_torch_function_impl
 except (ImportError, AttributeError) as error:
@@ -63,6 +64,14 @@ def has_hooks(x: Tensor) -> bool:
 def pull(output: Tensor, cotangent: Tensor, leaves: tuple[Tensor, ...]) -> tuple[Tensor | None, ...]:
     """`autograd.grad` with `retain_graph` and `allow_unused`, less its checks, which take longer than a small func."""
     return _run_backward((output,), (cotangent,), True, False, leaves, True, accumulate_grad=False)
+
+
+def will_reach(node: torch.autograd.graph.Node | None) -> bool:
+    """Whether the present backward pass needs a gradient at that node."""
+    try:
+        return node is not None and _will_execute(node)
+    except RuntimeError:
+        return True  # It is a leaf that `autograd.grad` was asked for.
 
 
 def version(x: Tensor) -> int:

@@ -34,7 +34,7 @@ from .choices import native_obstacle
 from .events import roles_of
 from .inputs import read_args, read_state, read_times
 from .mass import read_mass
-from .options import Options, for_algebraic_states, for_steady_state
+from .options import Options, for_algebraic_states, for_steady_state, nonnegative_entries
 
 # Times this many spans from zero would lose two of float32's seven digits.
 FAR_FROM_ZERO = 100
@@ -115,13 +115,22 @@ class Call:
         self.jumps = _sorted_jumps(jump_t)
         state, parts, guessed = read_state(y0, func, args)
         self.mass = None if options.mass is None else read_mass(options.mass, state, swap)
+        nonnegative = nonnegative_entries(options.nonnegative, state, parts)
         if self.mass is not None:
+            self.mass.check_nonnegative(nonnegative)
             roles, parts = [self.mass.role(role, state) for role in roles], self.mass.to_solver(state, parts)
         self.settings = self._settings(state)
         by_first_arg = options.by_first_arg or options.f_P is not None
         autocast = current_autocast(state.device)
         self.functions = Functions(
-            roles, args, state, by_first_arg, broadcasts=front.broadcasts, autocast=autocast, only=options.only
+            roles,
+            args,
+            state,
+            by_first_arg,
+            broadcasts=front.broadcasts,
+            autocast=autocast,
+            only=options.only,
+            nonnegative=nonnegative,
         )
         self.form: Traced | BlackBox | Stagewise | None = None
         self.reason: str | None = None
@@ -162,7 +171,7 @@ class Call:
 
     def can_backpropagate(self) -> bool:
         """Whether plain autograd through the steps can do all that is asked."""
-        plain = len(self.functions.roles) == 1 and self.jumps is None
+        plain = len(self.functions.roles) == 1 and self.jumps is None and not self.functions.nonnegative
         return plain and not self.settings.method.stiff and not private.is_batched(self.t)
 
     def _prepare(self, parts: list[Tensor], guessed: bool) -> Prepared:
@@ -217,8 +226,9 @@ def warn_of_side_effects(what: str) -> None:
     warn(
         f"func has side effects ({what}), but this solve cannot call it just once for each stage and in order, so "
         "what it leaves behind is not to be trusted. That needs an explicit method, the default engine and "
-        "sensitivity, no events, Jacobians or jump_t, and a func that changes its own attributes, lists or buffers "
-        "in every call. Otherwise compute what you need from the solution, and put modules in eval mode."
+        "sensitivity, no events, Jacobians, jump_t or nonnegative, and a func that changes its own attributes, lists "
+        "or buffers in every call. Otherwise compute what you need from the solution, and put modules in eval "
+        "mode."
     )
 
 

@@ -15,15 +15,16 @@ from .inputs import as_tensor
 
 @dataclass(frozen=True)
 class Event:
-    """Something that happens where `function(t, y, *args)` crosses zero, or at a given `time`.
+    """Something that happens where `function(t, y, *args)` crosses zero or turns true, or at a given `time`.
 
     Tensors that `function`, `time` and `reset` read get their derivatives, like those that func reads.
 
     Args:
-        function: returns a real tensor. Each of its entries is an event of its own.
+        function: returns a real tensor, or a condition such as `(y[0] > 1) & (t > 5)`. Each of its entries is an
+            event of its own.
         time: in place of `function`, the time or times of the event, such as those of doses.
         direction: 1 counts only crossings from negative to positive as the solve goes on, -1 only the
-            others, and 0 both.
+            others, and 0 both. A condition fires when it turns true, or with -1 when it turns false.
         reset: `reset(t, y, *args)` gives the state from which the solve goes on. It is applied once for each entry
             that fires. If it names a keyword `fired`, it gets a boolean mask in which only that entry is true, shaped
             like the function's value or the `time`.

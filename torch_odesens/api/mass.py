@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
+from ..graph.rank import regular_block
 from ..tracing.functions import Role
 from ..tracing.state import State, as_real, from_real, stacked
 from .inputs import as_tensor
 
-# After its rows and columns are scaled to one, a matrix loses rank at a pivot of this many roundings for each row.
+# The rounding of a matrix whose rank is sought, in units of the state's precision.
 RANK_ROUNDINGS = 16
 # The same in the coarser precision in which it may have been given, where only its entries were rounded.
 GIVEN_ROUNDINGS = 2
@@ -41,6 +42,13 @@ class Mass(NamedTuple):
         if not state.dtype.is_complex:
             return self.algebraic
         return tuple(2 * k + part for k in self.algebraic for part in range(2))
+
+    def check_nonnegative(self, marked: Sequence[int]) -> None:
+        if marked and (self.basis is not None or set(marked) & set(self.algebraic)):
+            raise ValueError(
+                "nonnegative can stop only a state that has a slope of its own. With a singular mass, give its "
+                "diagonal, and a mask that leaves out the algebraic states."
+            )
 
     def to_solver(self, state: State, parts: Sequence[Tensor]) -> list[Tensor]:
         return _transformed(self.inverse_basis, state, parts)
@@ -130,30 +138,13 @@ def _diagonal(mass: Tensor, values: np.ndarray) -> Mass:
     return Mass(1 / mass.masked_fill(mass.detach() == 0, 1), tuple(np.flatnonzero(zero.any(0)).tolist()))
 
 
-def _regular_block(matrix: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns of a largest regular part, by QR with pivoting."""
-    from scipy.linalg import qr
-
-    for axis in 1, 0:
-        largest = abs(matrix).max(axis, keepdims=True)
-        matrix = matrix / np.where(largest > 0, largest, 1)
-    triangle, columns = qr(matrix, mode="r", pivoting=True)
-    rank = int((abs(triangle.diagonal()) > rounding * len(matrix)).sum())
-    if not rank:
-        return columns[:0], columns[:0]
-    rows = qr(matrix[:, columns[:rank]].T, mode="r", pivoting=True)[1]
-    return np.sort(rows[:rank]), np.sort(columns[:rank])
-
-
 def _full(mass: Tensor, values: np.ndarray, rounding: float) -> Mass:
     """With the regular block M11 first: x = y1 + M11^-1 M12 y2, x' = M11^-1 f1, and 0 = f2 - M21 M11^-1 f1."""
     size = len(mass)
-    rows, columns = _regular_block(values[0], rounding)
-    for other in values[1:]:
-        if len(_regular_block(other, rounding)[0]) != len(rows):
-            raise _unlike_members()
-        if len(rows) and len(_regular_block(other[np.ix_(rows, columns)], rounding)[0]) != len(rows):
-            raise _unlike_members()
+    block = regular_block(values, rounding)
+    if block is None:
+        raise _unlike_members()
+    rows, columns = block
     if len(rows) == size:
         return Mass(torch.linalg.inv(mass), ())
     algebraic = np.setdiff1d(np.arange(size), columns)

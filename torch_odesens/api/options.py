@@ -14,7 +14,7 @@ from .. import torch_private as private
 from ..callers import warn
 from ..methods import Tableau, auto_from, find_method
 from ..runtime.settings import Settings
-from ..tracing.state import State
+from ..tracing.state import State, leaves_of
 from .inputs import as_tensor
 
 DEFAULT_TOLERANCES = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-5, 1e-7)}
@@ -49,6 +49,7 @@ class Options:
     error_control: str = "step"
     dense_output: Any = False
     progress: Any = False
+    nonnegative: Any = False
     # Set by the fronts: further fields of `Settings`, the only leaf tensors to differentiate by, and
     # whether the first of args must be the model's first input.
     extra: dict[str, Any] = field(default_factory=dict, init=False)
@@ -194,6 +195,26 @@ def per_component(name: str, value: Any, state: State) -> Tensor:
         parts.append(part.reshape(-1).cpu().double().repeat_interleave(2 if state.dtype.is_complex else 1))
     with private.outside_transforms():
         return torch.cat([private.stand_in(part) for part in parts])
+
+
+def nonnegative_entries(given: Any, state: State, parts: list[Tensor]) -> tuple[int, ...]:
+    """Those that `nonnegative` marks in the flat state, whose initial `parts` must not be negative there."""
+    if given is False or given is None:
+        return ()
+    if state.dtype.is_complex:
+        raise ValueError("nonnegative needs a real state, and y0 is complex.")
+    if not all(as_tensor(x, "nonnegative").dtype == torch.bool for x in leaves_of(given)[0]):
+        raise TypeError(
+            "nonnegative must be True, or a mask of booleans shaped like y0, such as [True, False]; not indices or "
+            "other numbers."
+        )
+    marks = per_component("nonnegative", given, state)
+    with private.outside_transforms():
+        marked = marks.bool()
+        lowest = [private.plain_values(x).reshape(-1, x.numel()).amin(0).cpu() for x in parts if x.numel()]
+        if lowest and (torch.cat(lowest)[marked] < 0).any():
+            raise ValueError("y0 is negative where nonnegative marks it. Clamp y0, or unmark those entries.")
+        return tuple(marked.nonzero()[:, 0].tolist())
 
 
 def for_steady_state(settings: Settings, sensitivity: str) -> Settings:

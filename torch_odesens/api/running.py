@@ -131,8 +131,8 @@ def backpropagate(call: Call) -> tuple[Tensor, Tensor]:
     if not call.can_backpropagate():
         raise ValueError(
             f"func is random, or must be called just once for each stage ({call.reason}). So it needs an explicit "
-            "method, best a fixed-step one, and no events, Jacobians, jump_t or mapped times. Make it a function of "
-            "t, y and tensors that are drawn or chosen before the solve."
+            "method, best a fixed-step one, and no events, Jacobians, jump_t, nonnegative or mapped times. Make it a "
+            "function of t, y and tensors that are drawn or chosen before the solve."
         )
     slope = flat_slope(call)
 

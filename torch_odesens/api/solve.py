@@ -48,6 +48,7 @@ def solve(
     error_control: str = "step",
     dense_output: bool = False,
     progress: bool = False,
+    nonnegative: Any = False,
 ) -> Solution:
     """Solve y' = func(t, y, *args) from y(t[0]) = y0, differentiably to any order.
 
@@ -82,6 +83,8 @@ def solve(
             and of each derivative to it, by checking against an independent solve, or gives an `AccuracyWarning`.
         dense_output: keep the steps, so that `Solution.at` can give the states at any times in the span.
         progress: show a bar for a long solve, and for its backward pass.
+        nonnegative: True, or a mask shaped like y0. A marked state that reaches zero stays there while its slope is
+            negative, and func never sees it below zero.
 
     Returns:
         A `Solution`, whose `y` has shape [len(t), *y0.shape].
@@ -92,7 +95,7 @@ def solve(
     """
     options = Options(
         args, method, rtol, atol, step_size, first_step, max_step, max_steps, jump_t, events, sensitivity, engine,
-        on_failure, f_Y, f_P, memory_budget, max_memory, mass, error_control, dense_output, progress,
+        on_failure, f_Y, f_P, memory_budget, max_memory, mass, error_control, dense_output, progress, nonnegative,
     )  # fmt: skip
     return solve_with(func, y0, t, options)
 

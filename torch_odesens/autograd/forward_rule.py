@@ -4,6 +4,7 @@ The cotangent never enters the solve, only the contraction afterwards. So each o
 a call, however many rows of a Hessian are asked for.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..backends.contract import Array
+from ..errors import SolveError
 from ..model.tangents import tangents_for
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.global_control.derivatives import Tensors
@@ -22,6 +24,7 @@ from ..runtime.time_derivatives import check_amplification
 from ..runtime.values import full_report, solve_values
 from .function import Gradients, Quantity, compute, needs_function, numbers_of
 from .grazing import warn_of_grazing, without_grazing
+from .reach import Reach
 from .reverse_rule import Jvp
 
 
@@ -109,11 +112,37 @@ class Derivative(Quantity):
         gradient = torch.bmm(matrix, cotangent.unsqueeze(-1)).squeeze(-1) if lead else torch.mv(matrix, cotangent)
         return self.spread(gradient, tensors, numbers)
 
+    def slope_along(
+        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, numbers: Numbers, reach: Reach
+    ) -> Tensor | None:
+        order = len(self.columns)
+        if self.together[0] or (order and (any(self.batched) or set(self.columns) != {numbers})):
+            return None
+        if not order:
+            return Jvp(self.problem, self.batched).slope_along(tensors, cotangent, direction, numbers, reach)
+        # Along each axis of columns, the cotangent is a sum of the same directions.
+        quantity = Jvp(self.problem, self.batched + (False,) * (order + 1), (numbers,) * (order + 1))
+        directions, duals = (x.to(cotangent) for x in reach)
+        slope = cotangent.new_zeros(())
+        for choice in itertools.product(range(len(directions)), repeat=order):
+            weights = cotangent
+            for k in choice:
+                weights = (weights.movedim(0, -1) * duals[k]).sum(-1)
+            vectors = [direction.to(cotangent), *(directions[k] for k in choice)]
+            slope = slope + (weights * compute(quantity, [*tensors, *vectors])[0]).sum()
+        return slope
+
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
         if self._is_controlled:
             return Jvp(self.problem, self.batched).jvp(tensors, tangents)
         numbers, lead = numbers_of(tangents[:-1]), any(self.batched)
-        tensor = self._next(tensors, numbers)
+        try:
+            tensor = self._next(tensors, numbers)
+        except SolveError:
+            if self.columns or self.together[0]:
+                raise
+            # The column that fails may have no part in the tangent.
+            return Jvp(self.problem, self.batched).jvp(tensors, tangents)
         warn_of_grazing(self.problem)
         direction, _ = self.join(tangents, numbers)
         product = torch.matmul(direction.unsqueeze(-2), tensor.flatten(lead + 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,8 +16,10 @@ from torch.autograd import forward_ad
 
 from .. import torch_private as private
 from ..backends.contract import Array
+from ..errors import EventError, SolveError
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Numbers, Problem
+from .reach import Reach, find_reach
 
 Gradients = list[Tensor | None]
 
@@ -41,6 +44,12 @@ class Quantity(abc.ABC):
 
     @abc.abstractmethod
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor: ...
+
+    def slope_along(
+        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, numbers: Numbers, reach: Reach
+    ) -> Tensor | None:
+        """Of the product with the cotangent, along one of the directions of `reach`. None if it cannot be had."""
+        return (cotangent * self.jvp(tensors, parted(direction, tensors, numbers))).sum()
 
     @property
     def own(self) -> int:
@@ -84,6 +93,48 @@ class Quantity(abc.ABC):
 
 def numbers_of(flags: Sequence[Any]) -> Numbers:
     return tuple([k for k, flag in enumerate(flags) if flag is not None and flag is not False])
+
+
+def parted(vector: Tensor, tensors: Sequence[Tensor], numbers: Numbers) -> Gradients:
+    """The joined entries of the tensors with those numbers, in their shapes."""
+    parts: Gradients = [None] * len(tensors)
+    for k, part in zip(numbers, vector.split([tensors[k].numel() for k in numbers]), strict=True):
+        parts[k] = part.reshape(tensors[k].shape).to(tensors[k].device, tensors[k].dtype)
+    return parts
+
+
+def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+    """The whole gradient, or failing that, as much of it as the user's own tensors need."""
+    memo = quantity.problem.memo
+    try:
+        # A loss of the derivative must be heard of here, even where it would count as zero.
+        memo.insists = True
+        return quantity.backward(tensors, cotangent, wanted)
+    except SolveError as error:
+        gradients = None
+        if not isinstance(error, EventError):
+            with contextlib.suppress(SolveError):
+                gradients = _within_reach(quantity, tensors, cotangent, numbers_of(wanted))
+        if gradients is None and quantity.problem.settings.raises:
+            raise
+    finally:
+        memo.insists = False
+    return quantity.backward(tensors, cotangent, wanted) if gradients is None else gradients
+
+
+def _within_reach(
+    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, numbers: Numbers
+) -> Gradients | None:
+    reach = find_reach([tensors[k] for k in numbers])
+    if reach is None:
+        return None
+    gradient = reach.duals.sum(0) * 0
+    for direction, dual in zip(*reach, strict=True):
+        slope = quantity.slope_along(tensors, cotangent, direction, numbers, reach)
+        if slope is None:
+            return None
+        gradient = gradient + slope.cpu() * dual
+    return parted(gradient, tensors, numbers)
 
 
 def needs_function(tensors: Sequence[Tensor]) -> bool:
@@ -162,7 +213,7 @@ class Solve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
         if cotangent is None:
             return (None,) * len(ctx.needs_input_grad)
-        return None, *ctx.quantity.backward(ctx.saved_tensors, cotangent, ctx.needs_input_grad[1:])
+        return None, *_backward(ctx.quantity, ctx.saved_tensors, cotangent, ctx.needs_input_grad[1:])
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:

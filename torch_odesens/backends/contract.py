@@ -81,7 +81,7 @@ class Backend(ABC):
 
     def carried(self, job: Job) -> tuple[Variant, Tangents]:
         """The derivatives that the program for that job has."""
-        if job in (Job.PLAIN_SLOPE, Job.GUARDS, Job.SURVEY, *QUESTIONS):
+        if job in (Job.PLAIN_SLOPE, Job.GUARDS, Job.SURVEY, Job.ATOL_FACTORS, *QUESTIONS):
             return Variant(), tangents_for(0, 0)
         return self.variant, self.tangents
 

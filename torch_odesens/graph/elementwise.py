@@ -24,6 +24,9 @@ EDGE = leaf((), "control", EDGE_SLOT)
 # Whole and half powers up to this one become products, which are exact at zero and quicker than `pow`.
 LARGEST_UNROLLED_POWER = 64
 
+# B_2 to B_14. From this far on, the series of digamma that they give is exact to rounding.
+BERNOULLI, DIGAMMA_SHIFT = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6), 10
+
 _COMMUTATIVE = {"add", "mul", "scale"}
 _FOLDS: dict[str, Callable[..., float]] = {
     "add": operator.add, "sub": operator.sub, "mul": operator.mul, "scale": operator.mul, "neg": operator.neg,
@@ -188,6 +191,19 @@ def integer_power(x: Any, n: int) -> Any:
     return half * half
 
 
+def digamma(x: Node) -> Node:
+    """By reflection to x >= 1/2, the recurrence, and the asymptotic series (DLMF 5.5.4, 5.5.2 and 5.11.2)."""
+    is_left = less(x, 0.5)
+    right = where(is_left, 1 - x, x)
+    far = right + DIGAMMA_SHIFT
+    series = constant(0)
+    for k, bernoulli in reversed(list(enumerate(BERNOULLI, 1))):
+        series = (series + bernoulli / (2 * k)) / (far * far)
+    value = apply("log", far) - 0.5 / far - series - sum((1 / (right + k) for k in range(DIGAMMA_SHIFT)), constant(0))
+    angle = math.pi * where(is_left, x, 0.5)
+    return value - where(is_left, math.pi * apply("cos", angle) / apply("sin", angle), 0)
+
+
 class Power(Elementwise):
     """x^e log(x)^k, a family closed under differentiation, with its limits at x = 0."""
 
@@ -336,6 +352,7 @@ _function("acosh", lambda y, x: power(x * x - 1, -0.5), singular=True)
 _function("atanh", lambda y, x: 1 / (1 - x * x), singular=True)
 _function("erf", lambda y, x: 2 / math.sqrt(math.pi) * apply("exp", -(x * x)))
 _function("erfc", lambda y, x: -2 / math.sqrt(math.pi) * apply("exp", -(x * x)))
+_function("lgamma", lambda y, x: digamma(x), singular=True)
 _function(
     "sigmoid",
     lambda y, x: y * (1 - y),

@@ -4,6 +4,15 @@ from .arrays import SEARCH
 from .elementwise import equal, less, side, where
 from .node import Node, constant
 
+# The size of a margin that has only just run out. float32 can hold it.
+JUST_SPENT = 1e-30
+# Marks the comparison that stops a nonnegative state. It is that of max(the state, its slope) with zero.
+FLOOR = "floor"
+
+
+def is_floor(node: Node) -> bool:
+    return node.op.name == "side" and node.attr == FLOOR
+
 
 def is_switch(node: Node) -> bool:
     return (node.op.name in ("side", "floor") or node.op is SEARCH) and any(arg.moving for arg in node.args)

@@ -23,3 +23,4 @@ NOW, BEFORE_CROSSING, BEFORE_INSTANT, SLACK, BLOCKS = range(5)
 # The traits of a switch, as bits.
 STATE_DEPENDENT = 1
 KINK = 2  # the slope is continuous across it, and no other switch depends on it
+STOPS_AT_ZERO = 4  # it keeps a state nonnegative

@@ -15,13 +15,14 @@ from ..errors import DerivativeError
 from ..graph.arrays import concatenate, split, take, total
 from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, less, where
+from ..graph.kinks import JUST_SPENT
 from ..graph.node import Node, apply, constant, leaf, rewrite, substitute
 from ..methods import METHODS, Tableau
 from . import controls
 from .algebraic import MOST_ALGEBRAIC, Dae
 from .model import FIRED_ENTRY, TIME, Model, state_leaf
 from .singularities import fractional_powers
-from .switches import JUST_SPENT, Switches
+from .switches import Switches
 
 _FIRED, _TRIGGER = leaf((), "control", controls.FIRED), leaf((), "control", controls.TRIGGER)
 
@@ -77,7 +78,7 @@ def _slope_in(block: int, switches: Switches, algebraic: Sequence[int]) -> Node:
     return Dae(rhs, algebraic).slope if algebraic else rhs
 
 
-def _trigger(switches: Switches, algebraic: Sequence[int]) -> tuple[Node, Node, Node]:
+def trigger(switches: Switches, algebraic: Sequence[int]) -> tuple[Node, Node, Node]:
     """The slope before the instant, the margin that decides the time, and that margin's rate."""
     slope = _slope_in(controls.BEFORE_INSTANT, switches, algebraic)
     margin = take(switches.at(controls.BEFORE_INSTANT, [switches.margins])[0], _TRIGGER)
@@ -87,7 +88,7 @@ def _trigger(switches: Switches, algebraic: Sequence[int]) -> tuple[Node, Node, 
 
 def _delay(state: Node, switches: Switches, algebraic: Sequence[int], y: Node, order: int) -> Node:
     """By the chord method, each of whose iterations gains one order."""
-    slope, margin, rate = _trigger(switches, algebraic)
+    slope, margin, rate = trigger(switches, algebraic)
     [inverse_rate] = substitute([apply("detach", where(equal(rate, 0), 0, 1 / rate))], {state: y})
     delay = constant(0)
     for k in range(1, order + 1):
@@ -136,7 +137,7 @@ def grazing(model: Model, switches: Switches, algebraic: Sequence[int], sign: in
     """
     state = model.state
     y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
-    slope, margin, rate = _trigger(switches, algebraic if len(algebraic) <= MOST_ALGEBRAIC else ())
+    slope, margin, rate = trigger(switches, algebraic if len(algebraic) <= MOST_ALGEBRAIC else ())
     [normal] = vjp([margin], [constant(1)], [state])
     [uncertainty] = split(total(apply("abs", normal) / scale, [0]), [()])
     earlier = -sign * uncertainty / apply("abs", rate)

@@ -70,6 +70,7 @@ class Model:
         locate: whether the solver looks for switches.
         supervisor: for a func that is called again for derivatives, the context that checks it. It gets the
             order, the numbers of the inputs, and whether the derivative by time is needed.
+        nonnegative: the entries of the state that `floors` keeps from falling below zero.
         reads_time: false if `rhs` is known not to depend on the time, although its graph does.
     """
 
@@ -81,6 +82,7 @@ class Model:
     locate: bool = True
     supervisor: Callable[[int, tuple[int, ...], bool], AbstractContextManager[None]] | None = None
     reads_time: bool = True
+    nonnegative: tuple[int, ...] = ()
 
     @cached_property
     def state(self) -> Node:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ..graph.node import Node, apply, substitute
 from .algebraic import Dae
+from .floors import at_outputs
 from .model import TIME, Model, input_leaf
 
 # They reach the eighth order, as the method that follows a shift does.
@@ -22,12 +23,13 @@ def _shift(model: Model, slope: Node, progress: Node, sign: int) -> Model:
 
 def output_shift(model: Model, algebraic: Sequence[int]) -> Model:
     """From the fixed time to the variable one."""
-    return _shift(model, Dae(model.rhs, algebraic).slope if algebraic else model.rhs, TIME, 1)
+    rhs = at_outputs(model.rhs)
+    return _shift(model, Dae(rhs, algebraic).slope if algebraic else rhs, TIME, 1)
 
 
 def start_shift(model: Model, algebraic: Sequence[int]) -> Model:
     """The other way. Algebraic states must be consistent in value, and get no derivatives."""
-    slope = model.rhs
+    slope = at_outputs(model.rhs)
     if algebraic:
         dae = Dae(slope, algebraic)
         consistent = dae.consistent(TIME, model.state, NEWTON_STEPS, chord=False)

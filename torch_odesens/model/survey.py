@@ -32,7 +32,8 @@ def survey(model: Model, switches: Switches, sign: int) -> Node | None:
     }
 
     many_kinks = sum(held.switch.size for held in switches.held if held.kink) > MOST_BOUNDED_KINKS
-    chosen = [held for held in switches.held if not (many_kinks and held.kink and held.switch.from_state)]
+    is_sampled = lambda held: held.is_floor or (many_kinks and held.kink and held.switch.from_state)
+    chosen = [held for held in switches.held if not is_sampled(held)]
     faces = [switches.with_slack(held, face) for held in chosen for face in held.faces]
     rates = settle(jvp(faces, {TIME: constant(sign), state: velocity}))
     curved = [

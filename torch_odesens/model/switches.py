@@ -13,13 +13,10 @@ import numpy as np
 
 from ..graph.arrays import SEARCH, concatenate, take
 from ..graph.elementwise import equal, less, smaller, where
-from ..graph.kinks import is_kink, is_switch, kink_as_switch
+from ..graph.kinks import JUST_SPENT, is_floor, is_kink, is_switch, kink_as_switch
 from ..graph.node import Node, ancestors, apply, constant, leaf, rewrite, substitute
 from . import controls
 from .model import Model
-
-# The size of a margin that has only just run out. float32 can hold it.
-JUST_SPENT = 1e-30
 
 _LIVE, _ZEROS_COUNT = leaf((), "control", controls.LIVE), leaf((), "control", controls.ZEROS_COUNT)
 
@@ -34,13 +31,27 @@ class Located(Enum):
 
 
 class Held(NamedTuple):
-    """An array of switches, whose modes start at entry `first` of a block of the controls."""
+    """An array of switches, whose modes start at entry `first` of a block of the controls.
+
+    Attributes:
+        is_watched: it depends on the state, and only events depend on it.
+    """
 
     switch: Node
     mode: Node
     first: int
     kink: bool = False
     may_stay_zero: bool = False
+    is_watched: bool = False
+
+    @property
+    def is_floor(self) -> bool:
+        return is_floor(self.switch)
+
+    @property
+    def gap(self) -> Node:
+        """The difference between the sides of a comparison."""
+        return self._replace(mode=constant(1)).faces[0]
 
     @property
     def faces(self) -> list[Node]:
@@ -58,6 +69,10 @@ class Held(NamedTuple):
 
     @property
     def margin(self) -> Node:
+        if self.is_floor:
+            # Below zero, a state whose slope is not negative comes back by itself.
+            height, slope = self.switch.args[0].args
+            return where(less(self.mode, 0), -slope, where(less(height, 0) * (1 - less(slope, 0)), np.inf, height))
         if not any(arg.risky for arg in self.switch.args):
             return self._margin_of_a_number
         # A comparison with NaN is false, as in torch, until there is a number to compare.
@@ -69,7 +84,7 @@ class Held(NamedTuple):
         if self.switch.op.name != "side":
             above, below = self.faces
             return smaller(above, below, tie=1, kink=False)
-        [face], [gap] = self.faces, self._replace(mode=constant(1)).faces
+        [face], gap = self.faces, self.gap
         if self.may_stay_zero:
             face = where(_ZEROS_COUNT * equal(gap, 0), -JUST_SPENT, face)
         return where(equal(self.mode, 0), where(less(gap, 0), gap, -gap), face)
@@ -90,16 +105,25 @@ class Switches:
         guards = [event.guard for event in model.events]
         graphs = slopes + guards
         if model.locate and located is not Located.NOTHING:
-            feeding = set(ancestors([*filter(is_switch, ancestors(slopes)), *guards]))
+            switches = [node for node in ancestors(slopes) if is_switch(node) and not is_floor(node)]
+            feeding = set(ancestors([*switches, *guards]))
+            written = set(filter(is_switch, feeding))
             needed = set(ancestors(_as_switches(graphs, feeding)))
             kinks = {Located.SWITCHES: [], Located.SHARP_KINKS: model.sharp_kinks, Located.ALL_KINKS: model.nodes}
             graphs = _as_switches(graphs, feeding.union(kinks[located]))
-            graphs = rewrite(
-                graphs, lambda old, new: self._hold(new, kink=old not in needed) if is_switch(new) else new
-            )
+            in_slope = set(ancestors(graphs[: len(slopes)]))
+
+            def held(old: Node, new: Node) -> Node:
+                if not is_switch(new):
+                    return new
+                is_watched = new.op.name == "side" and new.from_state and old in written and old not in in_slope
+                return self._hold(new, kink=old not in needed and not is_floor(new), is_watched=is_watched)
+
+            graphs = rewrite(graphs, held)
         self.first_event = self.count
         for event, guard in zip(model.events, graphs[len(slopes) :], strict=True):
-            self._hold(apply("side", guard, 0), may_stay_zero=not event.rule.timed)
+            is_watched = guard.moving and guard.from_state and not event.rule.fires_at_start
+            self._hold(apply("side", guard, 0), may_stay_zero=not event.rule.timed, is_watched=is_watched)
         self.rhs = graphs[0]
         self.jacobians = dict(zip(model.jacobians, graphs[1:], strict=False))
 
@@ -113,7 +137,7 @@ class Switches:
         return leaf(held.mode.shape, "control", controls.MODES + block * self.count + held.first)
 
     def with_slack(self, held: Held, margin: Node) -> Node:
-        if not held.kink:
+        if not (held.kink or held.is_watched):
             return margin
         return margin + self.in_block(held, controls.SLACK)
 
@@ -124,11 +148,26 @@ class Switches:
     @property
     def asked(self) -> Node:
         """The mode that each switch asks for, with the switches that feed it held."""
-        return concatenate([held.switch for held in self.held])
+        return concatenate([self._asked(held) for held in self.held])
+
+    def _asked(self, held: Held) -> Node:
+        if not held.is_watched:
+            return held.switch
+        slack = self.in_block(held, controls.SLACK)
+        return where(less(0, slack) * apply("le", -slack, held.margin), held.mode, held.switch)
+
+    @cached_property
+    def watched(self) -> list[int]:
+        return [held.first + k for held in self.held if held.is_watched for k in range(held.switch.size)]
 
     @cached_property
     def traits(self) -> np.ndarray:
-        bits = [controls.STATE_DEPENDENT * held.switch.from_state + controls.KINK * held.kink for held in self.held]
+        bits = [
+            controls.STATE_DEPENDENT * held.switch.from_state
+            + controls.KINK * held.kink
+            + controls.STOPS_AT_ZERO * held.is_floor
+            for held in self.held
+        ]
         return np.repeat(np.array(bits, np.int64), [held.switch.size for held in self.held])
 
     def at(self, block: int, graphs: Sequence[Node]) -> list[Node]:

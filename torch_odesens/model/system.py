@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..graph.derive import vjp, with_jacobians
+from ..graph.netting import net_terms
 from ..graph.node import Node, ancestors, leaf
 from ..graph.sparsity import jacobian_pattern
 from ..graph.vectorise import vectorise
 from . import controls
+from .floors import continued_below_zero
 from .jumps import crossing_maps, grazing
 from .landmarks import first_landmark
 from .lock import Keeper, building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
+from .resolution import atol_factors, noise_band
 from .singularities import fractional_powers, poles_passed, roughness
 from .survey import survey
 from .switches import Located, Switches
@@ -41,12 +44,14 @@ class Job(Enum):
     ROUGHNESS_AFTER = auto()
     POLES = auto()  # see `poles_passed`
     LANDMARK = auto()  # see `first_landmark`
+    NOISE_BAND = auto()  # see `noise_band`
+    ATOL_FACTORS = auto()  # see `atol_factors`
     PULL_SLOPE = auto()  # the VJP by the state, then by the inputs
     PULL_JUMP = auto()  # of the jump and the report together
 
 
 # These give one number from the first rows of two vectors. `solver.programs` numbers them in this order.
-QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.LANDMARK
+QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.LANDMARK, Job.NOISE_BAND
 # How many vectors lie side by side in the row that a program reads.
 JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, *QUESTIONS], 2)
 
@@ -76,14 +81,18 @@ class System(Keeper):
         self.algebraic = algebraic
         self.model, self.sign, self.size = model, sign, model.rhs.size
         self.switches = Switches(model, located)
-        rules = [(e.rule.direction, e.reset is not None, e.rule.terminal, e.rule.fires_at_start) for e in model.events]
+        rules = [
+            (e.rule.direction, e.reset is not None, e.rule.terminal, e.rule.fires_at_start, not e.guard.moving)
+            for e in model.events
+        ]
         sizes = [event.guard.size for event in model.events]
-        self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 4), sizes, axis=0)
+        self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 5), sizes, axis=0)
         self.risky = self.switches.rhs.risky
         self.releasable = self.switches.first_event > 0 and self.risky
         self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
         self.poles = poles_passed(self.switches.rhs, algebraic) if algebraic else None
         self.landmark = first_landmark(self.switches.rhs)
+        self.atol_factors = atol_factors(model, self.switches)
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 
     @cached_property
@@ -131,6 +140,11 @@ class System(Keeper):
             case Job.LANDMARK:
                 assert self.landmark is not None
                 return [self.landmark]
+            case Job.NOISE_BAND:
+                return [noise_band(model, switches, self.algebraic, self.sign)]
+            case Job.ATOL_FACTORS:
+                assert self.atol_factors is not None
+                return [self.atol_factors]
             case Job.PULL_SLOPE:
                 return vjp([self._slope(None)], [cotangent], [model.state, *pulled])
             case Job.PULL_JUMP:
@@ -146,7 +160,8 @@ class System(Keeper):
     def _packed(self) -> list[Node]:
         """The slope, then the user's Jacobians."""
         graphs = [self.switches.rhs, *self.switches.jacobians.values()]
-        return vectorise(self.switches.releasable(graphs) if self.releasable else graphs)
+        rhs, *jacobians = self.switches.releasable(graphs) if self.releasable else graphs
+        return vectorise([continued_below_zero(self.model, net_terms(rhs)), *jacobians])
 
     def _slope(self, newton: Node | None) -> Node:
         model = self.model

@@ -30,6 +30,7 @@ from ..solver.steppers.runge_kutta import RungeKutta
 from ..solver.switching.crossings import Crossings
 from ..solver.switching.events import Events
 from ..solver.switching.locator import Locator
+from ..solver.switching.noise import NoiseFilter
 from ..solver.switching.regularity import Regularity
 from ..solver.system import ForwardSystem
 from ..solver.vectors import OWN, Vectors
@@ -98,6 +99,10 @@ def _jobs(system: System, order: int) -> list[Job]:
         jobs += [Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER]
     if system.poles is not None:
         jobs += [Job.POLES]
+    if system.switches.watched:
+        jobs += [Job.NOISE_BAND]
+    if system.atol_factors is not None:
+        jobs += [Job.ATOL_FACTORS]
     if system.landmark is not None:
         jobs += [Job.LANDMARK]
     return jobs
@@ -136,6 +141,8 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
         events = Events(model.event_rules, system.progress)
         solve.switching = crossings = Crossings(locator, events, solve.trajectory, model.switches.traits)
         crossings.regularity, crossings.differentiated = _regularity(backend, solve), input_bits(backend.variant.seeded)
+        crossings.noise = NoiseFilter(locator, model.switches.watched, is_wary=bool(model.model.calls))
+        crossings.has_thresholds = model.atol_factors is not None
         solve.has_switches, solve.has_events = True, events.count > 0
         stored = control_count if model.algebraic else controls.MODES + controls.SLACK * count
         solve.trajectory.header_size += stored - controls.LIVE

@@ -150,7 +150,7 @@ def check_derivative(inputs: Inputs, outcome: Outcome, value: Outcome, order: in
             "within the tolerance of an output time or of another event. Tighten the tolerances, or move that time.",
             float(inputs.times.clock[min(member, len(inputs.times.clock) - 1), 0]),
         )
-    if inputs.problem.settings.raises:
+    if inputs.problem.settings.raises or inputs.problem.memo.insists:
         raise error
     named = ", ".join(map(str, [member, *others][:MOST_NAMED])) + (", ..." if len(others) >= MOST_NAMED else "")
     whose = f" of batch member{'s' * bool(others)} {named}" if inputs.count > 1 else ""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.contract import Array
+from ..callers import warn
 from ..solver.progress import EVENTS, OUTPUTS
 from . import checkpoints, failures, lanes
 from .inputs import Inputs
@@ -33,6 +34,7 @@ class Results(NamedTuple):
 def _run(inputs: Inputs, start: Start, events: int) -> Results:
     problem, rows, order = inputs.problem, start.tangents.count, start.tangents.order
     outcome, reports = Outcome.empty(inputs.count, events), None
+    missed: list[int] = []
     if inputs.native:
         filled = np.empty((inputs.count, rows, problem.time_count, inputs.size))
         out = filled.swapaxes(1, 2)
@@ -48,6 +50,7 @@ def _run(inputs: Inputs, start: Start, events: int) -> Results:
             for chunk in chunks:
                 crew.take(chunk)
                 crew.drive()
+            missed.extend(map(_missed_event, spaces))
 
     def work(sign: int, chunks: Iterator[range], cancel: threading.Event | None) -> None:
         space = Workspace.ready(inputs, start, sign, order)
@@ -58,15 +61,30 @@ def _run(inputs: Inputs, start: Start, events: int) -> Results:
             if problem.keeps_steps and inputs.count == 1 and not order:
                 checkpoints.record(space)
                 problem.memo.recorded = space
+                missed.append(_missed_event(space))
                 return
             space.drive(forward)
+        missed.append(_missed_event(space))
         space.release()
 
     if lanes.are_worth_it(inputs, start, order):
         share_members(inputs, work_in_lanes, lanes.SHORTEST_CHUNK)
     else:
         share_members(inputs, work)
+    if any(missed) and problem.memo.value is None:
+        warn(
+            f"The function of event {max(missed) - 1} jumped to or from zero without changing sign, so it did not fire "
+            "there. Return the condition itself, as in y > 1, and not cast to a number. For a period, give "
+            "Event(time=...) all of its times."
+        )
+    inputs.raise_to_floors(out[:, :, 0])
+    if reports is not None:
+        inputs.raise_to_floors(reports[:, :, 0, 1:])
     return Results(outcome, out, reports)
+
+
+def _missed_event(space: Workspace) -> int:
+    return space.forward.switching.missed_event if space.forward.has_events else 0
 
 
 def value_outcome(inputs: Inputs) -> Outcome:

@@ -122,6 +122,12 @@ class Inputs:
             parts = [self.xp.broadcast_to(part, (self.count, part.shape[1])) for part in parts]
         return self.xp.concatenate(parts, 1)
 
+    def raise_to_floors(self, states: Array) -> None:
+        """In place, along the last axis. The drivers leave a nonnegative state up to its own error below zero."""
+        marked = list(self.problem.model.nonnegative)
+        if marked:
+            states[..., marked] = states[..., marked].clip(min=0)
+
     def atol(self, settings: Settings) -> Array:
         """Of each state."""
         least = math.sqrt(self.precision.tiny)

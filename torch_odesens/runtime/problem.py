@@ -54,6 +54,7 @@ class Memo:
         solved: whole derivative tensors, by their order and what they are by.
         matrices: blocks of those, as the forward rule contracts them.
         grazed: the time of some event has no derivative, which is NaN in the results.
+        insists: a derivative that is lost raises its error, whatever `on_failure` says.
         controlled, trials: under global control, the values, and the whole derivative tensors of each effort.
         stored: the steps, for dense output.
     """
@@ -64,6 +65,7 @@ class Memo:
     solved: dict[tuple[int, Numbers], Solved] = field(default_factory=dict)
     matrices: dict[tuple[Numbers, ...], Tensor] = field(default_factory=dict)
     grazed: bool = False
+    insists: bool = False
     controlled: Values | None = None
     trials: dict[Hashable, Trial] = field(default_factory=dict)
     stored: StoredSteps | None = None

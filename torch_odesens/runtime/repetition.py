@@ -2,6 +2,7 @@
 
 The jump of order n has terms in the fastest rate to the power n, which cancel. They amplify rounding, and under an
 explicit method the state's own error, and no error estimate of a step can see that. It differs between two solves.
+So does the part of an unbounded slope, such as a Hertz contact has, that lies within the rounding of the crossing.
 """
 
 import dataclasses
@@ -24,6 +25,7 @@ from .start import Start
 
 # Two sound solves differ by less than this share, or this many tolerances.
 LEAST_DIFFERENCE, LEAST_TOLERANCES = 3e-3, 1000.0
+ZERO_TOLERANCES = 10.0
 
 
 def may_cancel(inputs: Inputs, order: int) -> bool:
@@ -34,7 +36,8 @@ def may_cancel(inputs: Inputs, order: int) -> bool:
         return True
     if problem.rule == "discrete" or not problem.settings.method.adaptive:
         return False
-    return STATE_DEPENDENT in problem.system(inputs.times.signs[0], order).switches.traits
+    system = problem.system(inputs.times.signs[0], order)
+    return system.has_powers or STATE_DEPENDENT in system.switches.traits
 
 
 def _log_factors(inputs: Inputs, numbers: Numbers) -> np.ndarray:
@@ -50,7 +53,14 @@ def check_tensors(inputs: Inputs, start: Start, numbers: Numbers, values: Array)
     rows = np.unique([0, *tangents.spread(tangents.order).ravel()])
     weights = math.prod([factors[:, chosen[rows, 0]] for chosen in tangents.members], start=np.ones((1, 1)))
     weighted = lambda x: to_numpy(x)[:, rows].swapaxes(1, 2) * weights[:, None]
-    _compare(inputs, weighted(values), lambda other: weighted(integrate(other, start)[0]), 0.0)
+    first = weighted(values)
+    # What is zero in truth has an error of some tolerances of the largest state, in the units that atol suggests.
+    atol, count = to_numpy(inputs.atol(inputs.problem.settings)), inputs.problem.time_count
+    events = (first.shape[1] - count * inputs.size) // (inputs.size + 1)
+    units = np.concatenate([np.tile(atol, count), np.tile([math.nan, *atol], events)])
+    largest = np.nan_to_num(abs(first[..., 0]) / units).max(1, keepdims=True) * np.nan_to_num(units)
+    floor = ZERO_TOLERANCES / LEAST_TOLERANCES * inputs.problem.settings.rtol * largest
+    _compare(inputs, first, lambda other: weighted(integrate(other, start)[0]), floor)
 
 
 def check_gradient(
@@ -64,10 +74,13 @@ def check_gradient(
     _compare(inputs, to_numpy(gradient) * weights, lambda other: to_numpy(solve(other)) * weights, floor)
 
 
-def _compare(inputs: Inputs, first: np.ndarray, solve: Callable[[Inputs], np.ndarray], floor: float) -> None:
+def _compare(
+    inputs: Inputs, first: np.ndarray, solve: Callable[[Inputs], np.ndarray], floor: np.ndarray | float
+) -> None:
     """`first` is what `solve` gave. The entries along its last axis are of one kind."""
     problem = inputs.problem
     settings = dataclasses.replace(problem.settings, rtol=problem.settings.rtol / GOLDEN, raises=True, progress=False)
+    settings.crosses_late = True
     other = problem.with_settings(settings)
     other.memo.value = problem.memo.value
     try:
@@ -75,12 +88,12 @@ def _compare(inputs: Inputs, first: np.ndarray, solve: Callable[[Inputs], np.nda
     except SolveError:
         return  # The first solve has said what it could of any failure.
     difference, size = np.nan_to_num(abs(first - second)).max(-1), np.nan_to_num(abs(first)).max(-1)
-    floor += to_numpy(inputs.atol(settings)).max()
+    floor = floor + to_numpy(inputs.atol(settings)).max()
     spoilt = difference > max(LEAST_DIFFERENCE, LEAST_TOLERANCES * settings.rtol) * size + LEAST_TOLERANCES * floor
     if spoilt.any():
         share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
         warn(
             f"A higher derivative across a switch, a kink or an event is off: two solves differ by {share:.1%}. "
-            "The model's fast rates amplify its errors there. Use a stiff method and tighter tolerances, or make the "
-            "fast equations algebraic with mass=."
+            "The model's fast rates amplify its errors there, or the base of a fractional power passes zero. Use a stiff "
+            "method and tighter tolerances, make the fast equations algebraic with mass=, or round off the power."
         )

@@ -29,6 +29,7 @@ class Settings:
         steady: a last time may be infinite.
         state_error: in a solve that shifts outputs, the relative error in their fast modes.
         needs_slopes: the outputs will be differentiated by their times.
+        crosses_late: make each crossing at a fractional power some roundings late, to show what rounding does to it.
         global_control: `error_control` is "global".
     """
 
@@ -59,6 +60,7 @@ class Settings:
     steady: bool = False
     needs_slopes: bool = False
     state_error: float = 0.0
+    crosses_late: bool = False
     global_control: bool = False
     dense_output: bool = False
     progress: bool = False

@@ -116,6 +116,7 @@ class StoredSteps:
                 states[index(chosen)] = self._sample(space, members[chosen], elapsed[chosen], states[index(chosen)])
         at_end = np.flatnonzero((times == self._ends[members]) & ~self._stopped[members])
         states[index(at_end)] = self._final[index(members[at_end])]
+        self._inputs.raise_to_floors(states)
         return states
 
     def _check_times(self, members: np.ndarray, times: np.ndarray) -> None:

@@ -76,7 +76,8 @@ class Workspace:
         forward.for_reverse = forward.trajectory.recording = False
         forward.trajectory.last_entry = -1
         if forward.has_switches:
-            forward.switching.allows_slack = problem.allows_slack(order)
+            forward.switching.allows_slack, forward.switching.missed_event = problem.allows_slack(order), 0
+            forward.switching.locator.is_late = settings.crosses_late and system.has_powers
         return space
 
     def release(self) -> None:

@@ -16,6 +16,8 @@ from .vectors import PEAK, SPARE, STATE, Vectors
 
 # A span that needs this many times `max_steps` of the longest steps is refused at once.
 HOPELESS = 1.02
+# So many readings of the margins take about as long as a step, and as much fuel.
+READINGS_PER_STEP = 6
 
 
 class ForwardSolve(Driver):
@@ -150,6 +152,7 @@ class ForwardSolve(Driver):
             integrator.complete()
         if self.has_switches:
             self.switching.scan()
+            self.fuel = max(self.fuel - self.switching.readings // READINGS_PER_STEP, 0)
         last = self.clock.now()
         if self.has_switches and self.switching.pending:
             last = self.switching.last_before

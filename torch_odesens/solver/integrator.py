@@ -211,7 +211,7 @@ class Integrator(Record):
             control.h = h
             progress.status = RUNNING
         elif progress.status == STEP_TOO_SMALL and self.clock.t > 0 and self.is_slow():
-            # A jump that the graph does not show, or a derivative's root, may need shorter steps than this clock counts.
+            # A jump that the graph does not show, or a root in a tangent, may need shorter steps than the clock counts.
             progress.status = RUNNING
             self.restart(math.inf)
         elif progress.status == NON_FINITE or progress.status == STEP_TOO_SMALL:

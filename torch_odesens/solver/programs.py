@@ -5,7 +5,7 @@ from abc import abstractmethod
 from .records import Floats, Record
 
 # As `model.system.QUESTIONS` lists them.
-GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED, LANDMARK = range(5)
+GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED, LANDMARK, NOISE_BAND = range(6)
 
 
 class Programs(Record):
@@ -35,6 +35,10 @@ class Programs(Record):
     @abstractmethod
     def report(self, time: float, number: int, grazes: bool) -> None:
         """Write down the time and the state of that occurrence of an event. If it `grazes`, their tangents are NaN."""
+
+    @abstractmethod
+    def resolve_thresholds(self, time: float) -> None:
+        """Multiply each row of ATOL by `model.resolution.atol_factors`."""
 
     @abstractmethod
     def ask(self, question: int, time: float, first: int, second: int) -> float:

@@ -129,7 +129,7 @@ class Vectors(FusedPasses):
 
     @abstractmethod
     def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
-        """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u of either sign and of size 1/2 to 1."""
+        """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u with 1/2 < |u| < 1."""
 
     @abstractmethod
     def push(self, out: int, x: int, tolerances: float) -> None:

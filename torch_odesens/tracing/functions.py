@@ -14,7 +14,9 @@ from torch.overrides import TorchFunctionMode
 
 from .. import torch_private as private
 from ..graph.arrays import concatenate, gather, positions, split
+from ..graph.kinks import is_switch
 from ..graph.node import Node, Shape
+from ..model.floors import with_floors
 from ..model.model import Crossing, EventRule, Model, state_leaf
 from .autocast import Autocast
 from .state import State, stacked
@@ -48,6 +50,8 @@ class Functions:
         broadcasts: func may return any shape that broadcasts to the state's.
         autocast: the caller's autocast, under which the functions run whenever they are called.
         only: the ids of the only leaf tensors that get a gradient, if the caller has named them.
+        nonnegative: the entries of the state that stop at zero.
+        conditions: the indices of the events' roles that have returned booleans.
         event_shapes: the shape of each event's entries, by its role's index, once it has been called.
     """
 
@@ -59,6 +63,8 @@ class Functions:
     broadcasts: bool = False
     autocast: Autocast | None = None
     only: set[int] | None = None
+    nonnegative: tuple[int, ...] = ()
+    conditions: set[int] = field(default_factory=set)
     event_shapes: dict[int, Shape] = field(default_factory=dict)
 
     @property
@@ -92,10 +98,15 @@ class Functions:
                 result = function(t, state.build(parts), *self.args)
         if name in ("func", "reset"):
             return state.parts_of(result, name, self.broadcasts)
-        value = stacked(result, state.real_dtype, state.device)
+        value = stacked(result, torch.bool if type(result) is bool else state.real_dtype, state.device)
         if name == "event":
+            if value.dtype == torch.bool:
+                self.conditions.add(index)
+                value = value.to(state.real_dtype) - 0.5
             if not value.is_floating_point():
-                raise TypeError(f"An event function must return real numbers that cross zero, not {value.dtype}.")
+                raise TypeError(
+                    f"An event function must return real numbers that cross zero, or a condition, not {value.dtype}."
+                )
             shape = self.roles[index].shape
             self.event_shapes[index] = tuple(value.shape) if shape is None else shape
             return [value]
@@ -132,25 +143,49 @@ class Functions:
     def signature(self) -> Hashable:
         """All that a trace depends on besides what the functions do."""
         state, roles = self.state, tuple([(role.name, role.rule, role.shape, role.takes_fired) for role in self.roles])
-        return state.shapes, state.dtype, state.device, roles, self.by_first_arg, self.bare, self.autocast
+        options = self.by_first_arg, self.bare, self.autocast, self.nonnegative
+        return state.shapes, state.dtype, state.device, roles, options
 
     def roots(self) -> list[Any]:
         """The Python objects from which all that the functions read can be reached."""
         return [*self.args, *(role.function for role in self.roles)]
 
-    def assemble(self, results: Sequence[Node], inputs: Sequence[Node], parameters: Node | None) -> Model:
+    def assemble(
+        self, results: Sequence[Node], inputs: Sequence[Node], parameters: Node | None, newton: Node | None = None
+    ) -> Model:
         """The model whose functions have these flat real results. Complex ones alternate real and imaginary."""
         rhs, events, jacobians = results[0], [], {}
         for k, (role, result) in enumerate(zip(self.roles, results, strict=True)):
             if role.rule is not None:
                 resets = k + 1 < len(results) and self.roles[k + 1].name == "reset"
-                events.append(Crossing(result, results[k + 1] if resets else None, role.rule))
+                rule = role.rule
+                if k in self.conditions:
+                    _check_condition(result)
+                    rule = rule._replace(direction=rule.direction or 1)
+                events.append(Crossing(result, results[k + 1] if resets else None, rule))
             elif role.name in ("f_Y", "f_P"):
                 by = parameters if role.name == "f_P" else state_leaf(rhs.size)
                 assert by is not None
                 by_complex = self.args[0].is_complex() if role.name == "f_P" else True
                 jacobians[by] = _real_jacobian(result, rhs.size, by_complex) if self.state.dtype.is_complex else result
-        return Model(rhs, inputs, events, jacobians)
+        model = Model(rhs, inputs, events, jacobians, newton)
+        return with_floors(model, self.nonnegative) if self.nonnegative else model
+
+
+def _check_condition(condition: Node) -> None:
+    """An equality in time holds for no time at all, so it never turns true."""
+    pending, seen = [condition], {condition}
+    while pending:
+        node = pending.pop()
+        if node.op.name == "eq" and is_switch(node.args[0]) and node.args[0].op.name == "side":
+            if not node.args[0].from_state:
+                raise ValueError(
+                    "An event's condition compares a function of the time with == or !=, which changes only for an "
+                    "instant. Write t >= 5 in place of t == 5, or give the times as Event(time=...)."
+                )
+        elif node.op.name not in ("where", "side"):
+            pending += set(node.args) - seen
+            seen.update(node.args)
 
 
 def _real_jacobian(entries: Node, rows: int, by_complex: bool) -> Node:

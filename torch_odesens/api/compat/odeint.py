@@ -44,7 +44,7 @@ def odeint(
         y0: a tensor, or a tuple of tensors.
         method: one of torchdiffeq's, by default "dopri5", or one of `solve`'s.
         options: torchdiffeq's for that method, and `solve`'s `sensitivity`, `engine`, `mass`, `error_control`,
-            `dense_output`, `progress`, `memory_budget` and `max_memory`.
+            `nonnegative`, `dense_output`, `progress`, `memory_budget` and `max_memory`.
         event_fn: solve from t[0] towards t[1] until an entry of `event_fn(t, y)` is zero.
 
     Returns:
@@ -160,7 +160,7 @@ def _solve(
 
     With `same_steps`, the gradient may be taken on the steps of the value.
     """
-    plain_steps = not request.adaptive and event_fn is None
+    plain_steps = not request.adaptive and event_fn is None and not request.has_floors
     if plain_steps:
         options.extra.update(_PLAIN_STEPS)
     front = Front(

@@ -32,7 +32,17 @@ _LACKING = {
 _KNOWN = {*_THEIR_NAMES, *_LACKING, *ALIASES, *METHODS}
 
 _CONTROLLER = {"safety": "safety", "ifactor": "most_growth", "dfactor": "most_shrinkage", "min_step": "min_step"}
-_OURS = {"sensitivity", "engine", "memory_budget", "max_memory", "mass", "error_control", "dense_output", "progress"}
+_OURS = {
+    "sensitivity",
+    "engine",
+    "memory_budget",
+    "max_memory",
+    "mass",
+    "error_control",
+    "dense_output",
+    "progress",
+    "nonnegative",
+}
 _ADAPTIVE = {"first_step", "max_step", "max_num_steps", "step_t", "jump_t", *_CONTROLLER, *_OURS}
 _FIXED = {"step_size", *_OURS}
 _CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
@@ -76,7 +86,12 @@ class Request:
     @property
     def changes_the_answer(self) -> bool:
         """Whether it has one of `solve`'s options that torchdiffeq's steppers cannot do without."""
-        return self.options.get("mass") is not None or self.options.get("error_control", "step") != "step"
+        is_global = self.options.get("error_control", "step") != "step"
+        return self.options.get("mass") is not None or is_global or self.has_floors
+
+    @property
+    def has_floors(self) -> bool:
+        return self.options.get("nonnegative") is not None and self.options["nonnegative"] is not False
 
     def _has(self, name: str, value: Any) -> bool:
         if not self.adaptive:

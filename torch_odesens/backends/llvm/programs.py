@@ -7,9 +7,17 @@ import numpy as np
 
 from ...model.system import QUESTIONS, Job
 from ...model.tangents import Tangents
-from ...solver.programs import GRAZING_SHARE, LANDMARK, ROUGHNESS_AFTER, ROUGHNESS_BEFORE, AdjointPrograms, Programs
+from ...solver.programs import (
+    GRAZING_SHARE,
+    LANDMARK,
+    NOISE_BAND,
+    ROUGHNESS_AFTER,
+    ROUGHNESS_BEFORE,
+    AdjointPrograms,
+    Programs,
+)
 from ...solver.records import Floats, Ints, Record
-from ...solver.vectors import ARG, CARRY, STATE, TRIAL
+from ...solver.vectors import ARG, ATOL, CARRY, STATE, TRIAL
 from .batch import NativeBatch
 from .kernel import Kernel
 from .primitives import call_address, moved
@@ -44,6 +52,8 @@ class NativePrograms(Programs):
     roughness_after_routine: Routine
     poles_routine: Routine
     landmark_routine: Routine
+    noise_band_routine: Routine
+    atol_factors_routine: Routine
     joined: Floats  # vectors side by side
     answer: Floats
     batch: NativeBatch
@@ -97,6 +107,12 @@ class NativePrograms(Programs):
         if grazes:
             fill(moved(out, width), (rows - 1) * width, math.nan)
 
+    def resolve_thresholds(self, time: float) -> None:
+        atol, size = self.vectors.at(ATOL), self.vectors.size
+        self.call(self.atol_factors_routine, time, atol, self.joined, self.joined)
+        for k in range(self.vectors.entries):
+            atol[k] *= self.joined[k % size]
+
     def ask(self, question: int, time: float, first: int, second: int) -> float:
         routine = self.poles_routine
         if question == GRAZING_SHARE:
@@ -107,6 +123,8 @@ class NativePrograms(Programs):
             routine = self.roughness_after_routine
         elif question == LANDMARK:
             routine = self.landmark_routine
+        elif question == NOISE_BAND:
+            routine = self.noise_band_routine
         self.call(routine, time, self.join(first, second, 1), self.joined, self.answer)
         return self.answer[0]
 

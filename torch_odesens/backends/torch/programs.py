@@ -11,7 +11,7 @@ from ...model.system import QUESTIONS, Job, System, Variant
 from ...model.tangents import Tangents
 from ...solver.programs import AdjointPrograms, Programs
 from ...solver.records import Floats
-from ...solver.vectors import ARG, CARRY, ERROR, EXTRA, SPARE, STATE, TRIAL
+from ...solver.vectors import ARG, ATOL, CARRY, ERROR, EXTRA, SPARE, STATE, TRIAL
 from .batch import TorchBatch, of_member
 from .interpreter import Bound, Interpreter
 from .vectors import TorchVectors
@@ -66,6 +66,12 @@ class TorchPrograms(Programs):
         report[:] = self.call(Job.REPORT, time, self.joined(STATE, TRIAL))
         if grazes:
             report[1:] = math.nan
+
+    def resolve_thresholds(self, time: float) -> None:
+        atol = self.vectors.held[ATOL]
+        self.vectors.held[ATOL] = (atol * self.call(Job.ATOL_FACTORS, time, atol)).clamp(
+            min=torch.finfo(atol.dtype).tiny ** 0.75
+        )
 
     def ask(self, question: int, time: float, first: int, second: int) -> float:
         return self.call(QUESTIONS[question], time, self.joined(first, second)).item()

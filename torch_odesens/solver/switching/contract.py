@@ -10,6 +10,8 @@ class Switching(Record):
 
     pending: bool  # the last step was cut short, and its crossings are still to be made
     last_before: float  # if so, outputs up to this elapsed time come before them
+    readings: int  # of the margins in the last scan, which may be thousands
+    missed_event: int  # one more than an event whose function met zero in a way that cannot fire it; else zero
 
     @abstractmethod
     def begin(self) -> None:

@@ -1,5 +1,7 @@
 """Makes the crossings of one instant: those that were located, in their order, then the events that they cause."""
 
+import math
+
 import numpy as np
 
 from ...model.controls import (
@@ -12,6 +14,7 @@ from ...model.controls import (
     MODES,
     SLACK,
     STATE_DEPENDENT,
+    STOPS_AT_ZERO,
     TRIGGER,
     ZEROS_COUNT,
 )
@@ -23,10 +26,11 @@ from ..records import Floats, Ints
 from ..settling import FARTHEST_TIME, PROBE_FACTOR
 from ..system import ForwardSystem
 from ..trajectory import POINT, Trajectory
-from ..vectors import EXTRA, OWN, SPARE, STATE, TRIAL, Vectors
+from ..vectors import ATOL, EXTRA, FLOOR, OWN, SPARE, STATE, TRIAL, Vectors
 from .contract import Switching
 from .events import RESETS, TERMINAL, Events
 from .locator import Locator
+from .noise import NoiseFilter
 from .regularity import LEAST_JUMP, Regularity
 
 # Each switch may rightly be crossed twice within a moment. This many more crossings are sliding.
@@ -37,6 +41,8 @@ DEEPEST_NESTING = 64
 # A kink's crossing is idle if its margin stayed within this many tolerances since the last one. After that many idle
 # crossings in a row the state hovers there, and the kink gets slack that covers the noise.
 IDLE_TOLERANCES, MOST_IDLE_CROSSINGS = 16, 8
+# An event's function that falls to this share of itself in an instant has jumped to zero, as a remainder does.
+TOUCHING = 1e-9
 
 NO_CAUSE, CROSSED = -1, -2
 # The stepper will begin afresh, so its vectors are free.
@@ -54,6 +60,7 @@ class Crossings(Switching):
     next_located: int
     causes: Ints  # for each event, the located switch that has changed its sign in this instant
     has_jumped: bool
+    has_reset: bool
     stops: bool  # a terminal event has fired
     last_instant: float
     quick_crossings: int
@@ -61,6 +68,8 @@ class Crossings(Switching):
     last_crossed: Floats
 
     differentiated: float  # the inputs that the tangents reach, as bits
+    has_thresholds: bool  # comparisons of the state with fixed levels
+    noise: NoiseFilter
     regularity: Regularity
     locator: Locator
     events: Events
@@ -117,6 +126,9 @@ class Crossings(Switching):
         if self.vectors.has_algebraic:
             self.settle(STATE, NO_CAUSE)
         self.finish_instant()
+        if self.has_thresholds:
+            self.programs.resolve_thresholds(self.system.time_at(0.0))
+            self.vectors.copy(FLOOR, ATOL)
         locator.stride = self.last_instant = 0.0
         self.quick_crossings = 0
         self.stops = False
@@ -171,10 +183,14 @@ class Crossings(Switching):
         return True
 
     def scan(self) -> None:
-        if not self.locator.scan():
+        if self.noise.count and self.integrator.control.adaptive:
+            self.noise.adjust_slack()
+        found = self.locator.scan()
+        self.readings, self.locator.readings = self.locator.readings, 0
+        if not found:
             return
         controls, control = self.programs.controls, self.integrator.control
-        self.pending, self.has_jumped = True, False
+        self.pending, self.has_jumped, self.has_reset = True, False, False
         self.margins.copy(self.located, 0, self.locator.low, 0, 2 * self.count)
         self.margins.copy(controls, MODES + BEFORE_INSTANT * self.count, controls, MODES, self.count)
         self.next_located = 0
@@ -213,6 +229,8 @@ class Crossings(Switching):
             switch = self.first_event + event
             if self.causes[event] == CROSSED and abs(low[self.count + switch]) <= 1:
                 controls[MODES + switch] = low[self.count + switch]
+            elif not self.has_reset and 0 < low[switch] <= TOUCHING * self.located[switch] < math.inf:
+                self.missed_event = event + 1
             self.causes[event] = NO_CAUSE
         if self.events.count:
             self.programs.read_guards(self.system.time_at(self.clock.t), STATE, low)
@@ -229,9 +247,11 @@ class Crossings(Switching):
             progress.status = CHATTERING
             return
         # A solve that starts on a switch has the one-sided derivative of the side that it goes to.
-        needs_jump = switch < self.first_event and now > moment
+        needs_jump = switch < self.first_event and (now > moment or self.locator.traits[switch] & STOPS_AT_ZERO != 0)
         if self.allows_slack and self.locator.traits[switch] & KINK and self.watch_for_hovering(switch):
             needs_jump = False
+        elif not self.locator.traits[switch] & KINK:
+            controls[self.slack_place(switch)] = self.locator.peaks[switch] = 0.0
 
         old = controls[MODES + switch]
         self.margins.copy(controls, MODES + BEFORE_CROSSING * self.count, controls, MODES, self.count)
@@ -245,6 +265,8 @@ class Crossings(Switching):
             if self.events.fires(event, old, mode, now, moment):
                 self.fire(event, trigger)
                 return
+            if old == 0 and self.events.is_idle_indicator(event):
+                self.missed_event = event + 1
         self.vectors.copy(SPARE, STATE)
         self.settle_after_jump(trigger, False)
         if needs_jump:
@@ -283,6 +305,7 @@ class Crossings(Switching):
             self.vectors.clear(SPARE)
             self.vectors.export(SPARE, self.programs.controls, self.correction_place())
         if resets:
+            self.has_reset = True
             # The tangents' jump needs the slope after the reset, and so the modes after it.
             self.programs.jump(time, SPARE)
             self.settle_after_jump(trigger, True)

@@ -8,7 +8,7 @@ from ..progress import CHATTERING, Progress
 from ..records import Floats, Ints, Record
 
 # The columns of `Events.rules`, as `model.system` lays them out.
-DIRECTION, RESETS, TERMINAL, FIRES_AT_START, RULE_SIZE = range(5)
+DIRECTION, RESETS, TERMINAL, FIRES_AT_START, IS_STEPWISE, RULE_SIZE = range(6)
 # The columns of `Events.history`. A pass is any change of sign, whether it fires or not.
 PASS_TIME, PASS_DIRECTION, FIRING_TIME, LAST_GAP, LONGEST_GAP, HISTORY_SIZE = range(6)
 
@@ -37,6 +37,10 @@ class Events(Record):
 
     def has(self, event: int, rule: int) -> bool:
         return self.rules[event * RULE_SIZE + rule] != 0
+
+    def is_idle_indicator(self, event: int) -> bool:
+        """Of one whose function leaves zero: whether that looks like a condition cast to a number, and turning true."""
+        return self.has(event, IS_STEPWISE) and self.history[event * HISTORY_SIZE + PASS_TIME] == -math.inf
 
     def fires(self, event: int, old: float, new: float, now: float, moment: float) -> bool:
         """Whether the change of sign from `old` to `new` is an occurrence."""

@@ -43,6 +43,8 @@ class Locator(Record):
     first_event: int
     has_bounds: bool  # some margins are nonlinear, and the graph can bound them
     stride: float
+    readings: int
+    is_late: bool  # see `Settings.crosses_late`
     projects: bool  # the algebraic states of each reading are made consistent, and any fast modes too
     can_project: bool
     has_fast_modes: bool  # at the crossing that is being found
@@ -61,7 +63,7 @@ class Locator(Record):
         return moment_at(self.clock.now(), origin, integrator.step.span, integrator.vectors.resolution)
 
     def read(self, t: float, reading: Floats) -> None:
-        state = STATE
+        state, self.readings = STATE, self.readings + 1
         if self.projects:
             state = SPARE
             self.consistent_state(t, SPARE)
@@ -94,6 +96,7 @@ class Locator(Record):
 
     def bounds_allow_crossing(self, a: float, b: float) -> bool:
         integrator, middle = self.integrator, 0.5 * (a + b)
+        self.readings += 1
         integrator.complete()
         integrator.interpolate(middle, ARG, 1, False)
         integrator.interpolate(a, ERROR, 1, True)
@@ -206,6 +209,8 @@ class Locator(Record):
             self.read(b, self.high)
         elif self.traits[switch] & STATE_DEPENDENT:
             b = self.gather(b)
+        if self.is_late:
+            b = min(b + MOMENT_ROUNDINGS * self.tolerance(b), self.clock.t)
         if self.has_fast_modes:
             self.projector.interpolate(self.integrator.step, b, STATE)
         elif b != self.clock.t:

@@ -297,8 +297,8 @@ class BlackBox:
             own_time = TIME if role.name in ("event", "reset") else time
             entry = [FIRED_ENTRY] if role.takes_fired else []
             results.append(call(_Bound(self, k), [own_time, *args, *entry], (self._sizes[k],)))
-        model = self.functions.assemble(results, inputs, inputs[1] if len(inputs) > 1 else None)
-        model.newton = call(self._newton, [time, *args], (state.size, state.size))
+        newton = call(self._newton, [time, *args], (state.size, state.size))
+        model = self.functions.assemble(results, inputs, inputs[1] if len(inputs) > 1 else None, newton)
         model.supervisor = self.supervisor
         # Only a value that reaches Python, or work out of sight, could make another call differ from the first.
         model.reads_time = self.findings.reads_time or self.findings.has_branches or self.findings.hidden

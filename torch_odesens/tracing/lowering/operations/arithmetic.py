@@ -5,7 +5,7 @@ import math
 
 from ....graph import arrays
 from ....graph.angles import angle, inclination
-from ....graph.elementwise import equal, less, where
+from ....graph.elementwise import digamma, equal, less, where
 from ....graph.lengths import as_divisor
 from ....graph.node import Node, Operand, apply, as_node
 from ..complex import Complex, Value, conjugate, elementary, lift, linear, raised
@@ -89,6 +89,8 @@ rule("logit", _logit, KINK)
 rule("logaddexp", _log_add_exp, SMOOTH)
 rule("deg2rad", lambda x: x * (math.pi / 180), SMOOTH)
 rule("rad2deg", lambda x: x * (180 / math.pi), SMOOTH)
+rule("lgamma gammaln", lambda x: apply("lgamma", x), SMOOTH)
+rule("digamma psi", digamma, SMOOTH)
 rule("ndtr", lambda x: 0.5 * apply("erfc", -x / math.sqrt(2)), SMOOTH)
 rule("copy fill", lambda x, source, non_blocking=False: source, SMOOTH, numbers=True)
 

@@ -61,7 +61,7 @@ def smoothness_of(name: str, options: Mapping[str, object], is_complex: bool = F
 
 # The operations without a rule.
 declare(
-    """lgamma gammaln digamma psi polygamma mvlgamma multigammaln erfinv erfcx ndtri log_ndtr sinc i0 i1 zeta
+    """polygamma mvlgamma multigammaln erfinv erfcx ndtri log_ndtr sinc i0 i1 zeta
     igamma igammac gammainc gammaincc bessel_j0 bessel_j1 bessel_y0 bessel_y1 modified_bessel_i0 modified_bessel_i1
     modified_bessel_k0 modified_bessel_k1 scaled_modified_bessel_k0 scaled_modified_bessel_k1 spherical_bessel_j0
     airy_ai entr xlog1py logaddexp2 logcumsumexp ldexp

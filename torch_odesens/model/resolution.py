@@ -1,0 +1,90 @@
+"""What the tolerances can and cannot tell about a switch: whether its margin is noise, and whether `atol` hides it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..graph.arrays import concatenate, split, table, total
+from ..graph.derive import jvp, vjp
+from ..graph.elementwise import larger, less, where
+from ..graph.node import Node, ancestors, apply, constant, leaf, substitute
+from . import controls
+from .algebraic import MOST_ALGEBRAIC
+from .jumps import trigger
+from .model import TIME, Model, state_leaf
+from .singularities import fractional_powers
+from .switches import Held, Switches
+
+# The error of a state that has come to rest is at most about this many tolerances.
+NOISE = 2.0
+# A state's atol is at most this share of a level that it is compared with.
+SHARE_OF_LEVEL = 1e-3
+# In a switch of func, a level below this share of atol only guards a division or a logarithm.
+LEAST_LEVEL = 1e-3
+# A black box's rates are differences over this share of the time.
+DIFFERENCE = 1e-6
+
+
+def _sum(x: Node) -> Node:
+    return split(total(x, range(len(x.shape))), [()])[0]
+
+
+def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign: int) -> Node:
+    """How far the state's error can move the margin of `controls.TRIGGER`, if that is at rest; and otherwise zero.
+
+    It is at rest if that error explains its rate, or if it would not leave the band in the time `controls.INTERVAL`.
+    The program's row is the state, then the inverse of each of its tolerances.
+    """
+    state, elapsed = model.state, leaf((), "control", controls.INTERVAL)
+    y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
+    error, has_slope = NOISE / scale, len(algebraic) <= MOST_ALGEBRAIC and not model.calls
+    slope, margin, rate = trigger(switches, algebraic if has_slope else ())
+
+    def doubt(x: Node) -> Node:
+        if model.calls:
+            return apply("abs", substitute([x], {state: state + error})[0] - x)
+        return _sum(apply("abs", vjp([x], [constant(1)], [state])[0]) * error)
+
+    if model.calls:
+        instant = sign * DIFFERENCE * elapsed
+        rate = (substitute([margin], {TIME: TIME + instant, state: state + instant * slope})[0] - margin) / instant
+    band = doubt(margin)
+    is_at_rest = apply("le", apply("abs", rate), 2 * doubt(rate) + band / elapsed)
+    for power in fractional_powers(switches.rhs):
+        # Under a root, the state can truly arrive at no speed, as a tank does.
+        base, exponent = switches.at(controls.BEFORE_INSTANT, power.args)
+        arrives = apply("le", base, 2 * apply("abs", jvp([base], {state: error})[0])) * less(exponent, 1)
+        is_at_rest *= less(_sum(arrives), 1)
+    return substitute([where(is_at_rest, band, 0)], {state: y})[0]
+
+
+def _is_threshold(held: Held) -> bool:
+    is_comparison = held.switch.op.name == "side" and held.switch.from_state and not (held.kink or held.is_floor)
+    return is_comparison and TIME not in ancestors([held.gap])
+
+
+def _inverse_levels(state: Node, thresholds: Sequence[Held]) -> Node:
+    """For each state, about the inverse of the least size at which it alone would reach one of the thresholds."""
+    if not thresholds:
+        return constant(0, state.shape)
+    gaps = concatenate([held.gap for held in thresholds])
+    # Unlike weights, since the normals of y > a and y < -a would cancel.
+    weights = (1.5 + apply("cos", table(np.arange(gaps.size))) / 2) / apply("abs", gaps)
+    [normal] = vjp([gaps], [where(less(weights, math.inf), weights, 0)], [state])
+    [inverse] = substitute([apply("abs", normal)], {state: constant(0, state.shape)})
+    return where(less(inverse, math.inf), inverse, 0)
+
+
+def atol_factors(model: Model, switches: Switches) -> Node | None:
+    """For each state, a factor that takes its atol well below its thresholds. The program's row is that atol."""
+    thresholds = [] if model.calls else list(filter(_is_threshold, switches.held))
+    if not thresholds:
+        return None
+    atol = model.state
+    of_events, of_func = (
+        atol * _inverse_levels(atol, [held for held in thresholds if held.is_watched == watched])
+        for watched in (True, False)
+    )
+    nearness = larger(of_events, where(less(of_func, 1 / LEAST_LEVEL), of_func, 0), kink=False)
+    return where(less(SHARE_OF_LEVEL, nearness) * less(nearness, math.inf), SHARE_OF_LEVEL / nearness, 1)
