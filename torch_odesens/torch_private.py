@@ -66,10 +66,10 @@ def pull(output: Tensor, cotangent: Tensor, leaves: tuple[Tensor, ...]) -> tuple
     return _run_backward((output,), (cotangent,), True, False, leaves, True, accumulate_grad=False)
 
 
-def will_reach(node: torch.autograd.graph.Node | None) -> bool:
+def will_reach(node: torch.autograd.graph.Node) -> bool:
     """Whether the present backward pass needs a gradient at that node."""
     try:
-        return node is not None and _will_execute(node)
+        return _will_execute(node)
     except RuntimeError:
         return True  # It is a leaf that `autograd.grad` was asked for.
 

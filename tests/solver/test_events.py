@@ -132,6 +132,6 @@ def test_bad_events():
     with pytest.raises(ValueError, match="direction"):
         Event(abs, direction=2)
     with pytest.raises(TypeError, match="cross zero"):
-        solve(lambda t, y: -y, 1.0, [0, 1], events=lambda t, y: y < 0.5)
+        solve(lambda t, y: -y, 1.0, [0, 1], events=lambda t, y: y.long())
     with pytest.raises(ValueError, match="reset returned shape"):
         solve(lambda t, y: -y, [1, 2], [0, 1], events=Event(time=0.5, reset=lambda t, y: y[0]))

@@ -132,8 +132,7 @@ def test_sensitivities_and_events_see_the_users_own_states():
     close(torch.cat([when, state[0]]), tensor(2 * math.log(2), 2.5, 0.5), 1e-6)
 
 
-@pytest.mark.parametrize("method", ["ode15s", "radau"])
-def test_the_transistor_amplifier(method):
+def amplifier(amplitude, **options):
     """The problem and its solution at t = 0.2 are from Mazzia and Magherini's Test Set for IVP Solvers."""
     mass = torch.zeros(8, 8)
     for k, (first, last) in enumerate([(0, 2), (2, 3), (3, 5), (5, 6), (6, 8)], 1):
@@ -141,15 +140,76 @@ def test_the_transistor_amplifier(method):
 
     def func(t, y):
         first, second = (1e-6 * torch.expm1((y[k] - y[k + 1]) / 0.026) for k in (1, 4))
-        r, source = 9000, 0.1 * torch.sin(200 * math.pi * t)
+        r, source = 9000, amplitude * torch.sin(200 * math.pi * t)
         return [
             (y[0] - source) / 1000, (2 * y[1] - 6) / r + 0.01 * first, y[2] / r - first, (y[3] - 6) / r + 0.99 * first,
             (2 * y[4] - 6) / r + 0.01 * second, y[5] / r - second, (y[6] - 6) / r + 0.99 * second, y[7] / r,
         ]  # fmt: skip
 
-    y = solve(func, [0, 3, 3, 6, 3, 3, 6, 0], [0, 0.2], mass=mass, method=method, rtol=1e-8, atol=1e-8).y[-1]
+    return solve(func, [0, 3, 3, 6, 3, 3, 6, 0], [0, 0.2], mass=mass, **options).y[-1]
+
+
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+def test_the_transistor_amplifier(method):
+    y = amplifier(0.1, method=method, rtol=1e-8, atol=1e-8)
     wanted = tensor(-0.005562145012, 3.006522471903, 2.849958788608, 2.926422536206, 2.704617865011, 2.761837778393)
     close(y, torch.cat([wanted, tensor(4.770927631617, 1.236995868092)]), 1e-5)
+    for tolerance in torch.logspace(-2, -7, 11).tolist():
+        for atol in tolerance, tolerance / 1000:
+            close(amplifier(0.1, method=method, rtol=tolerance, atol=atol)[-1], 1.236995868092, 10 * tolerance)
+
+
+@EACH
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-7])
+def test_the_gradient_of_the_transistor_amplifier(method, rule, tolerance):
+    ours = lambda a: amplifier(a, method=method, sensitivity=rule, rtol=tolerance, atol=tolerance)[-1]
+    close(jacobian(ours, scalar(0.1)), 0.9643214, 100 * tolerance)
+
+
+@pytest.mark.parametrize("capacitors", [(3.3e-6, 4.7e-6), (1e-9, 2.2e-7)])
+def test_the_rank_of_a_float32_matrix_is_that_of_its_own_precision(capacitors):
+    mass = torch.zeros(3, 3).float()
+    for k, c in enumerate(capacitors):
+        mass[k : k + 2, k : k + 2] += c * torch.tensor([[1, -1], [-1, 1]]).float()
+    currents = lambda t, u: [(1 - u[0]) / 1e3, -u[1] / 2e3, -u[2] / 3e3]
+    close(solve(currents, [0, 0, 0], [0, 1], mass=mass, method="auto").y[0], torch.full((3,), 6 / 11), 1e-4)
+
+
+@EACH
+@pytest.mark.parametrize("dissociation", [0.1, 1e-6])
+def test_a_reset_keeps_to_the_old_branch(method, rule, dissociation):
+    def free(dose):
+        binding = lambda t, y: [0 * y[0], y[1] ** 2 + (1 + dissociation - y[0]) * y[1] - dissociation * y[0]]
+        bolus = Event(time=1.0, reset=lambda t, y: [y[0] + dose, y[1]])
+        return solve(binding, [0, 0], [0, 2], mass=[1, 0], events=bolus, method=method, sensitivity=rule).y[-1, 1]
+
+    half = lambda dose: (dose - 1 - dissociation) / 2
+    exact = lambda dose: half(dose) + (half(dose) ** 2 + dissociation * dose).sqrt()
+    close_to_second_order(lambda dose: free(dose) ** 2, lambda dose: exact(dose) ** 2, scalar(10), 1e-5)
+
+
+@EACH
+def test_pipes_that_start_from_rest(method, rule):
+    def outflow(ramp):
+        def func(t, y):
+            flow = y[:2]
+            push = torch.stack([y[3] - y[2], y[2] - 1e5]) - torch.where(flow.abs() > 0.1, 10 * flow * flow.abs(), flow)
+            return [push[0], push[1], flow[0] - flow[1], ramp * t - push[0]]
+
+        return solve(func, [0, 0, 1e5, 1e5], [0, 2], mass=[1, 1, 1, 0], method=method, sensitivity=rule).y[-1, 1]
+
+    close(jacobian(outflow, scalar(1)), 0.1846, 1e-3)
+
+
+@EACH
+def test_the_right_hessian_of_a_pendulum_gets_no_warning(method, rule):
+    def quarter_period(g):
+        rod = lambda y: y[2] ** 2 + y[3] ** 2 - y[4] * (y[0] ** 2 + y[1] ** 2) - g * y[1]
+        func = lambda t, y: [y[2], y[3], -y[4] * y[0], -y[4] * y[1] - g, rod(y)]
+        options = {"mass": [1, 1, 1, 1, 0], "events": lambda t, y: y[0], "method": method, "sensitivity": rule}
+        return solve(func, [1, 0, 0, 0, 0], [0, 2], **options).event_t[0]
+
+    close_to_second_order(quarter_period, lambda g: 1.8540746773 / g.sqrt(), scalar(9.81), 1e-4)
 
 
 def test_a_higher_index_and_an_inconsistent_start_are_named(engine):

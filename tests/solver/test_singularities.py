@@ -7,7 +7,7 @@ import torch
 from problems import close, close_to_second_order, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import Event, EventError, NonFiniteError, solve
+from torch_odesens import AccuracyWarning, Event, EventError, NonFiniteError, solve
 
 FINE = {"method": "tsit5", "rtol": 1e-8, "atol": 1e-9}
 both_rules = pytest.mark.parametrize("rule", ["forward", "adjoint"])
@@ -94,3 +94,34 @@ def test_the_hessian_of_coasting_whose_speed_only_nears_its_kink(rule, end):
     func = lambda t, y, p: [y[1], -p[0] * y[1] - p[1] * y[1] * y[1].abs()]
     ours = lambda p: solve(func, [0, 30], [0, end], args=(p,), method="auto", sensitivity=rule).y[-1, 0]
     close_to_second_order(ours, lambda p: (30 * p[1] / p[0]).log1p() / p[1], tensor(0.01, 0.001), 1e-4)
+
+
+@both_rules
+@pytest.mark.parametrize("method", ["auto", "radau"])
+@pytest.mark.parametrize("order", [0.25, 0.5])
+@pytest.mark.parametrize(
+    "power", [lambda y, n: y.clamp(min=0) ** n, lambda y, n: torch.where(y > 0, y.abs() ** n, 0), lambda y, n: y**n]
+)
+def test_a_fuel_of_fractional_order_is_burnt_whatever_the_rate(rule, method, order, power):
+    def temperature(x):
+        burn = lambda t, y: (
+            1e9 * x[0] * power(y[0], order) * torch.exp(-2e4 / y[1]) * torch.stack([-1 + 0 * x[1], x[1]])
+        )
+        return solve(burn, [1, 900], [0, 2], method=method, sensitivity=rule).y[-1, 1]
+
+    close(jacobian(temperature, tensor(1, 1500)), tensor(0, 1), 1e-2)
+
+
+@both_rules
+@pytest.mark.parametrize("stiffness", [1, 1e3, 1e8])
+def test_the_hessian_through_a_hertz_contact_is_right_or_warned_of(rule, stiffness):
+    """Hertz's time of contact gives the position after the rebound."""
+    contact = lambda t, y: [y[1], stiffness * (-y[0]).relu() ** 1.5]
+    ours = lambda v: solve(contact, [1, -v], [0, 5], method="auto", sensitivity=rule).y[-1, 0]
+    exact = lambda v: 5 * v - 1 - 2.9432751843 * (1.25 * v**2 / stiffness) ** 0.4
+    close(jacobian(ours, scalar(1)), jacobian(exact, scalar(1)), 1e-4)
+    if stiffness < 1e8:
+        assert abs(hessian(ours, scalar(1)) - hessian(exact, scalar(1))) < 1e-3
+    else:
+        with pytest.warns(AccuracyWarning, match="fractional power"):
+            hessian(ours, scalar(1))

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from problems import close, close_to_second_order, robertson, scalar, tensor
+from scipy.special import exp1
 from torch.autograd.functional import jacobian
 
 from torch_odesens import Event, SolveError, Status, sensitivities, solve
@@ -166,3 +167,51 @@ def test_rounding_along_a_conserved_direction_is_no_drift(rates):
 
     steady, late = (jacobian(lambda p, end=end: product(p, end), tensor(*rates)) for end in (math.inf, 1e5))
     close(steady, late, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_rounding_of_float32_rates_is_no_leak(method, dtype):
+    for size in 3, 3, 3, 5, 5, 12:
+        moves = torch.rand(size, size).float().fill_diagonal_(0)
+        q, y0 = (moves - moves.sum(0).diag()).to(dtype), torch.eye(size, dtype=dtype)[0]
+        wanted = torch.linalg.solve(q.double() + 1, torch.ones(size))
+        close(solve(lambda t, y, q=q: q @ y, y0, FOREVER, method=method).y[-1], wanted, 1e-4)
+
+
+def test_float32_rates_on_the_torch_engine():
+    q = torch.tensor([[-1.1, 0.3, 0.2], [0.7, -0.8, 0.6], [0.4, 0.5, -0.8]]).float().double()
+    close(solve(lambda t, y: q @ y, [1, 0, 0], FOREVER, engine="torch").y[-1], tensor(34, 80, 67) / 181, 1e-4)
+
+
+@pytest.mark.parametrize("slow", [1e-4, 1e-7])
+def test_a_slow_loss_in_float32_is_real(slow):
+    k = torch.tensor([0.7, 0.3, slow]).float()
+    func = lambda t, y: torch.stack([k[1] * y[1] - k[0] * y[0] - k[2] * y[0], k[0] * y[0] - k[1] * y[1]])
+    assert solve(func, torch.ones(2).float(), FOREVER, method="auto").y[-1].abs().max() < 1e-6
+
+
+def mean_life(hazard, **options):
+    return solve(lambda t, y: [-hazard(t) * y[0], y[0]], [1, 0], FOREVER, **options).y[-1, 1]
+
+
+@BOTH_RULES
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_a_rate_that_grows_after_all_has_died_away(method, rule):
+    options = {"method": method, "sensitivity": rule}
+    rayleigh = lambda a: mean_life(lambda t: 2 * a * t, **options)
+    close_to_second_order(rayleigh, lambda a: (math.pi / 4 / a).sqrt(), scalar(0.3), 1e-4)
+    gompertz, life = lambda a: mean_life(lambda t: a * torch.exp(0.1 * t), **options), 10 * math.exp(1e-3) * exp1(1e-3)
+    close(gompertz(scalar(1e-4)), life, 1e-4)
+    close(jacobian(gompertz, scalar(1e-4)), 10 * life - 1e5, 1e-4)
+    close(solve(lambda t, y: torch.exp(t) * (3 - y), 0.0, FOREVER, method=method).y[-1], 3, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize("t", [FOREVER, [0, 500, math.inf]])
+def test_the_integral_of_a_state_that_a_switch_has_stopped(method, t):
+    area = lambda rate: solve(lambda t, y: [-rate(y[0]), y[0]], [1, 0], t, method=method).y[-1, 1]
+    for rate, exact in (lambda y: y.clamp(min=0), 1), (lambda y: (y > 0).double(), 0.5):
+        ours = lambda k, rate=rate: area(lambda y: k * rate(y))
+        close(ours(scalar(0.3)), exact / 0.3, 1e-4)
+        close(jacobian(ours, scalar(0.3)), -exact / 0.09, 1e-4)

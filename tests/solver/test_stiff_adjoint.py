@@ -98,3 +98,48 @@ def test_a_pulse_in_jump_t_that_only_the_adjoint_feels(method):
     close(jacobian(lambda x: solve(lambda t, y: x * pulse(t), 1.0, [0, 24], **options).y[-1], scalar(0)), area, 1e-4)
     by_start = jacobian(lambda x: solve(lambda t, y: -10 * pulse(t) * y, x, [0, 24], **options).y[-1], scalar(0))
     close(by_start, math.exp(-10 * area), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize("end", [1e4, 1e8, 1e12, math.inf])
+def test_a_long_tail_does_not_hide_the_transient(method, end):
+    def area(p, **options):
+        oral = lambda t, y: [-p[0] * y[0], p[0] * y[0] - p[1] * y[1], y[1] / p[2]]
+        return solve(oral, [100, 0, 0], [0, end], method=method, sensitivity="adjoint", **options).y[-1, 2]
+
+    close(jacobian(area, tensor(1.5, 0.1, 20)), tensor(0, -500, -2.5), 1e-4)
+    close(jacobian(lambda p: area(p, error_control="global"), tensor(1.5, 0.1, 20)), tensor(0, -500, -2.5), 1e-6)
+
+
+def test_the_area_of_each_of_forty_subjects_by_the_default_rule():
+    y0, rates = torch.eye(3)[:, :1].expand(3, 40) * 100, torch.linspace(0.1, 0.3, 40)
+    oral = lambda t, y, k: torch.stack([-1.5 * y[0], 1.5 * y[0] - k * y[1], y[1]])
+    area = lambda k: solve(oral, y0, [0, math.inf], args=(k,), method="auto").y[-1, 2].sum()
+    close(jacobian(area, rates), -100 / rates**2, 1e-4)
+
+
+REACTANTS, PRODUCTS = (
+    torch.tensor([[1.0, 1, 1], [0, 0, 1], [1, 0, 0]]),
+    torch.tensor([[1.0, 1, 1], [0, 0, 0], [0, 1, 0]]),
+)
+CATALYSES = {
+    "terms": lambda v, y: [-v[0] + v[0] - v[1] + v[1] - v[2] + v[2], -v[2], v[1] - v[0]],
+    "multiples": lambda v, y: [(-2 * v[0] - v[1] / 3 + 2 * v[0] + v[1] / 3) / 1.5, -v[2], v[1] - v[0]],
+    "retyped": lambda v, y: [-7e4 * y[0] * y[2] + y[2] * y[0] * 7e4, -v[2], v[1] - v[0]],
+    "matrices": lambda v, y: PRODUCTS @ torch.stack(v) - REACTANTS @ torch.stack(v),
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "radau"])
+@pytest.mark.parametrize("spelling", CATALYSES)
+def test_a_catalyst_on_both_sides(method, spelling):
+    def func(t, y, slopes):
+        first, second, third = slopes([7e4 * y[0] * y[2], 1.2e6 * y[0], 0.02 * y[0] * y[1]], y)
+        return [first, second + 1e8 + 0.02 * y[2], third]
+
+    def gradient(slopes, **options):
+        end = lambda y0: solve(func, y0, [0, 1], args=(slopes,), method=method, max_steps=3000, **options).y[-1, 1]
+        return jacobian(lambda y0: end(y0) ** 2, tensor(336, 3e5, 6e4))
+
+    wanted = gradient(lambda v, y: [0, -v[2], v[1] - v[0]], sensitivity="forward", rtol=1e-9)
+    torch.testing.assert_close(gradient(CATALYSES[spelling], sensitivity="adjoint")[:2], wanted[:2], rtol=1e-3, atol=0)

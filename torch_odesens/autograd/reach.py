@@ -39,7 +39,7 @@ def _sources(tensors: Sequence[Tensor]) -> list[GradientEdge]:
     pending, seen = [get_gradient_edge(x) for x in tensors], set()
     while pending:
         edge = pending.pop()
-        onward = [GradientEdge(*pair) for pair in edge.node.next_functions if private.will_reach(pair[0])]
+        onward = [GradientEdge(node, k) for node, k in edge.node.next_functions if node and private.will_reach(node)]
         if not onward:
             found.setdefault((edge.node, edge.output_nr), edge)
         elif edge.node not in seen:

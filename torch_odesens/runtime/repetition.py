@@ -94,6 +94,6 @@ def _compare(
         share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
         warn(
             f"A higher derivative across a switch, a kink or an event is off: two solves differ by {share:.1%}. "
-            "The model's fast rates amplify its errors there, or the base of a fractional power passes zero. Use a stiff "
-            "method and tighter tolerances, make the fast equations algebraic with mass=, or round off the power."
+            "The model's fast rates amplify its errors there, or the base of a fractional power passes zero. Use a "
+            "stiff method and tighter tolerances, make the fast equations algebraic with mass=, or round off the power."
         )

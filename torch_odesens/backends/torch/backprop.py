@@ -78,6 +78,9 @@ class CalledPrograms(Programs):
     def report(self, time: float, number: int, grazes: bool) -> None:
         raise NotImplementedError
 
+    def resolve_thresholds(self, time: float) -> None:
+        raise NotImplementedError
+
     def ask(self, question: int, time: float, first: int, second: int) -> float:
         raise NotImplementedError
 
@@ -92,6 +95,10 @@ class TrackedBatch(Batch):
 
     def select(self, member: int) -> None:
         self.held[STATE], self.held[ATOL] = self.y0, self.atol
+
+    def blur_inputs(self, pattern: int) -> bool:
+        """It has none of its own."""
+        return False
 
     def store(self, output: int, vector: int) -> None:
         self.outputs.append(self.held[vector])

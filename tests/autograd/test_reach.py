@@ -1,0 +1,103 @@
+"""A derivative that nobody asked for need not exist."""
+
+import math
+
+import pytest
+import torch
+from problems import close, close_to_second_order, scalar, tensor
+from torch.autograd.functional import jacobian
+
+from torch_odesens import SolveError, solve
+
+FOREVER = [0, math.inf]
+FINE = {"method": "auto", "rtol": 1e-8, "atol": 1e-11, "max_steps": 5000}
+both_rules = pytest.mark.parametrize("rule", ["forward", "adjoint"])
+
+
+def baseline(q, **options):
+    """Any dose q[3] would bind without end."""
+    func = lambda t, y, q: [q[0] - q[1] * y[0] - q[2] * q[3] * y[0], q[2] * q[3] * y[0]]
+    return solve(func, [0, 0], FOREVER, args=(q,), **FINE, **options).y[-1].sum()
+
+
+undosed = lambda p, **options: baseline(torch.cat([p, torch.zeros(1)]), **options)
+P = tensor(2, 0.5, 3)
+
+
+@both_rules
+def test_a_zero_dose_among_the_parameters(rule):
+    close_to_second_order(lambda p: undosed(p.exp(), sensitivity=rule), lambda p: (p[0] - p[1]).exp(), P, 1e-5)
+
+
+@pytest.mark.parametrize("options", [{"on_failure": "nan"}, {"error_control": "global"}])
+def test_with_other_options(options):
+    close(jacobian(lambda p: undosed(p, **options), P), tensor(2, -8, 0), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        torch.func.grad,
+        torch.func.jacrev,
+        torch.func.jacfwd,
+        torch.func.hessian,
+        lambda f: lambda p: torch.func.vmap(torch.func.grad(f))(torch.stack([p, p + 1])),
+        lambda f: lambda p: jacobian(lambda p: torch.func.vmap(f)(torch.stack([p, p + 1])), p, vectorize=True),
+    ],
+)
+def test_under_transforms(transform):
+    close(transform(undosed)(P), transform(lambda p: p[0] / p[1])(P), 1e-5)
+
+
+@both_rules
+def test_what_is_asked_for_is_still_refused(rule):
+    p = P.clone().requires_grad_()
+    q = torch.cat([p, torch.zeros(1)])
+    with pytest.raises(SolveError, match="steady"):
+        torch.autograd.grad(baseline(q, sensitivity=rule), q)
+    with pytest.raises(SolveError, match="steady"):
+        jacobian(lambda x: baseline(x.flip(0), sensitivity=rule), tensor(0, 3, 0.5, 2))
+
+
+@both_rules
+def test_a_matrix_of_rates_that_is_built_outside_func(rule):
+    def closed(x):
+        on, off = x.exp(), 1 / x
+        q = torch.stack([torch.stack([-x.exp(), off]), torch.stack([on, -1 / x])])
+        return solve(lambda t, y: q @ y, [1, 0], FOREVER, sensitivity=rule, **FINE).y[-1, 0]
+
+    close_to_second_order(closed, lambda x: 1 / (1 + x * x.exp()), scalar(0.7), 1e-5)
+
+
+@both_rules
+def test_a_matrix_of_rates_in_float32(rule):
+    def generator(rates):
+        moves = rates * (1 - torch.eye(3, dtype=rates.dtype))
+        return moves - moves.sum(0).diag()
+
+    def ours(rates):
+        q, y0 = generator(rates), torch.tensor([1, 0, 0], dtype=torch.float32)
+        return solve(lambda t, y: q @ y, y0, FOREVER, method="auto", sensitivity=rule, max_steps=5000).y[-1, 0]
+
+    exact = lambda rates: torch.linalg.solve(generator(rates) + 1, torch.ones(3))[0]
+    rates = torch.tensor([[0, 0.3, 0.2], [0.7, 0, 0.6], [0.4, 0.5, 0]])
+    close(jacobian(ours, rates.float()), jacobian(exact, rates), 1e-3)
+
+
+@both_rules
+def test_a_zero_in_y0_from_which_an_epidemic_would_start(rule):
+    def susceptible(x):
+        func = lambda t, y: [x[1] * (2 - y[0]) - 9 * y[0] * y[1], 9 * y[0] * y[1] - y[1]]
+        return solve(func, [x[0], 0], [0, 100], sensitivity=rule, method="tsit5", rtol=1e-8).y[-1, 0]
+
+    close_to_second_order(susceptible, lambda x: 2 + (x[0] - 2) * torch.exp(-100 * x[1]), tensor(1, 0.01), 1e-5)
+
+
+@both_rules
+@pytest.mark.parametrize("power", [0.5, 1.5])
+def test_a_zero_in_y0_under_a_root(rule, power):
+    def ours(x):
+        func = lambda t, y: [-x[1] * y[0] + y[1] ** power, -y[1]]
+        return solve(func, [x[0], 0], [0, 1], sensitivity=rule, **FINE).y[-1, 0]
+
+    close_to_second_order(ours, lambda x: x[0] * torch.exp(-x[1]), tensor(1, 0.5), 1e-5)

@@ -1,0 +1,108 @@
+"""Poles, dips and pulses that a step's stages would miss, and stiffness that fades."""
+
+import math
+
+import pytest
+import torch
+from problems import close, scalar, tensor
+from scipy.integrate import quad, solve_ivp
+from scipy.special import expit, i0e
+from torch.autograd.functional import jacobian
+
+from torch_odesens import StiffnessError, solve
+
+SATURATING = {
+    "Michaelis-Menten": lambda y, k: y / (k + y),
+    "inverted": lambda y, k: 1 / (1 + k / y),
+    "Hill": lambda y, k: y**2 / (k**2 + y**2),
+    "scaled Hill": lambda y, k: (y / k) ** 4 / (1 + (y / k) ** 4),
+    "squared": lambda y, k: (y / (k + y)) ** 2,
+    "inhibited": lambda y, k: y / (k + y + y * y / 100),
+    "by a power": lambda y, k: y * (k + y) ** -1,
+    "hidden": lambda y, k: y / (k + y) if k > 0 and y < 1e9 else y,
+}
+
+
+@pytest.mark.parametrize("form", SATURATING)
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_a_saturated_elimination_ends_at_zero(method, form):
+    for k in 1e-3, 1e-5, 1e-7:
+        assert abs(solve(lambda t, y, k=k: -0.5 * SATURATING[form](y, k), 10.0, [0, 30], method=method).y[-1]) < k
+
+
+def test_an_explicit_method_does_not_jump_the_pole_either():
+    assert abs(solve(lambda t, y: -0.5 * y / (1e-4 + y), 10.0, [0, 30], method="ode45").y[-1]) < 1e-7
+    too_stiff = lambda t, y: -y / (1e-6 + y)
+    with pytest.raises(StiffnessError):
+        solve(too_stiff, 10.0, [0, 20], method="ode45")
+    assert abs(solve(too_stiff, 10.0, [0, 20], method="ode45", error_control="global").y[-1]) < 1e-8
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-11])
+def test_a_quotient_of_two_zeros_is_passed(rtol, engine):
+    rate = lambda v: (v + 40) / (1 - torch.exp(-(v + 40) / 10))
+    sol = solve(lambda t, y: [10, rate(y[0])], [-65, 0], [0, 5], method="tsit5", rtol=rtol, engine=engine)
+    close(sol.y[-1, 1], quad(lambda v: v / -math.expm1(-v / 10), -25, 25, points=[0])[0] / 10, rtol)
+    assert sol.stats["rejected_steps"] < 5
+
+
+@pytest.mark.parametrize("method", ["ode23", "auto", "ode15s", "radau"])
+def test_a_peak_detector(method):
+    """The reference is CVODES and LSODA with a longest step."""
+    diode = lambda t, y: (1e-12 * (torch.exp((5 * torch.sin(314 * t) - y) / 0.026) - 1) - y / 1e5) / 1e-4
+    close(solve(diode, 0.0, [0, 1], method=method).y[-1], 4.447743, 1e-4)
+
+
+PULSES = {
+    "bell": (lambda t: torch.exp(-(((t - 61) / 0.01) ** 2)), 0.01 * math.sqrt(math.pi)),
+    "window": (lambda t: torch.sigmoid(500 * (t - 61)) * torch.sigmoid(500 * (61.1 - t)), 0.1),
+    "soliton": (lambda t: torch.cosh(100 * (t - 61)) ** -2, 0.02),
+    "train": (lambda t: torch.exp(1e4 * (torch.cos(2 * math.pi * (t - 5) / 10) - 1)), 100 * i0e(1e4)),
+    "power of a wave": (lambda t: torch.sin(math.pi * t / 10) ** 2000, 100 * math.comb(2000, 1000) / 2**2000),
+}
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+@pytest.mark.parametrize("name", PULSES)
+@pytest.mark.parametrize("method", ["tsit5", "radau"])
+def test_smooth_pulses_between_the_outputs(method, name, rule):
+    pulse, area = PULSES[name]
+    ours = lambda a: solve(lambda t, y: a * pulse(t) + 0 * y, 0.0, [0, 100], method=method, sensitivity=rule).y[-1]
+    close(ours(scalar(2)), 2 * area, 1e-4)
+    close(jacobian(ours, scalar(2)), area, 1e-4)
+
+
+GATES = {
+    "to a level": (lambda t, y, k: [k * (1 - y[0]) - 0.1 * y[0], -y[1]], [1.0, 0]),
+    "to a wave": (lambda t, y, k: [k * (y[1] - y[0]) - 0.1 * y[0], y[2], -y[1]], [1.0, 1, 0]),
+    "between fast pairs": (
+        lambda t, y, k: [k * (y[2] - y[0]) + 1e5 * (y[1] - y[0]) - y[0], 1e5 * (y[0] - y[1]), k * (y[0] - y[2]) + 0.1],
+        [1.0, 1, 1],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GATES)
+@pytest.mark.parametrize(("rate", "steepness", "when"), [(1e8, 20, 15), (1e11, 100, 7.3), (1e5, 3, 10)])
+def test_a_gate_that_closes(name, rate, steepness, when):
+    func, y0 = GATES[name]
+    theirs = lambda t, y: func(t, y, rate * expit(steepness * (when - t)))
+    wanted = solve_ivp(theirs, [0, 20], y0, "LSODA", rtol=1e-8, atol=1e-10, max_step=0.01).y[:, -1]
+    ours = lambda t, y: func(t, y, rate * torch.sigmoid(steepness * (when - t)))
+    for method in "auto", "ode15s", "radau":
+        close(solve(ours, y0, [0, 20], method=method).y[-1], tensor(*wanted), 1e-4)
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+def test_a_gate_that_only_the_derivative_feels(method, rule):
+    func = lambda t, y, a: a - 1e9 * torch.sigmoid(50 * (10 - t)) * y
+    ours = lambda a: solve(func, 0.0, [0, 20], args=(a,), method=method, sensitivity=rule).y[-1]
+    close(jacobian(ours, scalar(0)), 10 - (math.log(1e9 / 50) + 0.5772156649) / 50, 1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "radau"])
+def test_a_gate_in_an_algebraic_equation(method, engine):
+    divider = lambda t, y: [y[1] - y[0], 1e12 * torch.sigmoid(20 * (10 - t)) * (5 - y[1]) - y[1]]
+    sol = solve(divider, [5.0, 5], [0, 20], mass=[1, 0], method=method, engine=engine, rtol=1e-4)
+    assert abs(sol.y[-1, 1]) < 1e-8
