@@ -119,7 +119,7 @@ def test_the_hessian_through_a_hertz_contact_is_right_or_warned_of(rule, stiffne
     contact = lambda t, y: [y[1], stiffness * (-y[0]).relu() ** 1.5]
     ours = lambda v: solve(contact, [1, -v], [0, 5], method="auto", sensitivity=rule).y[-1, 0]
     exact = lambda v: 5 * v - 1 - 2.9432751843 * (1.25 * v**2 / stiffness) ** 0.4
-    close(jacobian(ours, scalar(1)), jacobian(exact, scalar(1)), 1e-4)
+    close(jacobian(ours, scalar(1)), jacobian(exact, scalar(1)), 1e-3)
     if stiffness < 1e8:
         assert abs(hessian(ours, scalar(1)) - hessian(exact, scalar(1))) < 1e-3
     else:

@@ -41,7 +41,7 @@ def with_floors(model: Model, places: Sequence[int]) -> Model:
     level = larger(gather([state], index) + JUST_SPENT, gather([slope_above], index), kink=False)
     stopped = spread(less(apply("side", level, 0, attr=FLOOR), 0))
 
-    seen = apply("detach", at_least(state, 0)) + apply("drift", state)
+    seen = where(marked * less(state, 0), apply("drift", state), state)
     in_slope = lambda graph: substitute([graph], {state: where(stopped, 0, seen)})[0]
 
     def jacobian(matrix: Node, by: Node) -> Node:

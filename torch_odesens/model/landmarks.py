@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..graph.arrays import GATHER, MATMUL, arithmetic, broadcast, concatenate, split
+from ..graph.arrays import GATHER, MATMUL, arithmetic, broadcast, concatenate, reshape, split
 from ..graph.bounds import smallest_entry
 from ..graph.calls import CALL
 from ..graph.elementwise import less, where
@@ -77,6 +77,10 @@ def _denominator(node: Node) -> Node | None:
     return None
 
 
+def _shaped_like(x: Node, other: Node) -> Node:
+    return broadcast(reshape(x, other.shape if x.size > 1 else ()), other.shape)
+
+
 def _poles_and_dips(denominator: Node) -> Iterator[Zero]:
     """Those of y / (K + y) and of y^2 / (K^2 + y^2)."""
     for factor in _factors(denominator):
@@ -86,8 +90,8 @@ def _poles_and_dips(denominator: Node) -> Iterator[Zero]:
         for term in terms:
             if _is_square(term) or term.op.name == "power" or any(map(_is_square, term.args)):
                 is_deep = less(apply("abs", factor - term), DEEP_DIP * apply("abs", factor))
-                bases = [base for base in _factors(term) if base.shape in ((), factor.shape)]
-                yield from (Zero(broadcast(base, factor.shape), is_deep) for base in bases)
+                bases = [base for base in _factors(term) if base.size in (1, factor.size)]
+                yield from (Zero(_shaped_like(base, factor), is_deep) for base in bases)
 
 
 def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:

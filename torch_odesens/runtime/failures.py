@@ -31,7 +31,7 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     Status.NON_FINITE: (
         errors.NonFiniteError,
         "a value became non-finite (NaN or infinity). The solution may blow up, func may leave the domain of a "
-        "root or a logarithm, or an index may be out of range",
+        "root or a logarithm (for amounts, pass nonnegative=True), or an index may be out of range",
     ),
     OVERFLOW: (
         errors.NonFiniteError,
@@ -71,7 +71,8 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     ),
     Status.NO_STEADY_STATE: (
         errors.SolveError,
-        "it reaches no steady state: it cycles, or drifts without end. Give a finite last time",
+        "it reaches no steady state: it cycles, or drifts without end, or for so long that the rounding of the rates "
+        "spoils a conserved total. Give a finite last time, or use float64",
     ),
     UNSETTLED_FORCING: (
         errors.SolveError,
@@ -114,7 +115,10 @@ def _cause_of_non_finite(inputs: Inputs, member: int, order: int) -> str:
     if not all(finite) or np.isnan(inputs.problem.numbers).any():
         return "a parameter that func reads contains non-finite values (NaN or infinity), and so does its result"
     if order:
-        return "it became non-finite (NaN or infinity). It may not exist, as for a root of a state that stays zero"
+        return (
+            "it became non-finite (NaN or infinity). It may not exist, as for a root of a state that stays zero. If a "
+            "reactant of fractional order runs out, pass nonnegative=True"
+        )
     return ""
 
 

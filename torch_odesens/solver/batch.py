@@ -9,7 +9,7 @@ from .records import Floats, Ints, Record
 FAINTEST_SHARE = 2.0**-52
 # No absolute tolerance of a cotangent is fewer than this many roundings of its natural size.
 LEAST_ROUNDINGS = 100
-# A number that float32 can hold was probably rounded to it, unless it fits this many bits, as 0.5 and 1000 do.
+# A number was rounded to the coarsest precision that holds it, unless it fits this many bits, as 0.5 and 1000 do.
 ROUND_BITS, SINGLE_BITS = 12, 24
 
 
@@ -25,6 +25,7 @@ class Batch(Record):
     summary: Floats
     fired: Ints  # which event each occurrence was
     event_capacity: int
+    last_event: float  # the elapsed time of the last occurrence
     may_blur: bool  # a last time may be infinite
     keeps_results: bool  # false while a solve is only repeated for the reverse sweep
 
@@ -33,10 +34,11 @@ class Batch(Record):
         """Turn to that member: its inputs go to the programs, and its start to STATE and ATOL."""
 
     @abstractmethod
-    def blur_inputs(self, pattern: int) -> bool:
-        """Move each input that was rounded to float32 by about that rounding, and say whether there are any.
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
+        """Move the inputs that were rounded to float32, or else to float64, by about one rounding of float32.
 
-        Each pattern moves them in other directions, and pattern zero puts them back.
+        Says whether there are any. Inputs of equal size move alike. Each pattern moves them in other directions, and
+        pattern zero puts them back.
         """
 
     @abstractmethod

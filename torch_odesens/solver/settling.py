@@ -22,10 +22,15 @@ LOOK_FACTOR, QUIET_LOOKS = 4.0, 6
 DYING, DRIFTING_GROWTH = 0.75, 2.0
 # Of a change that has been dying for that long, this many tolerances leave about two to come.
 LAST_CHANGE = 6.0
+# Within this many tolerances of such an end, a step of more than that share of the time could leap past it.
+NEARLY_THERE, LONGEST_SHARE = 1000.0, 0.25
 # A slope within this many times the effect of rounding the state may be zero.
 NOISE_MARGIN = 10.0
 # Each leaves of a mode that is ten times as fast as the step only a tenth.
 FILTERS = 3
+# Once the rounding of the inputs moves this share of the state, whatever rest it comes to would be made by that.
+MOST_LEAK = 1e-3
+DOUBLE_IN_SINGLE = 2.0**-29
 # Beyond these, time and state count as infinite. float32 can hold both.
 FARTHEST_TIME, LARGEST_STATE = 1e30, 1e30
 # The times at which a resting state is tried for what time may still bring lie this factor apart.
@@ -38,7 +43,7 @@ FIRST_WINDOW, WINDING, LEAST_SPEED_KEPT = 256, 20.0, 0.99
 HOVERING = 1000.0
 # A state that stays within this share of the tolerance for a whole window has not moved.
 RESTING = 1e-3
-# A derivative may swing ever wider for long before it dies away, so its windows are this much longer.
+# A derivative may swing ever wider for long before it dies away, so it gets windows this much longer.
 PATIENCE_WITH_DERIVATIVES = 64
 
 # It is on its way; it is at rest; it has been so while a switch came and went; it cycles; it has left all bounds.
@@ -71,6 +76,7 @@ class SteadyStateTest(Settling):
 
     has_peaks: bool  # PEAK is kept
     looks: int
+    leak: float  # the share of the state that the rounding of the inputs may have moved between the last two
     since: float
     last_look: float
     next_look: float
@@ -101,8 +107,6 @@ class SteadyStateTest(Settling):
         self.since = self.last_look = self.next_look = self.clock.now()
         self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
         self.looks = 0
-        if self.system.depth:
-            self.window *= PATIENCE_WITH_DERIVATIVES
         self.vectors.copy(LAST_LOOK, STATE)
         self.open_window()
 
@@ -129,10 +133,12 @@ class SteadyStateTest(Settling):
         speed, verdict = self.path / max(self.clock.now() - self.opened, 1e-300), MOVING
         if self.width <= RESTING and self.clock.base > self.opened:
             verdict = UNDISTURBED
-        elif self.path >= WINDING * self.farthest and speed >= LEAST_SPEED_KEPT * self.mean_speed:
-            verdict = CYCLING
+        elif self.path >= WINDING * self.farthest:
+            is_due = not self.system.depth or self.window > PATIENCE_WITH_DERIVATIVES * FIRST_WINDOW
             if self.width < HOVERING and not self.control.must_damp:
-                self.control.must_damp, verdict, speed = True, MOVING, math.inf
+                self.control.must_damp, speed = True, math.inf
+            elif is_due and speed >= LEAST_SPEED_KEPT * self.mean_speed:
+                verdict = CYCLING
         self.mean_speed, self.window, self.window_since = speed, 2 * self.window, self.opened
         self.open_window()
         return verdict
@@ -141,15 +147,18 @@ class SteadyStateTest(Settling):
         if self.clock.now() - self.since > FARTHEST_TIME or self.vectors.largest(STATE) > LARGEST_STATE:
             return LOST
         verdict = self.watch_window()
-        if verdict == MOVING and self.is_at_rest():
+        if verdict != MOVING or self.clock.now() < self.next_look:
+            return verdict
+        is_at_rest = self.is_at_rest()
+        if self.leak > MOST_LEAK:
+            return LOST
+        if is_at_rest:
             self.window_since = math.inf
             return AT_REST
-        return verdict
+        return MOVING
 
     def is_at_rest(self) -> bool:
         vectors, now = self.vectors, self.clock.now()
-        if now < self.next_look:
-            return False
         interval, self.last_look = now - self.last_look, now
         self.next_look = self.since + LOOK_FACTOR * (now - self.since)
         # Rounding makes a derivative drift along a conserved direction, which its tolerance must allow for.
@@ -159,6 +168,8 @@ class SteadyStateTest(Settling):
         vectors.copy(LAST_LOOK, STATE)
         self.discount_leaks(interval)
         earlier, self.change = self.change, vectors.norm(SPARE)
+        is_nearly_there = self.quiet_looks >= QUIET_LOOKS and self.change < NEARLY_THERE
+        self.control.longest = LONGEST_SHARE * now if is_nearly_there else math.inf
         if not self.change <= 1:
             self.quiet_looks = self.quiet_looks + 1 if self.change < DYING * earlier else 0
             # Any nearer, and an error within the tolerance could carry it past a zero from which it runs away.
@@ -174,19 +185,26 @@ class SteadyStateTest(Settling):
         return is_still or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
 
     def discount_leaks(self, interval: float) -> None:
-        """Take off the change in SPARE what the rounding of float32 inputs can do to conserved totals in that time."""
+        """Take off the change in SPARE what the rounding of the inputs can do to conserved totals in that time."""
+        self.looks, self.leak = self.looks + 1, 0.0
+        if self.integrator.step.stepper != RUNGE_KUTTA:
+            self.discount_leak(interval, True)
+            self.discount_leak(DOUBLE_IN_SINGLE * interval, False)
+
+    def discount_leak(self, time: float, single: bool) -> None:
         vectors, system = self.vectors, self.system
-        self.looks += 1
-        if self.integrator.step.stepper == RUNGE_KUTTA or not system.blur_inputs(self.looks):
+        if not system.blur_inputs(self.looks, single):
             return
         system.slope(self.clock.t, STATE, ARG)
-        system.blur_inputs(0)
+        system.blur_inputs(0, single)
         system.slope(self.clock.t, STATE, EXTRA)
         vectors.axpby(ARG, 1.0, ARG, -1.0, EXTRA)
         for _ in range(FILTERS):
             self.integrator.solver.solve(ARG, vectors.rows)
             vectors.keep_differential(ARG)
-        vectors.discount(SPARE, ARG, NOISE_MARGIN * interval)
+        vectors.discount(SPARE, ARG, NOISE_MARGIN * time)
+        leak = time * vectors.worst_state(ARG) * vectors.rtol
+        self.leak = leak if self.leak < leak < math.inf else self.leak
 
     def choose_rest(self) -> None:
         """Put the state to be judged in REST, and its slope in EXTRA.
@@ -221,6 +239,7 @@ class SteadyStateTest(Settling):
         return self.vectors.norm(SPARE)
 
     def wait_until(self, elapsed: float) -> None:
+        self.control.longest = math.inf
         self.next_look, self.quiet_looks = max(self.next_look, elapsed), 0
 
     def next_change(self) -> float:

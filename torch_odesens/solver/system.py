@@ -47,7 +47,7 @@ class System(Record):
         """The first output time after `t` that is still to come, or infinity."""
 
     @abstractmethod
-    def blur_inputs(self, pattern: int) -> bool:
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
         """As `Batch.blur_inputs`."""
 
     @abstractmethod
@@ -118,9 +118,9 @@ class ForwardSystem(System):
         self.cursor = k
         return times[k] - base if k < self.batch.time_count else math.inf
 
-    def blur_inputs(self, pattern: int) -> bool:
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
         self.programs.controls[STAMP] += 1
-        return self.batch.may_blur and self.batch.blur_inputs(pattern)
+        return self.batch.may_blur and self.batch.blur_inputs(pattern, single)
 
     def recover(self) -> bool:
         if self.can_release and not self.programs.controls[LIVE]:

@@ -152,5 +152,9 @@ class Vectors(FusedPasses):
         """out = STATE, with zero for each entry that is within both its FLOOR and rtol of its PEAK."""
 
     @abstractmethod
+    def drop_unresolved(self, x: int) -> None:
+        """Set each entry that is within its tolerance to zero."""
+
+    @abstractmethod
     def discount(self, x: int, noise: int, factor: float) -> None:
         """x = max(|x| - factor |noise|, 0), where the noise is finite."""

@@ -14,7 +14,6 @@ from torch.overrides import TorchFunctionMode
 
 from .. import torch_private as private
 from ..graph.arrays import concatenate, gather, positions, split
-from ..graph.kinks import is_switch
 from ..graph.node import Node, Shape
 from ..model.floors import with_floors
 from ..model.model import Crossing, EventRule, Model, state_leaf
@@ -177,8 +176,8 @@ def _check_condition(condition: Node) -> None:
     pending, seen = [condition], {condition}
     while pending:
         node = pending.pop()
-        if node.op.name == "eq" and is_switch(node.args[0]) and node.args[0].op.name == "side":
-            if not node.args[0].from_state:
+        if node.op.name == "eq" and node.args[0].op.name in ("side", "neg"):
+            if node.varying and not node.from_state:
                 raise ValueError(
                     "An event's condition compares a function of the time with == or !=, which changes only for an "
                     "instant. Write t >= 5 in place of t == 5, or give the times as Event(time=...)."

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, Gradients
-from ...solver.progress import REACHED, SUMMARY_SIZE
+from ...solver.progress import SUMMARY_SIZE
 from ...solver.records import Floats, Ints, Record
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
 from .primitives import magnitude_bits, moved
@@ -87,12 +87,14 @@ class NativeBatch(Batch):
         copy_floats(vectors.at(STATE), self.all_initial.of(member), vectors.entries)
         copy_floats(vectors.at(ATOL), self.all_atol.of(member), vectors.entries)
 
-    def blur_inputs(self, pattern: int) -> bool:
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
         found = False
         for k in range(self.data_count if pattern else 0):
-            bits, self.other_data[k] = magnitude_bits(self.data[k]), self.data[k]
-            if bits & (1 << (DOUBLE_BITS - SINGLE_BITS)) - 1 == 0 and bits & (1 << (DOUBLE_BITS - ROUND_BITS)) - 1:
-                self.other_data[k] *= 1 + irregular(pattern * (k + 1) * (k + pattern)) * 2.0 ** (1 - SINGLE_BITS)
+            digits, self.other_data[k] = magnitude_bits(self.data[k]) % 2 ** (DOUBLE_BITS - 1), self.data[k]
+            leading = digits >> (DOUBLE_BITS - SINGLE_BITS)
+            is_single = digits == leading << (DOUBLE_BITS - SINGLE_BITS)
+            if is_single == single and digits % 2 ** (DOUBLE_BITS - ROUND_BITS) != 0:
+                self.other_data[k] *= 1 + irregular(pattern * leading) * 2.0 ** (1 - SINGLE_BITS)
                 found = True
         if found or not pattern:
             self.data, self.other_data = self.other_data, self.data
@@ -170,12 +172,12 @@ class NativeGradients(Gradients):
             values = moved(self.cotangents, row * size + max(row + 1 - batch.time_count, 0))
             for k in range(size):
                 given[k] = max(given[k], abs(values[k]))
-        strongest, faintest, reached = 0.0, math.inf, abs(batch.summary[REACHED] - batch.origin)
+        strongest, faintest = 0.0, math.inf
         for k in range(size + batch.event_capacity):
             if k < size:
                 change = given[k] * self.sizes[k]
             else:
-                change = abs(self.event_cotangents[(k - size) * (size + 1)]) * reached
+                change = abs(self.event_cotangents[(k - size) * (size + 1)]) * batch.last_event
             if change > 0:
                 strongest, faintest = max(strongest, change), min(faintest, change)
         return max(faintest, FAINTEST_SHARE * strongest) if strongest > 0 else 1.0

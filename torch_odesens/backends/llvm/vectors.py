@@ -231,6 +231,11 @@ class NativeVectors(Vectors):
         for k in range(self.entries):
             to[k] = 0.0 if abs(state[k]) <= min(floor[k], self.rtol * peak[k]) else state[k]
 
+    def drop_unresolved(self, x: int) -> None:
+        values, scale = self.at(x), self.at(SCALE)
+        for k in range(self.entries):
+            values[k] = 0.0 if abs(values[k]) * scale[k] <= 1 else values[k]
+
     def discount(self, x: int, noise: int, factor: float) -> None:
         values, allowed = self.at(x), self.at(noise)
         for k in range(self.entries):

@@ -96,7 +96,7 @@ class TrackedBatch(Batch):
     def select(self, member: int) -> None:
         self.held[STATE], self.held[ATOL] = self.y0, self.atol
 
-    def blur_inputs(self, pattern: int) -> bool:
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
         """It has none of its own."""
         return False
 

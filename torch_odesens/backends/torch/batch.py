@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, Gradients
-from ...solver.progress import REACHED
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
 from ..contract import AdjointTask, Array, Task
 from .vectors import TorchVectors, irregular
@@ -34,16 +33,16 @@ class TorchBatch(Batch):
         self.vectors.held[STATE] = of_member(task.initial, member)
         self.vectors.held[ATOL] = of_member(task.atol, member)
 
-    def blur_inputs(self, pattern: int) -> bool:
-        exact, count = [of_member(x, self.member) for x in self.task.inputs], 0
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
+        exact = [of_member(x, self.member) for x in self.task.inputs]
         self.inputs, self.bound = list(exact), {}
+        # In float32, the state's own rounding is as large.
         for k, x in enumerate(exact if pattern and self.vectors.dtype == torch.float64 else ()):
-            digits, places = x.double().frexp().mantissa, count + torch.arange(len(x), device="cpu")
-            is_rounded = ((digits * 2**SINGLE_BITS).frac() == 0) & ((digits * 2**ROUND_BITS).frac() != 0)
-            shares = irregular(pattern * (places + 1) * (places + pattern)).to(digits) * 2.0 ** (1 - SINGLE_BITS)
+            digits = x.double().frexp().mantissa.abs().nan_to_num(0, 0)
+            leading = digits * 2**SINGLE_BITS
+            is_rounded = ((leading.frac() == 0) == single) & ((digits * 2**ROUND_BITS).frac() != 0)
             if is_rounded.any():
-                self.inputs[k] = x * (1 + is_rounded * shares)
-            count += len(x)
+                self.inputs[k] = x * (1 + is_rounded * irregular(pattern * leading.floor()) * 2.0 ** (1 - SINGLE_BITS))
         return any(new is not old for new, old in zip(self.inputs, exact, strict=True))
 
     def store(self, output: int, vector: int) -> None:
@@ -71,8 +70,7 @@ class TorchGradients(Gradients):
         sizes = torch.maximum(self.batch.vectors.held[PEAK][0], task.least_sizes)
         units = 1 / sizes.clamp(min=1)
         shares = (task.atol * units).clamp(LEAST_ROUNDINGS * vectors.resolution).clamp(max=vectors.rtol)
-        reached = abs(self.batch.summary[REACHED] - self.batch.origin)
-        changes = torch.cat([given * sizes, events[:, 0].abs() * reached])
+        changes = torch.cat([given * sizes, events[:, 0].abs() * self.batch.last_event])
         strongest = changes.amax().item() or 1.0
         change = max(changes.masked_fill(changes == 0, strongest).amin().item(), FAINTEST_SHARE * strongest)
         share = shares.masked_fill(given == 0, shares.amax().item()).amin().item()

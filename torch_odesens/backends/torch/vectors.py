@@ -140,5 +140,8 @@ class TorchVectors(Vectors):
         state = self.held[STATE]
         self.held[out] = state.masked_fill(state.abs() <= self.held[FLOOR].minimum(self.rtol * self.held[PEAK]), 0)
 
+    def drop_unresolved(self, x: int) -> None:
+        self.held[x] = self.held[x].masked_fill(self.held[x].abs() * self.held[SCALE] <= 1, 0)
+
     def discount(self, x: int, noise: int, factor: float) -> None:
         self.held[x] = (self.held[x].abs() - factor * self.held[noise].abs().nan_to_num_(0, 0)).clamp_(min=0)

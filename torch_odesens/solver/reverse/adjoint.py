@@ -41,6 +41,16 @@ class AdjointSystem(System):
         self.position, self.clock = position, Clock()
         self.reads_time = position.forward.system.reads_time
 
+    def slot_at(self, local: float) -> int:
+        """That of the stored step at a local time of the forward clock."""
+        trajectory, top = self.position.trajectory, self.position.entry
+        slot = min(max(self.cursor, self.bottom), top)
+        while slot > self.bottom and local < trajectory.read(slot, START):
+            slot -= 1
+        while slot < top and local > trajectory.read(slot, REACHED):
+            slot += 1
+        return slot
+
     def follow(self, t: float) -> float:
         """Put the forward solution in its ARG, and give its local time."""
         position, trajectory, local = self.position, self.position.trajectory, -self.clock.elapsed(t)
@@ -48,13 +58,8 @@ class AdjointSystem(System):
             trajectory.restore_controls(position.entry)
             position.forward.vectors.copy(ARG, trajectory.first_vector(position.entry))
             return trajectory.read(position.entry, REACHED) - local
-        slot = min(max(self.cursor, self.bottom), position.entry)
-        while slot > self.bottom and local < trajectory.read(slot, START):
-            slot -= 1
-        while slot < position.entry and local > trajectory.read(slot, REACHED):
-            slot += 1
-        self.cursor = slot
-        trajectory.load_step(slot, position.step)
+        self.cursor = self.slot_at(local)
+        trajectory.load_step(self.cursor, position.step)
         forward = position.forward
         forward.integrator.stepper.interpolate(position.step, local, ARG, forward.vectors.rows, False)
         if self.can_polish and self.polisher.active:
@@ -102,8 +107,8 @@ class AdjointSystem(System):
                 high = middle
         return position.base - times[low - 1] - self.clock.base if low else math.inf
 
-    def blur_inputs(self, pattern: int) -> bool:
-        return self.position.forward.system.blur_inputs(pattern)
+    def blur_inputs(self, pattern: int, single: bool) -> bool:
+        return self.position.forward.system.blur_inputs(pattern, single)
 
     def recover(self) -> bool:
         if self.position.lifts or not self.position.forward.system.can_lift:
@@ -153,11 +158,9 @@ class AdjointRule(Rule):
         # Counting from a nearby time leaves digits for the short steps at the start of the stretch.
         if control.adaptive and clock.t > -0.5 * clock.base:
             clock.rebase()
-        if not control.failures:
-            far = min(self.system.cursor, position.entry) - MOST_STEPS_SPANNED
-            control.reach = 0.0
-            if far > self.system.bottom:
-                control.reach = -clock.now() - position.trajectory.read(far, START)
+        far, control.reach = self.system.slot_at(-clock.now()) - MOST_STEPS_SPANNED, 0.0
+        if far > self.system.bottom:
+            control.reach = -clock.now() - position.trajectory.read(far, START)
         if not self.integrator.try_step():
             return
         if position.gradients.pools_states or position.gradients.pools_parameters:

@@ -26,6 +26,7 @@ class Auto(Stepper):
     can_be_stiff: bool
     is_changing: bool
     steps: int  # by the present method
+    longest: float  # of those since the last look
     looks: int  # in a row that favoured the other one
     patience: int  # how many of those it takes to leave the stiff method, which grows as that proves wrong
 
@@ -51,6 +52,7 @@ class Auto(Stepper):
 
     def use(self, stiff: bool) -> None:
         self.is_stiff, self.is_changing, self.steps, self.looks = stiff, False, 0, 0
+        self.longest = 0.0
         if stiff:
             self.current = self.stiff
         else:
@@ -82,10 +84,10 @@ class Auto(Stepper):
         elif control.must_damp:
             self.is_changing = not self.is_stiff
         elif passed:
-            self.steps += 1
+            self.steps, self.longest = self.steps + 1, max(self.longest, self.step.span)
             if self.steps % (STIFF_INTERVAL if self.is_stiff else EXPLICIT_INTERVAL) == 0:
                 favours_other = self.looks_mild() if self.is_stiff else self.looks_stiff()
-                self.looks = self.looks + 1 if favours_other else 0
+                self.looks, self.longest = self.looks + 1 if favours_other else 0, 0.0
                 self.is_changing = self.looks >= (self.patience if self.is_stiff else LOOKS)
         return passed
 
@@ -94,8 +96,11 @@ class Auto(Stepper):
         least = LEAST_STEPS_LEFT_IF_COSTLY if self.stiff.newton.solver.costly else LEAST_STEPS_LEFT
         if self.clock.end - self.clock.now() < least * self.step.span:
             return False
-        reach = explicit.fastest_rate() * self.step.span
-        return reach > explicit.stable_reach() or reach > max(LONG_STEP, SEPARATION * explicit.own_change())
+        # At the edge of stability, long steps may take turns with short ones.
+        rate = explicit.fastest_rate()
+        if rate * self.longest > explicit.stable_reach():
+            return True
+        return rate * self.step.span > max(LONG_STEP, SEPARATION * explicit.own_change())
 
     def looks_mild(self) -> bool:
         """By power iteration on x - (I - c J)^-1 x, whose eigenvalues are near one for stiff modes and else small."""

@@ -91,14 +91,16 @@ class Radau(Stepper):
             weights[1 + i] = factor * (a + x * (2 * b + 3 * c * x) if slope else x * (a + x * (b + c * x)))
 
     def predict(self, h: float) -> None:
-        """Carry the last step's polynomial on."""
+        """Carry the last step's polynomial on, but not its noise, which would grow faster than iterations remove it."""
         vectors = self.vectors
+        vectors.weigh(START, START)
         for i in range(STAGES):
             if self.has_past:
                 self.set_weights(1 + self.nodes[i] * h / self.past.span, False, 1.0)
                 vectors.weights[0] = 0.0
                 vectors.weights[STAGES] -= 1.0
                 vectors.combine(INCREMENTS + i, KEPT, 1 + STAGES, vectors.rows)
+                vectors.drop_unresolved(INCREMENTS + i)
             else:
                 vectors.clear(INCREMENTS + i)
 

@@ -317,7 +317,7 @@ class Crossings(Switching):
             batch.fired[progress.events] = event
             if batch.keeps_results:
                 self.programs.report(time, progress.events, grazes)
-        progress.events += 1
+        progress.events, batch.last_event = progress.events + 1, self.clock.now()
         if resets:
             self.jump()
         if resets and grazes:

@@ -8,6 +8,7 @@ from .locator import Locator
 
 # One push of this many tolerances shows which margins are near enough to zero for a closer look.
 FIRST_LOOK = 32.0
+EARLIER_SHARE = 0.1
 
 
 class NoiseFilter(Record):
@@ -39,7 +40,7 @@ class NoiseFilter(Record):
             old = slack = controls[place]
             margin = end[switch] - old
             if abs(margin) <= abs(pushed[switch] - end[switch]):
-                band = self.band(switch, time)
+                band = self.band(switch)
                 if abs(margin) <= band and not (self.is_wary and locator.peaks[switch] > old + 2 * band):
                     slack = max(old, 2 * band)
             # A margin that leaves its noise, or passes zero for good within the step, is exact again.
@@ -48,9 +49,14 @@ class NoiseFilter(Record):
             controls[place] = slack
             start[switch] += slack - old
 
-    def band(self, switch: int, time: float) -> float:
-        locator, controls = self.locator, self.programs.controls
-        count = locator.margins.count
+    def band(self, switch: int) -> float:
+        """Its noise, if it is at rest at the end of the step and a little earlier. At a turning point it is not."""
+        locator, controls, step = self.locator, self.programs.controls, self.locator.integrator.step
+        count, earlier = locator.margins.count, step.end - EARLIER_SHARE * step.span
         locator.margins.copy(controls, MODES + BEFORE_INSTANT * count, controls, MODES, count)
         controls[TRIGGER], controls[INTERVAL] = switch, locator.clock.now()
-        return self.programs.ask(NOISE_BAND, time, STATE, SCALE)
+        locator.integrator.interpolate(earlier, SPARE, 1, False)
+        self.vectors.weigh(STATE, STATE)
+        if not self.programs.ask(NOISE_BAND, locator.system.time_at(earlier), SPARE, SCALE) > 0:
+            return 0.0
+        return self.programs.ask(NOISE_BAND, locator.system.time_at(step.end), STATE, SCALE)
