@@ -2,19 +2,20 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .cases import Case
 from .measurement import QUANTITIES
 from .verdicts import Finding, Verdict
 
 REASON_WIDTH = 200
+VERDICTS = (Verdict.RIGHT, Verdict.WARNED, Verdict.REFUSED, Verdict.MISS, Verdict.CRASH)
 
 
 def report(cases: Sequence[Case], findings: Sequence[Finding]) -> str:
     """Every case that was not simply right, then a table for each setting, then the totals."""
     lines = []
-    for verdict in list(Verdict)[1:]:
+    for verdict in VERDICTS[1:]:
         for case, finding in zip(cases, findings, strict=True):
             if finding.verdict is verdict:
                 lines += [f"{verdict.value}: {finding.reason[:REASON_WIDTH]}", f"    {case.command()}"]
@@ -23,7 +24,7 @@ def report(cases: Sequence[Case], findings: Sequence[Finding]) -> str:
         groups = defaultdict(list)
         for case, finding in zip(cases, findings, strict=True):
             groups[getattr(case, setting)].append(finding)
-        lines += ["", _line(setting, [verdict.value for verdict in Verdict], QUANTITIES)]
+        lines += ["", table_line(setting, {verdict: verdict.value for verdict in VERDICTS}, QUANTITIES)]
         lines += [_row(name, group) for name, group in sorted(groups.items())]
     return "\n".join([*lines, "", _row(f"all {len(cases)}", findings)])
 
@@ -37,9 +38,9 @@ def _row(name: str, findings: Sequence[Finding]) -> str:
             spreads.append(f"{statistics.median(errors):.2g} / {max(errors):.3g}")
         else:
             spreads.append("-")
-    return _line(name, [str(counts[verdict]) for verdict in Verdict], spreads)
+    return table_line(name, {verdict: str(counts[verdict]) for verdict in VERDICTS}, spreads)
 
 
-def _line(name: str, counts: Sequence[str], spreads: Sequence[str]) -> str:
-    columns = [count.rjust(len(verdict.value) + 2) for count, verdict in zip(counts, Verdict, strict=True)]
-    return f"{name:19}" + "".join(columns) + "".join(f"{spread:>20}" for spread in spreads)
+def table_line(name: str, counts: Mapping[Verdict, str], spreads: Sequence[str] = ()) -> str:
+    columns = [count.rjust(len(verdict.value) + 2) for verdict, count in counts.items()]
+    return f"{name:24}" + "".join(columns) + "".join(f"{spread:>20}" for spread in spreads)

@@ -37,11 +37,14 @@ DIFFERENCES_BOUND = 1e-5
 
 
 class Verdict(Enum):
-    """How a case ended, from the best to the worst."""
+    """How a case ended, from the best to the worst. Only the search is undecided, or finds false alarms or failures."""
 
     RIGHT = "right"
+    UNDECIDED = "undecided"
     WARNED = "warned"
+    FALSE_ALARM = "false alarm"
     REFUSED = "refused"
+    FAILED = "failed"
     MISS = "silent miss"
     CRASH = "crash"
 

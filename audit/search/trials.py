@@ -1,0 +1,102 @@
+"""A trial is one way to solve a model. A case is a model with its trials, and a seed determines both."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from ..cases import ATOL_OVER_RTOL, METHODS, Kind
+from ..draws import Draws
+from .grammar import BLOCK, draw_model
+from .model import Model, Precision
+
+STIFF_METHODS = [name for name, kind in METHODS.items() if kind is Kind.STIFF]
+EXPLICIT_METHODS = [name for name, kind in METHODS.items() if kind is Kind.EXPLICIT]
+RULES = ("forward", "adjoint")
+TOLERANCES = (1e-5, 1e-6, 1e-6, 1e-6, 1e-7, 1e-8)
+HESSIAN_SHARE = 0.3
+TORCH_SHARE = 0.01
+# An explicit method gets a horizon of at most this many of the fastest time constants.
+EXPLICIT_HORIZON = 1e3
+
+
+class Change(Enum):
+    """Another way to pose the model, which must not change the result."""
+
+    NONE = "as drawn"
+    SPLIT = "split span"
+    TAIL = "quiet tail"
+    UNITS = "other units"
+    DAE = "as a DAE"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The settings of a solve, and what is taken from it.
+
+    Attributes:
+        order: of the highest derivative.
+        watched: the states whose derivatives are taken, each as a loss of its own.
+        reads_all_times: a loss is the sum over the output times, and not the last alone.
+        is_precomputed: the model's coefficients are computed outside func.
+    """
+
+    method: str
+    rule: str
+    rtol: float
+    order: int
+    watched: tuple[str, ...]
+    reads_all_times: bool = False
+    is_precomputed: bool = False
+    change: Change = Change.NONE
+    engine: str = "native"
+
+    @property
+    def atol(self) -> float:
+        """In each state's size."""
+        return ATOL_OVER_RTOL * self.rtol
+
+    def __str__(self) -> str:
+        return f"{self.method}, {self.rule}, {self.engine}, rtol {self.rtol:g}, {self.change.value}"
+
+
+@dataclass(frozen=True)
+class Case:
+    seed: int
+    model: Model
+    trials: tuple[Trial, ...]
+
+
+def draw_case(seed: int) -> Case:
+    """Each stiff method gets a trial, and an explicit one does if it suits. Both rules occur, and two changes."""
+    model, form, draw = draw_model(seed), Draws(f"changes {seed // BLOCK}"), Draws(f"trials {seed}")
+    order = 2 if form.chance(HESSIAN_SHARE) else 1
+    changes = [Change.NONE, form.choice(list(Change)), form.choice(list(Change)), Change.NONE]
+    turn = draw.choice(range(len(STIFF_METHODS)))
+    methods = STIFF_METHODS[turn:] + STIFF_METHODS[:turn]
+    is_short = model.times[-1] <= EXPLICIT_HORIZON * model.fastest
+    if is_short and model.is_ode:
+        methods.append(draw.choice(EXPLICIT_METHODS))
+    trials = []
+    for k, (method, change) in enumerate(zip(methods, changes, strict=False)):
+        on_torch = draw.chance(TORCH_SHARE) and is_short
+        is_loose = on_torch or model.precision is Precision.SINGLE
+        trial = Trial(
+            method=method,
+            rule=RULES[(seed + k) % 2],
+            rtol=TOLERANCES[0] if is_loose else draw.choice(TOLERANCES),
+            order=1 if on_torch else order,
+            watched=tuple(dict.fromkeys(draw.choice(model.names) for _ in range(1 if on_torch else 3))),
+            reads_all_times=draw.chance(0.5),
+            is_precomputed=form.chance(0.5),
+            change=change if suits(change, model) else Change.NONE,
+            engine="torch" if on_torch else "native",
+        )
+        trials.append(trial)
+    return Case(seed, model, tuple(trials))
+
+
+def suits(change: Change, model: Model) -> bool:
+    if change is Change.SPLIT:
+        return len(model.times) > 1
+    if change is Change.TAIL:
+        return model.is_quiet and model.times[-1] < 1e6 * model.slowest
+    return change is not Change.DAE or model.is_ode
