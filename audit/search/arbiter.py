@@ -23,7 +23,7 @@ from .model import Array, Model
 SHIFTS = (0, -2, -1, 1, 2)
 STENCILS = np.array([[12, 0, 0, 0, 0], [0, 1, -8, 8, -1], [-30, -1, 16, 16, -1]]) / 12
 # For each method, about a second's worth.
-MOST_STEPS = {LSODA: 40_000, BDF: 6_000, Radau: 3_000}
+MOST_STEPS = {LSODA: 50_000, BDF: 6_000, Radau: 3_000}
 
 Field = Callable[[float, Array], Array]
 Mask = NDArray[np.bool_]
@@ -40,7 +40,7 @@ class Effort:
     Attributes:
         atol: in each state's size.
         shift: the relative change of the constants between copies.
-        infinity: the time that stands for it, in slowest time constants.
+        infinity: the time that stands for it, as a multiple of `Model.settled`.
         methods: each is tried if those before it fail.
         is_careless: once in each decade of time, states beneath atol are set to -atol, as a solver may leave them.
     """
@@ -48,7 +48,7 @@ class Effort:
     rtol: float
     atol: float
     shift: float = 1e-3
-    infinity: float = 1e9
+    infinity: float = 1
     methods: tuple[type[OdeSolver], ...] = (LSODA, BDF)
     is_careless: bool = False
 
@@ -78,11 +78,18 @@ def arbitrate(model: Model, order: int, effort: Effort) -> Answer:
     raise ArbiterError(str(failure))
 
 
+def _lgamma(x: SX) -> SX:
+    """Stirling's series at x + 12, which is good to 2e-11, and the recurrence."""
+    z = x + 12
+    series = (z - 0.5) * casadi.log(z) - z + math.log(2 * math.pi) / 2 + 1 / (12 * z) - 1 / (360 * z**3)
+    return series + 1 / (1260 * z**5) - sum(casadi.log(x + k) for k in range(12))
+
+
 FUNCTIONS = {
     "clamp": lambda x, min: casadi.fmax(x, min),
     "positive": lambda x: casadi.fmax(x, 0),
     "sigmoid": lambda x: 1 / (1 + casadi.exp(casadi.fmin(-x, 300))),
-    "lgamma": math.lgamma,
+    "lgamma": _lgamma,
     "stack": lambda entries: casadi.horzcat(*entries).T,
     **{name: getattr(casadi, name) for name in ("cos", "exp", "expm1", "sin")},
 }
@@ -167,7 +174,7 @@ class _Run:
     def __init__(self, copies: _Copies, effort: Effort, method: type[OdeSolver]) -> None:
         self.copies, self.effort, self.method, self.model = copies, effort, method, copies.model
         self.atol = effort.atol * np.tile(self.model.sizes, copies.count)
-        self.times = [time if time < math.inf else effort.infinity * self.model.slowest for time in self.model.times]
+        self.times = [time if time < math.inf else effort.infinity * self.model.settled for time in self.model.times]
         self.outputs: list[Array] = []
         self.visited: list[Array] = []
         self.is_armed = ~copies.is_timed

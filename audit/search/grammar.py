@@ -45,13 +45,14 @@ def michaelis_menten(s: Sketch, x: str) -> tuple[str, str]:
 
 def hill(s: Sketch, x: str) -> tuple[str, str]:
     s.drains = s.settles = False
-    power = s.form.choice([f"({x} / {{}}) ** 2", f"({x} / {{}}) ** 4", f"clamp({x} / {{}}, min=0) ** 2.5"])
-    power = power.format(s.level(0.01, 1))
+    ratio = f"positive({x}) / {s.level(0.01, 1)}"
+    power = s.form.choice([f"({ratio}) ** 2", f"({ratio}) ** 4", f"clamp({ratio}, min=0) ** 2.5"])
     return "Hill", f"{s.rate()} * {s.unit} * {power} / (1 + {power})"
 
 
 def fractional_order(s: Sketch, x: str) -> tuple[str, str]:
-    order = s.form.choice([0.3, 0.5, 0.5, 0.75, 1.5])
+    """Below 1 only for a reactant that runs out. One that is being made would start with an infinite Jacobian."""
+    order = s.form.choice([0.3, 0.5, 0.5, 0.75]) if x == s.amounts[0] else 1.5
     return "fractional order", f"{s.rate(1, 10)} * {s.unit} * clamp({x} / {s.unit}, min=0) ** {order}"
 
 
@@ -72,8 +73,9 @@ def chain(s: Sketch) -> None:
     if s.drains:
         s.term(*s.form.choice(LAWS)(s, s.amounts[-1]), (s.amounts[-1], -1))
     for source, product in itertools.pairwise(s.amounts):
-        s.term(*s.form.choice(LAWS)(s, source), (source, -1), (product, 1))
-        if s.form.chance(0.25):
+        law = s.form.choice(LAWS)
+        s.term(*law(s, source), (source, -1), (product, 1))
+        if s.form.chance(0.25) and law is not fractional_order:
             s.term("reversible", f"{s.rate(1, 10)} * {product}", (product, -1), (source, 1))
 
 
@@ -87,7 +89,7 @@ def rate_matrix(s: Sketch) -> None:
     """A Markov chain. The rounding of its diagonal is a true leak, which limits the finite horizons."""
     states = [s.state(s.level(1, 1)), s.state(), s.state()]
     s.precision = s.form.choice(list(Precision))
-    s.longest = 1e4 if s.precision is Precision.DOUBLE else 2
+    s.settled, s.longest = 100, 1e4 if s.precision is Precision.DOUBLE else 2
     rates = {pair: s.rate(1, 10, fitted=True) for pair in itertools.permutations(states, 2)}
     for x in states:
         rates[x, x] = "-" + " - ".join(rates[x, other] for other in states if other != x)
@@ -174,12 +176,17 @@ def integral(s: Sketch) -> None:
 
 
 def catalyst(s: Sketch) -> None:
-    """It is used up and given back in the same row, beside its own slow decay."""
-    x, helper = s.form.choice(s.amounts), s.state(s.level(0.1, 1))
+    """It is used up and given back in the same row. It converts an amount, or is an amount that makes a product."""
+    x, other = s.form.choice(s.amounts), s.state(s.level(0.1, 1))
+    if s.form.chance(0.7):
+        s.term("catalyst", f"{s.rate(0.001, 10)} * {other}", (other, -1))
     if s.form.chance(0.5):
-        s.term("catalyst", f"{s.rate(0.001, 1)} * {helper}", (helper, -1))
-    rate = f"{s.rate()} / {s.unit} * {helper} * {x}"
-    s.term("catalyst", rate, (x, -1), (s.state(), 1), (helper, -1), (helper, 1))
+        rate = f"{s.rate(1, 1e6)} / {s.unit} * {other} * {x}"
+        s.term("catalyst", rate, (x, -1), (other, -1), (s.state(), 1), (other, 1))
+    else:
+        product = s.state()
+        s.term("catalyst", f"{s.rate(1, 1e6)} * {other}", (other, -1), (other, 1), (product, 1))
+        s.term("catalyst", f"{s.rate()} * {product}", (product, -1))
 
 
 def _fast_exchange(s: Sketch, ingredient: str, opening: str) -> None:
@@ -219,11 +226,9 @@ def forcing(s: Sketch) -> None:
     s.cycles(5 * period / s.tau)
 
 
-def transit(s: Sketch) -> None:
-    """Absorption through a fitted number of compartments."""
-    count, elapsed = s.constant("n", s.draw.number(2, 5), fitted=True), f"(t / {s.tau} + 0.001)"
-    shape = f"{elapsed} ** {count} * exp(-{elapsed} - lgamma({count} + 1))"
-    s.term("lgamma", f"{typed(s.unit / s.tau)} * {shape}", (s.amounts[0], 1))
+def special_input(s: Sketch) -> None:
+    """A supply in the shape of 1 / Gamma."""
+    s.term("lgamma", f"{s.rate(1, 2)} * {s.unit} * exp(-lgamma(1 + t / {s.tau}))", (s.amounts[0], 1))
 
 
 def doses(s: Sketch) -> None:
@@ -249,12 +254,16 @@ def threshold(s: Sketch) -> None:
 
 
 def tiny_threshold(s: Sketch) -> None:
-    """A tank empties at a steady speed to a level near atol, and is refilled."""
-    full, level = s.level(1, 5), s.constant("c", s.unit / s.draw.number(1e7, 5e9))
-    tank = s.state(full)
-    s.term("threshold near atol", f"{s.rate(1, 2)} * {s.unit}", (tank, -1))
-    s.triggers.append(Trigger("threshold near atol", {tank: full}, function=f"{tank} - {level}", direction=-1))
-    s.cycles(10)
+    """A level near atol. A tank falls to it at a steady speed and is refilled, or a population dies out there."""
+    name, full, level = "threshold near atol", s.level(1, 5), s.constant("c", s.unit / s.draw.number(1e7, 2e9))
+    x = s.state(full)
+    if s.form.chance(0.3):
+        s.term(name, f"{s.rate(1, 2)} * {s.unit}", (x, -1))
+        s.triggers.append(Trigger(name, {x: full}, function=f"{x} - {level}", direction=-1))
+        s.cycles(10)
+    else:
+        s.term(name, f"{s.rate(10, 100)} * {x}", (x, -1))
+        s.triggers.append(Trigger(name, {x: f"0 * {x}"}, function=f"{x} - {level}", direction=-1, once=True))
 
 
 def peak(s: Sketch) -> None:
@@ -268,9 +277,18 @@ def peak(s: Sketch) -> None:
 
 def mode(s: Sketch) -> None:
     """A pump fills a tank until an event turns it off, after which the event's function stays at zero."""
-    on, tank = s.state("1.0", size=1), s.state()
+    on, tank, full = s.state("1.0", size=1), s.state(), s.level(0.2, 2)
     s.term("mode", f"{s.rate(1, 10)} * {s.unit} * {on}", (tank, 1), (s.amounts[0], 1))
-    s.triggers.append(Trigger("mode", {on: f"0 * {on}"}, function=f"{on} * ({tank} - {s.level(0.2, 2)})"))
+    function = s.form.choice([f"{on} * ({tank} - {full})", f"{tank} - {full}"])
+    s.triggers.append(Trigger("mode", {on: f"0 * {on}", tank: full}, function=function, once=True))
+
+
+def clutch(s: Sketch) -> None:
+    """Two shafts slip until their speeds meet. From then on both move, and their difference stays at zero."""
+    slips, motor, load = s.state("1.0", size=1), s.state(s.level(1, 5)), s.state()
+    s.term("clutch", f"{s.rate(1, 10)} * {s.unit} * {slips}", (motor, -1), (load, 1))
+    s.term("clutch", f"{s.rate(0.1, 1)} * {motor}", (motor, -1), (load, -1))
+    s.triggers.append(Trigger("clutch", {slips: f"0 * {slips}", load: motor}, function=f"{load} - {motor}", once=True))
 
 
 def fast_binding(s: Sketch) -> None:
@@ -294,5 +312,5 @@ def absent_species(s: Sketch) -> None:
 
 ADDITIONS = (
     *(integral, integral, integral, integral, catalyst, catalyst, gate, gate, arrhenius, arrhenius, forcing, forcing),
-    *(transit, doses, doses, threshold, threshold, tiny_threshold, peak, mode, fast_binding, absent_species),
+    *(special_input, doses, doses, threshold, threshold, tiny_threshold, peak, mode, clutch, fast_binding, absent_species),
 )

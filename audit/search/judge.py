@@ -1,7 +1,7 @@
 """Decides whether a trial's result is a silent miss.
 
 Every trial is compared with the arbiter, and so with every other trial: the states at all output times, and the
-gradient and Hessian of each watched state along `Model.direction`, in which a constant's change is relative.
+gradient and Hessian of each loss along `Model.direction`, in which a constant's change is relative.
 
 **The error** is measured against `atol + rtol * size`. A state's size is its peak. A derivative's is its own largest
 magnitude at the outputs, and at least that of what it is a derivative of. The tolerances of a sum add up.
@@ -9,7 +9,8 @@ magnitude at the outputs, and at least that of what it is a derivative of. The t
 **A silent miss** is an unwarned error above `BOUND` tolerances that is also `MARGIN` times both
 
 - the difference between the arbiter's answers at two tight settings, and
-- the error of the arbiter's values at the trial's own tolerance, where it is careless of states beneath atol.
+- the error of the arbiter's values at the trial's own tolerance, where it is careless of states beneath atol. For
+  each order of derivative, that is the worst state's error times `DERIVATIVE_LOSS`.
 
 Any other error above the bound is **undecided**, and so is a model that the arbiter cannot solve. An exception is a
 **failure** if another method or rule succeeds, and a **refusal** if none does. A warning on a result that is within
@@ -48,8 +49,9 @@ from .trials import RULES, STIFF_METHODS, Case, Change, Trial
 BOUND = 100
 RIGHT_BOUND = 10
 MARGIN = 20
-TIGHT = Effort(rtol=1e-10, atol=1e-14)
-TIGHTER = Effort(rtol=1e-12, atol=1e-16, shift=3e-4, infinity=1e12, methods=(LSODA, Radau))
+DERIVATIVE_LOSS = 5
+TIGHT = Effort(rtol=1e-10, atol=1e-13)
+TIGHTER = Effort(rtol=5e-12, atol=1e-14, shift=3e-4, infinity=100, methods=(LSODA, Radau))
 # By order, the least rtol that is judged: differences resolve no more, and nor do constants in float32.
 RESOLUTION = (1e-9, 1e-7, 1e-6)
 SINGLE_RESOLUTION = 1e-6
@@ -70,7 +72,7 @@ class Result:
     """What the library gave.
 
     Attributes:
-        quantities: the states as [T, M], then the derivatives of the watched states' losses as [W], up to any `error`.
+        quantities: the states as [T, M], then the derivatives of the losses as [L], up to any `error`.
         warnings: for each of those, the first `AccuracyWarning` up to then, or "".
     """
 
@@ -99,7 +101,7 @@ def _quantities(model: Model, trial: Trial) -> Iterator[Tensor]:
     _, y = script["run"](p)
     yield y
     direction = p.detach() * p.new_tensor(list(model.direction().values()))
-    derivatives = [y[_rows(trial), model.names.index(name)].sum() for name in trial.watched]
+    derivatives = [y[_rows(trial), columns].sum() for columns in trial.columns(model)]
     for order in range(1, trial.order + 1):
         derivatives = [gradient(x, p, create_graph=order < trial.order) @ direction for x in derivatives]
         yield torch.stack(derivatives)
@@ -133,8 +135,9 @@ class _Comparison:
 
     def __init__(self, model: Model, trial: Trial, tight: Answer, answer: Callable[[Effort], Answer | None]) -> None:
         self.model, self.trial, self.tight, self.answer = model, trial, tight, answer
-        self.watched = [model.names.index(name) for name in trial.watched]
-        self.careless = Effort(trial.rtol, trial.atol, methods=(BDF, LSODA), is_careless=True)
+        self.columns = trial.columns(model)
+        # A capacitor passes the error of one of its nodes to the other.
+        self.peaks = np.maximum(tight.peaks, (tight.peaks * (model.mass() != 0)).max(1))
 
     def rule(self) -> Ruling:
         result = measure(self.model, self.trial)
@@ -147,26 +150,38 @@ class _Comparison:
         """From [T, M] to the shape of the quantity of that order."""
         if order == 0:
             return entries
-        return entries[_rows(self.trial)].sum(0)[self.watched]
+        return np.array([entries[_rows(self.trial), columns].sum() for columns in self.columns])
 
     def _errors(self, order: int, quantity: Array) -> Array:
         """Each entry's distance from the arbiter, in tolerances."""
         exact = self.tight.derivatives
-        sizes = np.maximum(self.tight.peaks, np.abs(exact[: order + 1]).max((0, 1)))
+        sizes = np.maximum(self.peaks, np.abs(exact[: order + 1]).max((0, 1)))
         least = 0 if self.model.precision is Precision.DOUBLE else SINGLE_RESOLUTION
         tolerances = self.trial.atol * self.model.sizes + max(self.trial.rtol, RESOLUTION[order], least) * sizes
         distances = np.abs(quantity - self._select(order, exact[order]))
         errors = distances / self._select(order, np.broadcast_to(tolerances, exact[0].shape))
         return np.nan_to_num(errors, nan=1e300)
 
+    def _careless_errors(self) -> Array | None:
+        """Each state's error at the trial's tolerance, by the better of two methods: either may have its own fault."""
+        efforts = [Effort(self.trial.rtol, self.trial.atol, methods=(x,), is_careless=True) for x in (BDF, LSODA)]
+        errors = [self._errors(0, answer.derivatives[0]).max(0) for answer in map(self.answer, efforts) if answer]
+        return min(errors, key=np.max, default=None)
+
     def _doubts(self, order: int) -> Array | float:
         """For each entry of a quantity, the error in tolerances that is no fault of the library."""
-        tighter, careless = self.answer(TIGHTER), self.answer(self.careless)
-        if tighter is None or careless is None:
+        tighter, amplified = self.answer(TIGHTER), self._careless_errors()
+        if tighter is None or amplified is None:
             return math.inf
         own = self._errors(order, self._select(order, tighter.derivatives[order]))
-        amplified = self._errors(0, careless.derivatives[0]).max(0)
-        return np.maximum(own, amplified if order == 0 else amplified.max())
+        return np.maximum(own, amplified if order == 0 else amplified.max() * DERIVATIVE_LOSS**order)
+
+    def _is_solvable(self) -> bool:
+        """Whether the arbiter is sure of the values, and also gets through at the trial's tolerance."""
+        tighter = self.answer(TIGHTER)
+        if tighter is None or self._errors(0, tighter.derivatives[0]).max() > BOUND:
+            return False
+        return self._careless_errors() is not None
 
     def _on_quantity(self, order: int, quantity: Array, warning: str) -> Ruling:
         errors = self._errors(order, quantity)
@@ -180,7 +195,7 @@ class _Comparison:
             return ruling(Verdict.RIGHT)
         is_miss = (errors > BOUND) & (errors > MARGIN * self._doubts(order))
         entry = np.unravel_index(np.argmax(errors * is_miss if is_miss.any() else errors), errors.shape)
-        place = f"y[{entry[0]}, {entry[-1]}]" if order == 0 else f"y[:, {self.watched[entry[0]]}]"
+        place = f"y[{entry[0]}, {entry[-1]}]" if order == 0 else f"y[:, {self.columns[entry[0]]}]"
         exact = self._select(order, self.tight.derivatives[order])[entry]
         reason = f"{quantity[entry]:.7g} for {exact:.7g} at {place}, off by {errors[entry]:.2g} tolerances"
         return ruling(Verdict.MISS if is_miss.any() else Verdict.UNDECIDED, reason=reason)
@@ -193,7 +208,7 @@ class _Comparison:
             return ruling(Verdict.CRASH)
         is_unsuited = isinstance(error, StiffnessError) and trial.method not in STIFF_METHODS
         is_cut_short = isinstance(error, MaxStepsError) and trial.engine == "torch"
-        if is_unsuited or is_cut_short or np.max(self._doubts(order)) > BOUND:
+        if is_unsuited or is_cut_short or not self._is_solvable():
             return ruling(Verdict.UNDECIDED)
         plain = replace(trial, order=order, change=Change.NONE, is_precomputed=False, engine="native")
         for rule in RULES if order else [trial.rule]:

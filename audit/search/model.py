@@ -78,6 +78,7 @@ class Model:
         fitted: the constants that derivatives are taken by. One that is zero is stacked among them, but is not fitted.
         times: the output times after 0. The last may be infinite.
         fastest, slowest: the time constants, roughly.
+        settled: a time by which any steady state is reached.
         longest_step: a step that cannot pass over a pulse.
         is_quiet: a solve may go on for very long, since nothing cycles.
     """
@@ -93,6 +94,7 @@ class Model:
     precision: Precision
     fastest: float
     slowest: float
+    settled: float
     longest_step: float
     is_quiet: bool
 

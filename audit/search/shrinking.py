@@ -39,9 +39,8 @@ def _smaller_cases(case: Case) -> Iterator[Case]:
     pairs = [(case.model, simpler) for simpler in _simpler_trials(trial)]
     pairs += [(smaller, trial) for smaller in _smaller_models(case.model)]
     for model, other in pairs:
-        other = replace(
-            other, watched=tuple(name for name in other.watched if name in model.names) or (model.names[0],)
-        )
+        losses = [tuple(name for name in loss if name in model.names) for loss in other.losses]
+        other = replace(other, losses=tuple(loss or (model.names[0],) for loss in losses))
         if (model, other) != (case.model, trial) and suits(other.change, model):
             yield Case(case.seed, model, (other,))
 
@@ -52,8 +51,8 @@ def _simpler_trials(trial: Trial) -> Iterator[Trial]:
     yield replace(trial, change=Change.NONE)
     yield replace(trial, is_precomputed=False)
     yield replace(trial, reads_all_times=False)
-    for name in trial.watched:
-        yield replace(trial, watched=(name,))
+    for loss in trial.losses:
+        yield replace(trial, losses=(loss,))
 
 
 def _without_each(items: tuple[T, ...]) -> list[tuple[T, ...]]:

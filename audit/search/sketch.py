@@ -24,7 +24,7 @@ class Sketch:
         tau, unit: the slowest time constant, and the size of an amount.
         amounts: the species that further ingredients may act on.
         longest: the longest finite horizon, in `tau`.
-        settles: there is a steady state.
+        settles, settled: there is a steady state, and it is reached after this many `tau`.
         drains: all of `amounts` vanish fast enough to have finite integrals.
     """
 
@@ -42,7 +42,7 @@ class Sketch:
         self.fitted: list[str] = []
         self.amounts: list[str] = []
         self.fastest, self.longest_step, self.longest = self.tau, math.inf, 1e12
-        self.settles, self.drains = True, False
+        self.settles, self.settled, self.drains = True, 1e9, False
 
     def constant(self, letter: str, value: float, fitted: bool = False) -> str:
         name = f"{letter}{len(self.constants)}"
@@ -100,6 +100,7 @@ class Sketch:
             precision=self.precision,
             fastest=self.fastest,
             slowest=self.tau,
+            settled=self.tau * self.settled,
             longest_step=self.longest_step,
             is_quiet=self.longest >= 1e6,
         )

@@ -47,10 +47,10 @@ def script(model: Model, trial: Trial) -> str:
     """`write`, followed by lines that print what is judged: the states, and the derivatives of each loss."""
     lines = [write(model, trial), "solution, y = run(p)", "print(y)"]
     if trial.order:
-        columns = [model.names.index(name) for name in trial.watched]
         lines += [
             f"direction = p.detach() * p.new_tensor({[typed(x) for x in model.direction().values()]})",
-            f"for x in y[{'' if trial.reads_all_times else -1}:, {columns}].sum(0):",
+            f"for columns in {trial.columns(model)}:",
+            f"    x = y[{':' if trial.reads_all_times else -1}, columns].sum()",
             f"    for order in range({trial.order}):",
             "        x = torch.autograd.grad(x, p, create_graph=True)[0] @ direction",
             "        print(x)",

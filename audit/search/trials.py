@@ -34,7 +34,7 @@ class Trial:
 
     Attributes:
         order: of the highest derivative.
-        watched: the states whose derivatives are taken, each as a loss of its own.
+        losses: derivatives are taken of each, which is the sum of some states.
         reads_all_times: a loss is the sum over the output times, and not the last alone.
         is_precomputed: the model's coefficients are computed outside func.
     """
@@ -43,7 +43,7 @@ class Trial:
     rule: str
     rtol: float
     order: int
-    watched: tuple[str, ...]
+    losses: tuple[tuple[str, ...], ...]
     reads_all_times: bool = False
     is_precomputed: bool = False
     change: Change = Change.NONE
@@ -53,6 +53,10 @@ class Trial:
     def atol(self) -> float:
         """In each state's size."""
         return ATOL_OVER_RTOL * self.rtol
+
+    def columns(self, model: Model) -> list[list[int]]:
+        """The states of each loss, by their indices."""
+        return [[model.names.index(name) for name in loss] for loss in self.losses]
 
     def __str__(self) -> str:
         return f"{self.method}, {self.rule}, {self.engine}, rtol {self.rtol:g}, {self.change.value}"
@@ -79,12 +83,14 @@ def draw_case(seed: int) -> Case:
     for k, (method, change) in enumerate(zip(methods, changes, strict=False)):
         on_torch = draw.chance(TORCH_SHARE) and is_short
         is_loose = on_torch or model.precision is Precision.SINGLE
+        some = tuple(name for name in model.names if draw.chance(0.6)) or tuple(model.names)
+        losses = [(draw.choice(model.names),), (model.names[-1],), some]
         trial = Trial(
             method=method,
             rule=RULES[(seed + k) % 2],
             rtol=TOLERANCES[0] if is_loose else draw.choice(TOLERANCES),
             order=1 if on_torch else order,
-            watched=tuple(dict.fromkeys(draw.choice(model.names) for _ in range(1 if on_torch else 3))),
+            losses=tuple(dict.fromkeys(losses[:1] if on_torch else losses)),
             reads_all_times=draw.chance(0.5),
             is_precomputed=form.chance(0.5),
             change=change if suits(change, model) else Change.NONE,
