@@ -11,7 +11,7 @@ from .model import Model, Precision, Trigger
 from .sketch import ASKEW, Sketch, typed
 
 # This many consecutive seeds differ only in their numbers, and so share their compiled code.
-BLOCK = 5
+BLOCK = 8
 
 
 def draw_model(seed: int) -> Model:
@@ -312,5 +312,17 @@ def absent_species(s: Sketch) -> None:
 
 ADDITIONS = (
     *(integral, integral, integral, integral, catalyst, catalyst, gate, gate, arrhenius, arrhenius, forcing, forcing),
-    *(special_input, doses, doses, threshold, threshold, tiny_threshold, peak, mode, clutch, fast_binding, absent_species),
+    *(
+        special_input,
+        doses,
+        doses,
+        threshold,
+        threshold,
+        tiny_threshold,
+        peak,
+        mode,
+        clutch,
+        fast_binding,
+        absent_species,
+    ),
 )

@@ -98,7 +98,7 @@ def _quantities(model: Model, trial: Trial) -> Iterator[Tensor]:
     script: dict[str, Any] = {}
     exec(write(model, trial), script)
     p = script["p"]
-    _, y = script["run"](p)
+    y = script["run"](p)
     yield y
     direction = p.detach() * p.new_tensor(list(model.direction().values()))
     derivatives = [y[_rows(trial), columns].sum() for columns in trial.columns(model)]
@@ -187,9 +187,9 @@ class _Comparison:
         errors = self._errors(order, quantity)
         ruling = functools.partial(Ruling, trial=self.trial, subject=QUANTITIES[order])
         if warning:
-            # A function that is spelled oddly deserves its warning, even if nothing was lost this time.
-            is_odd = any(trigger.spelling for trigger in self.model.triggers)
-            is_needless = errors.max() <= RIGHT_BOUND and not is_odd
+            # An oddly spelled event deserves its warning, and global control promises more than is judged here.
+            is_due = any(trigger.spelling for trigger in self.model.triggers) or self.trial.change is Change.GLOBAL
+            is_needless = errors.max() <= RIGHT_BOUND and not is_due
             return ruling(Verdict.FALSE_ALARM if is_needless else Verdict.WARNED, reason=warning)
         if errors.max() <= BOUND:
             return ruling(Verdict.RIGHT)

@@ -12,12 +12,13 @@ from .trials import Change, Trial
 # A solve that stalls is refused within a second or so.
 MAX_STEPS = {"native": 100_000, "torch": 1_000}
 TAIL_LENGTH = 1e6
+MEMBERS = 8
 # Under `Change.UNITS` the states and the time are these multiples of the model's.
 STATE_UNIT, TIME_UNIT = 1e3, 60.0
 
 
 def write(model: Model, trial: Trial) -> str:
-    """Source that defines the fitted constants `p`, and `run(p)`, which gives the `Solution` and the states [T, M]."""
+    """Source that defines the fitted constants `p`, and `run(p)`, which gives the states after the start as [T, M]."""
     count = len(model.states)
     if trial.change is Change.DAE:
         model = _as_dae(model)
@@ -37,15 +38,16 @@ def write(model: Model, trial: Trial) -> str:
         f"from torch import {', '.join(['inf', *functions])}",
         "from torch_odesens import Event, solve",
         "def run(p):",
-        *(f"    {line}" for line in [*body, f"return solution, {result}"]),
-        f"p = torch.tensor({values}, dtype={writer.constant_dtype}, requires_grad=True)",
+        *(f"    {line}" for line in [*body, f"return {result}"]),
     ]
-    return "\n".join(lines)
+    if trial.change is Change.ENSEMBLE:
+        lines.append(f"run = lambda p, one=run: torch.vmap(one)(stack([p * 1.001**k for k in range({MEMBERS})]))[0]")
+    return "\n".join([*lines, f"p = torch.tensor({values}, dtype={writer.constant_dtype}, requires_grad=True)"])
 
 
 def script(model: Model, trial: Trial) -> str:
     """`write`, followed by lines that print what is judged: the states, and the derivatives of each loss."""
-    lines = [write(model, trial), "solution, y = run(p)", "print(y)"]
+    lines = [write(model, trial), "y = run(p)", "print(y)"]
     if trial.order:
         lines += [
             f"direction = p.detach() * p.new_tensor({[typed(x) for x in model.direction().values()]})",
@@ -128,6 +130,8 @@ class _Writer:
             f"options.update(rtol={trial.rtol}, atol={atol if len(set(atol)) > 1 else atol[0]}, "
             f"max_steps={MAX_STEPS[trial.engine]})",
         ]
+        if trial.change is Change.GLOBAL:
+            lines.append("options['error_control'] = 'global'")
         if not model.is_ode:
             mass = model.mass() if model.capacitors else np.diag(model.mass())
             lines.append(f"options['mass'] = torch.tensor({mass.tolist()}, dtype={self.constant_dtype})")

@@ -26,6 +26,8 @@ class Change(Enum):
     TAIL = "quiet tail"
     UNITS = "other units"
     DAE = "as a DAE"
+    ENSEMBLE = "in an ensemble"
+    GLOBAL = "global control"
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def draw_case(seed: int) -> Case:
             losses=tuple(dict.fromkeys(losses[:1] if on_torch else losses)),
             reads_all_times=draw.chance(0.5),
             is_precomputed=form.chance(0.5),
-            change=change if suits(change, model) else Change.NONE,
+            change=change if suits(change, model) and not on_torch else Change.NONE,
             engine="torch" if on_torch else "native",
         )
         trials.append(trial)
@@ -101,8 +103,12 @@ def draw_case(seed: int) -> Case:
 
 
 def suits(change: Change, model: Model) -> bool:
+    """Whether the change can be made, and leaves the model well posed."""
     if change is Change.SPLIT:
         return len(model.times) > 1
     if change is Change.TAIL:
         return model.is_quiet and model.times[-1] < 1e6 * model.slowest
-    return change is not Change.DAE or model.is_ode
+    if change is Change.DAE:
+        # The first rate becomes an algebraic row, whose Jacobian must be finite.
+        return model.is_ode and "clamp" not in model.terms[0].rate
+    return True
