@@ -115,7 +115,8 @@ def _supply(s: Sketch, low: float, high: float) -> str:
 
 
 def _diode(s: Sketch, voltage: str) -> str:
-    return f"{s.constant('I', 1e-6 / s.draw.number(1, 1e6))} * expm1(({voltage}) / 0.026)"
+    growth = s.form.choice([f"expm1(({voltage}) / 0.026)", f"(exp(({voltage}) / 0.026) - 1)"])
+    return f"{s.constant('I', 1e-6 / s.draw.number(1, 1e8), fitted=s.form.chance(0.5))} * {growth}"
 
 
 def _resistor(s: Sketch, voltage: str) -> str:
@@ -176,17 +177,17 @@ def integral(s: Sketch) -> None:
 
 
 def catalyst(s: Sketch) -> None:
-    """It is used up and given back in the same row. It converts an amount, or is an amount that makes a product."""
-    x, other = s.form.choice(s.amounts), s.state(s.level(0.1, 1))
+    """A trace of it is used up and given back in the same row. It converts an amount, or makes a product."""
+    trace = typed(s.unit / s.draw.number(1, 5e9))
+    x, enzyme, product = s.form.choice(s.amounts), s.state(s.constant("c", trace), size=trace), s.state()
     if s.form.chance(0.7):
-        s.term("catalyst", f"{s.rate(0.001, 10)} * {other}", (other, -1))
-    if s.form.chance(0.5):
-        rate = f"{s.rate(1, 1e6)} / {s.unit} * {other} * {x}"
-        s.term("catalyst", rate, (x, -1), (other, -1), (s.state(), 1), (other, 1))
+        s.term("catalyst", f"{s.rate()} / {trace} * {enzyme} * {x}", (x, -1), (enzyme, -1), (product, 1), (enzyme, 1))
     else:
-        product = s.state()
-        s.term("catalyst", f"{s.rate(1, 1e6)} * {other}", (other, -1), (other, 1), (product, 1))
+        s.term("catalyst", f"{s.rate()} * {typed(s.unit / trace)} * {enzyme}", (enzyme, -1), (enzyme, 1), (product, 1))
         s.term("catalyst", f"{s.rate()} * {product}", (product, -1))
+    # Last in its row, since a slow decay before -v + v would be lost to func's own rounding.
+    if s.form.chance(0.5):
+        s.term("catalyst", f"{s.rate(0.001, 1)} * {enzyme}", (enzyme, -1))
 
 
 def _fast_exchange(s: Sketch, ingredient: str, opening: str) -> None:

@@ -1,7 +1,7 @@
 """A model as data, which can be written as source, given to the arbiter, and shrunk.
 
 A formula is a Python expression in `t`, the states, the constants, the coefficients and `FUNCTIONS`. In it,
-`positive(x)` marks an amount in a denominator: the library gets plain x, and the arbiter keeps x clear of the pole.
+`positive(x)` marks an amount in a saturating rate: the library gets plain x, and the arbiter cannot step past zero.
 """
 
 import re

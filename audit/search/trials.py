@@ -30,6 +30,11 @@ class Change(Enum):
     GLOBAL = "global control"
 
 
+# The first three suit only some models, and global control is dear.
+CHANGES = (*[Change.TAIL, Change.SPLIT, Change.DAE] * 3, *[Change.UNITS, Change.ENSEMBLE] * 2, Change.GLOBAL)
+EXPLICIT_CHANGES = (Change.NONE, Change.NONE, Change.SPLIT, Change.ENSEMBLE)
+
+
 @dataclass(frozen=True)
 class Trial:
     """The settings of a solve, and what is taken from it.
@@ -72,10 +77,10 @@ class Case:
 
 
 def draw_case(seed: int) -> Case:
-    """Each stiff method gets a trial, and an explicit one does if it suits. Both rules occur, and two changes."""
+    """Each stiff method gets a trial, and an explicit one does if it suits. The first is of the model as drawn."""
     model, form, draw = draw_model(seed), Draws(f"changes {seed // BLOCK}"), Draws(f"trials {seed}")
     order = 2 if form.chance(HESSIAN_SHARE) else 1
-    changes = [Change.NONE, form.choice(list(Change)), form.choice(list(Change)), Change.NONE]
+    changes = [Change.NONE, form.choice(CHANGES), form.choice(CHANGES), form.choice(EXPLICIT_CHANGES)]
     turn = draw.choice(range(len(STIFF_METHODS)))
     methods = STIFF_METHODS[turn:] + STIFF_METHODS[:turn]
     is_short = model.times[-1] <= EXPLICIT_HORIZON * model.fastest
