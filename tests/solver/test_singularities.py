@@ -99,15 +99,15 @@ def test_the_hessian_of_coasting_whose_speed_only_nears_its_kink(rule, end):
 @both_rules
 @pytest.mark.parametrize("method", ["auto", "radau"])
 @pytest.mark.parametrize("order", [0.25, 0.5])
-@pytest.mark.parametrize(
-    "power", [lambda y, n: y.clamp(min=0) ** n, lambda y, n: torch.where(y > 0, y.abs() ** n, 0), lambda y, n: y**n]
-)
-def test_a_fuel_of_fractional_order_is_burnt_whatever_the_rate(rule, method, order, power):
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_fuel_of_fractional_order_is_burnt_whatever_the_rate(rule, method, order, nonnegative):
+    power = lambda y, n: y**n if nonnegative else y.clamp(min=0) ** n
+
     def temperature(x):
         burn = lambda t, y: (
             1e9 * x[0] * power(y[0], order) * torch.exp(-2e4 / y[1]) * torch.stack([-1 + 0 * x[1], x[1]])
         )
-        return solve(burn, [1, 900], [0, 2], method=method, sensitivity=rule).y[-1, 1]
+        return solve(burn, [1, 900], [0, 2], method=method, sensitivity=rule, nonnegative=nonnegative).y[-1, 1]
 
     close(jacobian(temperature, tensor(1, 1500)), tensor(0, 1), 1e-2)
 

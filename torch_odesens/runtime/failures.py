@@ -25,7 +25,8 @@ MOST_NAMED = 10
 
 GRAZING_CAUSE = (
     "an event or a switch only grazes its surface, or the slope vanishes there, as when a tank runs empty. The time of "
-    "such a crossing has no derivative that the tolerance can resolve. Move its level to where the state is moving"
+    "such a crossing has no derivative that the tolerance can resolve. Move its level to where the state is moving, "
+    "or lower rtol and atol. For an amount that runs out, pass nonnegative=True"
 )
 _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     Status.NON_FINITE: (

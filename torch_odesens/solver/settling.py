@@ -75,8 +75,8 @@ class SteadyStateTest(Settling):
     """Times are elapsed ones."""
 
     has_peaks: bool  # PEAK is kept
-    looks: int
-    leak: float  # the share of the state that the rounding of the inputs may have moved between the last two
+    samples: int  # of blurred inputs
+    leak: float  # the share of the state that the rounding of the inputs may have moved between the last two looks
     since: float
     last_look: float
     next_look: float
@@ -106,7 +106,7 @@ class SteadyStateTest(Settling):
     def begin(self) -> None:
         self.since = self.last_look = self.next_look = self.clock.now()
         self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
-        self.looks = 0
+        self.samples = 0
         self.vectors.copy(LAST_LOOK, STATE)
         self.open_window()
 
@@ -186,14 +186,17 @@ class SteadyStateTest(Settling):
 
     def discount_leaks(self, interval: float) -> None:
         """Take off the change in SPARE what the rounding of the inputs can do to conserved totals in that time."""
-        self.looks, self.leak = self.looks + 1, 0.0
+        self.leak = 0.0
         if self.integrator.step.stepper != RUNGE_KUTTA:
+            # Any one sample may happen to cancel.
+            self.discount_leak(interval, True)
             self.discount_leak(interval, True)
             self.discount_leak(DOUBLE_IN_SINGLE * interval, False)
 
     def discount_leak(self, time: float, single: bool) -> None:
         vectors, system = self.vectors, self.system
-        if not system.blur_inputs(self.looks, single):
+        self.samples += 1
+        if not system.blur_inputs(self.samples, single):
             return
         system.slope(self.clock.t, STATE, ARG)
         system.blur_inputs(0, single)
