@@ -26,9 +26,16 @@ SATURATING = {
 @pytest.mark.parametrize("form", SATURATING)
 @pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
 def test_a_saturated_elimination_ends_at_zero(method, form):
-    # A rate of even order is no barrier to a state that has fallen beneath atol.
-    for k in (1e-2, 1e-3) if form in ("Hill", "scaled Hill", "squared") else (1e-3, 1e-5, 1e-7):
-        assert abs(solve(lambda t, y, k=k: -0.5 * SATURATING[form](y, k), 10.0, [0, 30], method=method).y[-1]) < k
+    for k, end in (1e-3, 30), (1e-5, 1e12), (1e-7, 30), (1e-11, 1e6):
+        y = solve(lambda t, y, k=k: -0.5 * SATURATING[form](y, k), 10.0, [0, end], method=method).y[-1]
+        assert abs(y) < max(k, 1e-8)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_noise_does_not_carry_a_dimerisation_below_zero(method, engine):
+    func = lambda t, y: [-y[0], y[0] - 1e3 * y[1] ** 2, 1e3 * y[1] ** 2]
+    y = solve(func, [1, 0, 0], [0, 1e12], method=method, rtol=1e-3, atol=1e-6, engine=engine).y[-1]
+    close(y, tensor(0, 0, 1), 1e-4)
 
 
 def test_an_explicit_method_does_not_jump_the_pole_either():

@@ -14,7 +14,7 @@ both_rules = pytest.mark.parametrize("rule", ["forward", "adjoint"])
 
 
 def drained(x, **options):
-    """A level x[0] falls at the rate x[1] to zero, and is filled at x[2] from t = 3 on. The second state is its area."""
+    """A level x[0] falls at the rate x[1] to zero, and is filled at x[2] from t = 3 on. Then comes its area."""
     func = lambda t, y: [torch.where(t > 3, x[2], 0.0) - x[1], y[0]]
     return solve(func, [x[0], 0], [0, 2.5, 5], **{**FINE, **options}).y
 

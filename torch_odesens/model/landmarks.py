@@ -82,7 +82,7 @@ def _shaped_like(x: Node, other: Node) -> Node:
 
 
 def _poles_and_dips(denominator: Node) -> Iterator[Zero]:
-    """Those of y / (K + y) and of y^2 / (K^2 + y^2)."""
+    """As in y / (K + y), and in 1 / (K^2 + y^2)."""
     for factor in _factors(denominator):
         terms = [term for term in _summands(factor) if term.moving]
         if any(term.op.name not in _POSITIVE for term in terms):
@@ -94,8 +94,8 @@ def _poles_and_dips(denominator: Node) -> Iterator[Zero]:
                 yield from (Zero(_shaped_like(base, factor), is_deep) for base in bases)
 
 
-def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
-    """The zeros, and the phases of the waves in time that func makes pulses of."""
+def _narrow_nodes(rhs: Node) -> list[Node]:
+    """The moving ones that no network's layer and no call of torch comes before."""
     nodes, wide = [], set[Node]()
     for node in ancestors([rhs]):
         is_layer = node.op is MATMUL and node.moving and arithmetic([node]) > MOST_MULTIPLICATIONS
@@ -103,6 +103,26 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
             wide.add(node)
         elif node.moving:
             nodes.append(node)
+    return nodes
+
+
+def saturations(rhs: Node) -> list[Node]:
+    """The sums in the denominators that depend on the state, such as K + y."""
+    factors = [factor for x in map(_denominator, _narrow_nodes(rhs)) if x is not None for factor in _factors(x)]
+    return [x for x in dict.fromkeys(factors) if x.from_state and x.op.name in ("add", "sub")]
+
+
+def may_have_barriers(rhs: Node) -> bool:
+    """Whether the state is multiplied or divided by itself, so that a slope can have one sign on both sides of zero."""
+    if any(node.op is CALL for node in ancestors([rhs])):
+        return rhs.size <= MOST_HIDDEN_STATES
+    nonlinear = [x for x in _narrow_nodes(rhs) if x.from_state and x.op.name in ("mul", "div", "power", "abs")]
+    return any(x.op.name in ("power", "abs") or all(arg.from_state for arg in x.args) for x in nonlinear)
+
+
+def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
+    """The zeros, and the phases of the waves in time that func makes pulses of."""
+    nodes = _narrow_nodes(rhs)
     denominators = [x for x in map(_denominator, nodes) if x is not None]
     zeros = [zero for denominator in denominators for zero in _poles_and_dips(denominator)]
     zeros += [Zero(node.args[0]) for node in nodes if node.op.name in _STEPS and not node.from_state]
@@ -110,8 +130,6 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
     bells = ancestors(node.args[0] for node in nodes if node.op.name == "exp")
     zeros += [Zero(node.args[0]) for node in bells if node.moving and _is_square(node)]
     zeros += [Zero(node.args[0]) for node in nodes if node.op.name == "cosh"]
-    if rhs.op is CALL and rhs.size <= MOST_HIDDEN_STATES:
-        zeros.append(Zero(state_leaf(rhs.size)))  # A rate that saturates has its pole just below zero.
 
     sharpening = [node.args[0] for node in nodes if node.op.name in _SHARPENING or _is_square(node)]
     waves = [node for node in ancestors([*sharpening, *denominators]) if node.op.name in ("sin", "cos")]

@@ -12,6 +12,7 @@ from ..graph.node import Node, ancestors, apply, constant, leaf, substitute
 from . import controls
 from .algebraic import MOST_ALGEBRAIC
 from .jumps import trigger
+from .landmarks import saturations
 from .model import TIME, Model, state_leaf
 from .singularities import fractional_powers
 from .switches import Held, Switches
@@ -20,7 +21,7 @@ from .switches import Held, Switches
 NOISE = 2.0
 # A state's atol is at most this share of a level that it is compared with.
 SHARE_OF_LEVEL = 1e-3
-# In a switch of func, a level below this share of atol only guards a division or a logarithm.
+# In func, a level below this share of atol only guards a division or a logarithm.
 LEAST_LEVEL = 1e-3
 # A black box's rates are differences over this share of the time.
 DIFFERENCE = 1e-6
@@ -54,7 +55,7 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
     for power in fractional_powers(switches.rhs):
         # Under a root, the state can truly arrive at no speed, as a tank does.
         base, exponent = switches.at(controls.BEFORE_INSTANT, power.args)
-        arrives = apply("le", base, 2 * apply("abs", jvp([base], {state: error})[0])) * less(exponent, 1)
+        arrives = less(base, 2 * apply("abs", jvp([base], {state: error})[0])) * less(exponent, 1)
         is_at_rest *= less(_sum(arrives), 1)
     return substitute([where(is_at_rest, band, 0)], {state: y})[0]
 
@@ -64,11 +65,11 @@ def _is_threshold(held: Held) -> bool:
     return is_comparison and TIME not in ancestors([held.gap])
 
 
-def _inverse_levels(state: Node, thresholds: Sequence[Held]) -> Node:
-    """For each state, about the inverse of the least size at which it alone would reach one of the thresholds."""
+def _inverse_levels(state: Node, thresholds: Sequence[Node]) -> Node:
+    """For each state, about the inverse of the least size at which it alone would take one of them to zero."""
     if not thresholds:
         return constant(0, state.shape)
-    gaps = concatenate([held.gap for held in thresholds])
+    gaps = concatenate(thresholds)
     # Unlike weights, since the normals of y > a and y < -a would cancel.
     weights = (1.5 + apply("cos", table(np.arange(gaps.size))) / 2) / apply("abs", gaps)
     [normal] = vjp([gaps], [where(less(weights, math.inf), weights, 0)], [state])
@@ -77,14 +78,16 @@ def _inverse_levels(state: Node, thresholds: Sequence[Held]) -> Node:
 
 
 def atol_factors(model: Model, switches: Switches) -> Node | None:
-    """For each state, a factor that takes its atol well below its thresholds. The program's row is that atol."""
-    thresholds = [] if model.calls else list(filter(_is_threshold, switches.held))
-    if not thresholds:
+    """For each state, a factor that takes its atol well below its thresholds and its constants of saturation.
+
+    The program's row is that atol.
+    """
+    thresholds = list(filter(_is_threshold, switches.held))
+    in_events = [held.gap for held in thresholds if held.is_watched]
+    in_func = [held.gap for held in thresholds if not held.is_watched] + saturations(switches.rhs)
+    if model.calls or not model.locate or not (in_events or in_func):
         return None
     atol = model.state
-    of_events, of_func = (
-        atol * _inverse_levels(atol, [held for held in thresholds if held.is_watched == watched])
-        for watched in (True, False)
-    )
+    of_events, of_func = (atol * _inverse_levels(atol, gaps) for gaps in (in_events, in_func))
     nearness = larger(of_events, where(less(of_func, 1 / LEAST_LEVEL), of_func, 0), kink=False)
     return where(less(SHARE_OF_LEVEL, nearness) * less(nearness, math.inf), SHARE_OF_LEVEL / nearness, 1)

@@ -16,7 +16,7 @@ from ..graph.vectorise import vectorise
 from . import controls
 from .floors import continued_below_zero
 from .jumps import crossing_maps, grazing
-from .landmarks import first_landmark
+from .landmarks import first_landmark, may_have_barriers
 from .lock import Keeper, building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
@@ -92,6 +92,7 @@ class System(Keeper):
         self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
         self.poles = poles_passed(self.switches.rhs, algebraic) if algebraic else None
         self.landmark = first_landmark(self.switches.rhs)
+        self.has_barriers = model.locate and may_have_barriers(model.rhs)
         self.atol_factors = atol_factors(model, self.switches)
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 

@@ -8,6 +8,7 @@ from ..model import controls
 from ..model.singularities import input_bits
 from ..model.system import Job, System
 from ..solver import trajectory
+from ..solver.barriers import Barriers
 from ..solver.constraints import NewtonConstraints
 from ..solver.control import Controller
 from ..solver.forward import ForwardSolve
@@ -126,10 +127,16 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system = ForwardSystem(vectors, programs, batch, model.sign)
     system.reads_time, system.can_release = model.reads_time, model.releasable
     system.depth, system.has_plain_slope = order, staggers
+    system.has_powers = model.has_powers
     system.has_poles, system.has_landmarks = model.poles is not None, model.landmark is not None
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
+    solve.has_thresholds = model.atol_factors is not None
+    if model.has_barriers:
+        solve.integrator.has_barriers, solve.integrator.barriers = True, Barriers(system, vectors)
+        if vectors.has_algebraic:
+            solve.integrator.barriers.constraints = solve.integrator.constraints
     for record in records_from(solve.integrator.stepper):
         if isinstance(record, Newton):
             solve.can_project, solve.projector = True, Projector(record, solve.integrator.stepper, system)
@@ -142,7 +149,6 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
         solve.switching = crossings = Crossings(locator, events, solve.trajectory, model.switches.traits)
         crossings.regularity, crossings.differentiated = _regularity(backend, solve), input_bits(backend.variant.seeded)
         crossings.noise = NoiseFilter(locator, model.switches.watched, is_wary=bool(model.model.calls))
-        crossings.has_thresholds = model.atol_factors is not None
         solve.has_switches, solve.has_events = True, events.count > 0
         stored = control_count if model.algebraic else controls.MODES + controls.SLACK * count
         solve.trajectory.header_size += stored - controls.LIVE

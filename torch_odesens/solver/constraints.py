@@ -4,11 +4,11 @@ import math
 from abc import abstractmethod
 
 from .linear import LinearSolver
-from .progress import HIGH_INDEX, INCONSISTENT, Clock, Progress
+from .progress import HIGH_INDEX, INCONSISTENT, RUNNING, Clock, Progress
 from .records import Record
 from .steppers.contract import Context
 from .system import System
-from .vectors import ARG, ERROR, EXTRA, SPARE, STATE, Vectors
+from .vectors import ARG, ERROR, EXTRA, REST, SPARE, STATE, Vectors
 
 # As c goes to zero, Newton's matrix D - c J holds x and solves for z. float32 can still square this.
 VANISHING = 1e-18
@@ -33,6 +33,10 @@ class Constraints(Record):
     @abstractmethod
     def satisfy(self, x: int, t: float) -> bool:
         """Make all rows of x consistent, or else end the solve. It overwrites ARG, ERROR and EXTRA."""
+
+    @abstractmethod
+    def improve(self, x: int, t: float) -> None:
+        """`satisfy`, which leaves x as it is if it fails. It overwrites REST too."""
 
     @abstractmethod
     def follow(self, x: int, start: int, work: int, t: float) -> None:
@@ -115,6 +119,8 @@ class NewtonConstraints(Constraints):
             was_regular = True
             self.correction(ERROR, x, t, NO_OFFSET)
             size = vectors.state_norm(ERROR)
+            if not size < math.inf and self.system.recover():
+                continue
             if not size < CLOSE and self.damped_step(x, t, size):
                 continue
             # Rounding may keep a correction from shrinking, and then it is within the tolerance.
@@ -124,6 +130,12 @@ class NewtonConstraints(Constraints):
             return True
         self.progress.status = INCONSISTENT if was_regular else HIGH_INDEX
         return False
+
+    def improve(self, x: int, t: float) -> None:
+        self.vectors.copy(REST, x)
+        if not self.satisfy(x, t):
+            self.vectors.copy(x, REST)
+            self.progress.status = RUNNING
 
     def follow(self, x: int, start: int, work: int, t: float) -> None:
         # Along the line between them, in strides over which the Jacobian of a stride's start still converges fast.

@@ -12,7 +12,7 @@ from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
 from .switching.contract import Switching
 from .system import ForwardSystem
 from .trajectory import CONSISTENT, POINT, STEADY, Trajectory
-from .vectors import PEAK, SPARE, STATE, Vectors
+from .vectors import ATOL, FLOOR, PEAK, SPARE, STATE, Vectors
 
 # A span that needs this many times `max_steps` of the longest steps is refused at once.
 HOPELESS = 1.02
@@ -28,6 +28,7 @@ class ForwardSolve(Driver):
     stop: int  # the next of the batch's stops
     has_switches: bool
     has_events: bool
+    has_thresholds: bool  # fixed levels of the state, which atol must not hide
     is_settling: bool  # only the steady state is left to give
     is_steady: bool
     for_reverse: bool  # a reverse sweep will follow
@@ -86,6 +87,9 @@ class ForwardSolve(Driver):
             self.switching.begin()
         elif self.vectors.has_algebraic:
             self.integrator.constraints.satisfy(STATE, 0.0)
+        if self.has_thresholds and self.progress.status == RUNNING:
+            self.system.programs.resolve_thresholds(self.system.time_at(0.0))
+            self.vectors.copy(FLOOR, ATOL)
         if self.vectors.has_algebraic:
             self.trajectory.add_state(CONSISTENT, 0)
 

@@ -2,6 +2,7 @@
 
 import math
 
+from .barriers import Barriers
 from .constraints import Constraints
 from .control import Controller
 from .linear import LinearSolver
@@ -15,6 +16,8 @@ from .vectors import ARG, ATOL, EXTRA, FLOOR, GOLDEN, SPARE, STATE, TRIAL, Vecto
 LEAST_TRUSTED = 1e-3
 # In a sound step, the damped defect of the interpolant is at most about this many times the estimated error.
 MOST_DEFECT = 20.0
+# Where the solution has too few derivatives for the estimate to hold, the defect itself is about the error.
+MOST_ROUGH_DEFECT = 1.0
 # A step is tested at this many landmarks, which is two periods of a wave.
 MOST_LANDMARKS = 8
 LANDMARK_ROUNDINGS, FARTHEST_FROM_LANDMARK = 1000, 1e-3
@@ -44,7 +47,10 @@ class Integrator(Record):
     fresh: bool  # the stepper must begin
     rebased: bool  # the clock's base has moved since the owner last cleared this
 
+    has_barriers: bool  # a state's slope may be nonlinear in that state
+
     stepper: Stepper
+    barriers: Barriers
     solver: LinearSolver  # the stepper's, if it takes implicit steps
     constraints: Constraints  # if there are algebraic states
     vectors: Vectors
@@ -117,12 +123,7 @@ class Integrator(Record):
         self.stepper.interpolate(self.step, t, out, rows, slope)
 
     def passes_second_test(self, earlier_error: float) -> bool:
-        """Compare the interpolant's slope with the system's at times that the stages did not see.
-
-        Those are the model's landmarks, and the output times, which may resolve a pulse. If the estimate is doubtful,
-        or the step grew on a doubtful one, they are also irrational fractions of the step, which round numbers cannot
-        alias.
-        """
+        """Of a step that has passed its method's own. If not, it is taken back."""
         control, step = self.control, self.step
         if self.vectors.has_algebraic and self.system.passes_pole(step.end, STATE, TRIAL):
             self.take_back(0.5 * step.span)
@@ -130,6 +131,24 @@ class Integrator(Record):
             return False
         if not (control.adaptive and control.verifies and control.can_shrink(step.span)):
             return True
+        if not self.has_small_defects(earlier_error):
+            return False
+        if not self.has_barriers:
+            return True
+        barred = self.barriers.first_barred(step.end)
+        if barred >= 0:
+            self.take_back(self.barriers.hold_back(step.start, barred) * step.span)
+        self.fresh = self.fresh or self.barriers.has_borrowed
+        return barred < 0
+
+    def has_small_defects(self, earlier_error: float) -> bool:
+        """Compare the interpolant's slope with the system's at times that the stages did not see.
+
+        Those are the model's landmarks, and the output times, which may resolve a pulse. If the estimate is doubtful,
+        or the step grew on a doubtful one, they are also irrational fractions of the step, which round numbers cannot
+        alias.
+        """
+        control, step = self.control, self.step
         if self.system.has_landmarks and not self.passes_landmarks():
             return False
         if self.system.reads_time:
@@ -138,6 +157,8 @@ class Integrator(Record):
                 if not self.has_small_defect(t):
                     return False
                 t = self.system.next_output(t)
+        if self.system.is_rough() and not self.has_defect_within(step.start + GOLDEN * step.span, MOST_ROUGH_DEFECT):
+            return False
         if min(control.error, earlier_error) >= LEAST_TRUSTED:
             return True
         if self.system.reads_time and not self.has_small_defect(step.start + (1 - GOLDEN) ** 2 * step.span):
@@ -185,6 +206,9 @@ class Integrator(Record):
         return self.system.first_landmark(a, b, ARG, SPARE)
 
     def has_small_defect(self, t: float) -> bool:
+        return self.has_defect_within(t, MOST_DEFECT)
+
+    def has_defect_within(self, t: float, most: float) -> bool:
         """If not, the step is taken back, and the next one ends no later than `t`."""
         vectors, step = self.vectors, self.step
         self.interpolate(t, ARG, vectors.rows, False)
@@ -193,7 +217,7 @@ class Integrator(Record):
         vectors.residual(SPARE, 1.0, 1.0, EXTRA, vectors.rows)
         self.stepper.damp(SPARE)
         # The interpolant may leave func's domain where the solution does not, so NaN proves nothing.
-        if not MOST_DEFECT < vectors.norm(SPARE) < math.inf:
+        if not most < vectors.norm(SPARE) < math.inf:
             return True
         self.take_back(min(t - step.start, 0.5 * step.span))
         return False
@@ -218,7 +242,7 @@ class Integrator(Record):
             self.fail(progress.status)
         elif self.vectors.has_algebraic and control.failures == FAILURES_OF_THE_START:
             # What the last step left of an algebraic equation is an error that no shorter step makes smaller.
-            self.constraints.satisfy(STATE, self.clock.t)
+            self.constraints.improve(STATE, self.clock.t)
             self.fresh = True
 
     def is_slow(self) -> bool:

@@ -43,6 +43,10 @@ class System(Record):
         """The secant's fraction of the way between two states, at those times, to the first; above one if none."""
 
     @abstractmethod
+    def is_rough(self) -> bool:
+        """Whether the base of a fractional power may be zero in the step being tried."""
+
+    @abstractmethod
     def next_output(self, t: float) -> float:
         """The first output time after `t` that is still to come, or infinity."""
 
@@ -63,6 +67,7 @@ class ForwardSystem(System):
     can_lift: bool  # it may not exist for negative states, and there is a tolerance that says which are zero
     lifts: bool
     has_poles: bool
+    has_powers: bool  # fractional ones, and switches
     cursor: int
 
     vectors: Vectors
@@ -107,6 +112,9 @@ class ForwardSystem(System):
     def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
         self.programs.controls[INTERVAL] = self.time_at(end) - self.time_at(start)
         return self.programs.ask(LANDMARK, self.time_at(end), a, b)
+
+    def is_rough(self) -> bool:
+        return self.has_powers and (self.clock.t == 0 or self.programs.controls[LIVE] != 0)
 
     def next_output(self, t: float) -> float:
         times, base = self.batch.times, self.clock.base

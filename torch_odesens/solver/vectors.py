@@ -102,6 +102,17 @@ class Vectors(FusedPasses):
         """The largest entry of x * SCALE among the states of the first row, never a mean."""
 
     @abstractmethod
+    def entry(self, x: int, k: int) -> float:
+        """Of the first row."""
+
+    @abstractmethod
+    def set_entry(self, x: int, k: int, value: float) -> None: ...
+
+    @abstractmethod
+    def next_falling(self, first: int, reach: float) -> int:
+        """The next state that from STATE to TRIAL falls below zero, or below -`reach` times its ATOL; or -1."""
+
+    @abstractmethod
     def export(self, x: int, to: Floats, at: int) -> None:
         """Copy the first row out."""
 

@@ -64,7 +64,10 @@ class NativePrograms(Programs):
         for job, routine in routines.items():
             setattr(self, f"{job.name.lower()}_routine", routine)
         joined = max(2 * self.vectors.entries, SURVEYED * self.vectors.size)
-        self.joined, self.answer = np.zeros(joined if routines.keys() & {Job.GUARDS, *QUESTIONS} else 0), np.zeros(1)
+        self.joined, self.answer = (
+            np.zeros(joined if routines.keys() & {Job.GUARDS, Job.ATOL_FACTORS, *QUESTIONS} else 0),
+            np.zeros(1),
+        )
 
     def call(self, routine: Routine, time: float, states: Floats, cotangents: Floats, out: Floats) -> None:
         batch = self.batch

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from ...solver.records import Floats
-from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, STORED, Vectors
+from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, STORED, TRIAL, Vectors
 from .mirror import address_of
 from .primitives import (
     BLOCK,
@@ -166,6 +166,19 @@ class NativeVectors(Vectors):
         for k in range(self.size):
             bits = max(bits, magnitude_bits(values[k] * scale[k]))
         return from_bits(bits)
+
+    def entry(self, x: int, k: int) -> float:
+        return self.at(x)[k]
+
+    def set_entry(self, x: int, k: int, value: float) -> None:
+        self.at(x)[k] = value
+
+    def next_falling(self, first: int, reach: float) -> int:
+        old, new, atol = self.at(STATE), self.at(TRIAL), self.at(ATOL)
+        for k in range(first, self.size):
+            if new[k] < 0 <= old[k] or new[k] < -reach * atol[k] <= old[k]:
+                return k
+        return -1
 
     def export(self, x: int, to: Floats, at: int) -> None:
         copy_floats(moved(to, at), self.at(x), self.width)

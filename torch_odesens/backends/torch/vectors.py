@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...solver.records import Floats
-from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, Vectors
+from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, TRIAL, Vectors
 
 # An entry within this factor of the largest number is about to overflow.
 HEADROOM = 1e-8
@@ -88,6 +88,18 @@ class TorchVectors(Vectors):
 
     def worst_state(self, x: int) -> float:
         return (self.held[x] * self.held[SCALE])[0, : self.size].abs_().amax().item()
+
+    def entry(self, x: int, k: int) -> float:
+        return self.held[x][0, k].item()
+
+    def set_entry(self, x: int, k: int, value: float) -> None:
+        self.held[x] = self.held[x].clone()
+        self.held[x][0, k] = value
+
+    def next_falling(self, first: int, reach: float) -> int:
+        old, new, edge = self.held[STATE][0], self.held[TRIAL][0], -reach * self.held[ATOL][0]
+        found = ((new < 0) & (old >= 0) | (new < edge) & (old >= edge))[first:].nonzero()
+        return first + int(found[0]) if len(found) else -1
 
     def export(self, x: int, to: Floats, at: int) -> None:
         to[at : at + self.width] = self.held[x][0].tolist()

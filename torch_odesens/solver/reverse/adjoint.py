@@ -94,6 +94,13 @@ class AdjointSystem(System):
         """The stored steps have resolved those that matter."""
         return math.inf
 
+    def is_rough(self) -> bool:
+        return self.position.forward.system.has_powers and not self.is_pinned and self.is_at_an_end()
+
+    def is_at_an_end(self) -> bool:
+        """Whether the last slope was in the first or the last stored step of the stretch."""
+        return self.cursor == self.bottom or self.cursor == self.position.entry
+
     def next_output(self, t: float) -> float:
         position = self.position
         if self.is_pinned:

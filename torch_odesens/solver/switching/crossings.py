@@ -26,7 +26,7 @@ from ..records import Floats, Ints
 from ..settling import FARTHEST_TIME, PROBE_FACTOR
 from ..system import ForwardSystem
 from ..trajectory import POINT, Trajectory
-from ..vectors import ATOL, EXTRA, FLOOR, OWN, SPARE, STATE, TRIAL, Vectors
+from ..vectors import EXTRA, OWN, SPARE, STATE, TRIAL, Vectors
 from .contract import Switching
 from .events import RESETS, TERMINAL, Events
 from .locator import Locator
@@ -68,7 +68,6 @@ class Crossings(Switching):
     last_crossed: Floats
 
     differentiated: float  # the inputs that the tangents reach, as bits
-    has_thresholds: bool  # comparisons of the state with fixed levels
     noise: NoiseFilter
     regularity: Regularity
     locator: Locator
@@ -126,9 +125,6 @@ class Crossings(Switching):
         if self.vectors.has_algebraic:
             self.settle(STATE, NO_CAUSE)
         self.finish_instant()
-        if self.has_thresholds:
-            self.programs.resolve_thresholds(self.system.time_at(0.0))
-            self.vectors.copy(FLOOR, ATOL)
         locator.stride = self.last_instant = 0.0
         self.quick_crossings = 0
         self.stops = False

@@ -1,0 +1,70 @@
+"""Keeps a step from carrying a state past a zero that the solution cannot pass.
+
+A rate such as -y^2, or -y / (K + y) beyond its pole, is negative on both sides of zero. The solution only nears zero,
+but from below it runs away, however small the error that took it there.
+"""
+
+from .constraints import Constraints
+from .records import Record
+from .system import System
+from .vectors import ARG, ATOL, EXTRA, FLOOR, SPARE, STATE, TRIAL, Vectors
+
+# A state within this many times its atol of zero may be there by its own error.
+NOISE = 16.0
+# So that it does not slip again, its atol is multiplied by this.
+TIGHTENING = 1e-3
+# Each costs up to two evaluations.
+MOST_TESTED = 4
+
+
+class Barriers(Record):
+    """Tests the states that a step takes below zero, or out of the noise below it, and that are still falling."""
+
+    has_borrowed: bool  # the stepper's linear solver, in the last test
+
+    constraints: Constraints  # if there are algebraic states
+    system: System
+    vectors: Vectors
+
+    def __init__(self, system: System, vectors: Vectors) -> None:
+        self.system, self.vectors = system, vectors
+
+    def first_barred(self, end: float) -> int:
+        """The first state that the step to TRIAL, at the time `end`, has taken past a barrier; or -1."""
+        vectors, tested, self.has_borrowed = self.vectors, 0, False
+        entry = vectors.next_falling(0, NOISE)
+        if entry >= 0:
+            self.system.plain_slope(end, TRIAL, EXTRA)
+        while entry >= 0 and tested < MOST_TESTED:
+            if vectors.entry(EXTRA, entry) < 0 and not (vectors.has_algebraic and not vectors.differential[entry]):
+                tested += 1
+                if self.slope_at(end, entry, 0.0) >= 0 and self.slope_at(end, entry, -vectors.entry(TRIAL, entry)) < 0:
+                    return entry
+                if self.has_borrowed:
+                    self.system.plain_slope(end, TRIAL, EXTRA)
+            entry = vectors.next_falling(entry + 1, NOISE)
+        return -1
+
+    def slope_at(self, t: float, entry: int, value: float) -> float:
+        """That of one entry of TRIAL, if it had that value."""
+        vectors = self.vectors
+        vectors.copy(SPARE, TRIAL)
+        vectors.set_entry(SPARE, entry, value)
+        if vectors.has_algebraic:
+            self.has_borrowed = True
+            self.constraints.improve(SPARE, t)
+        self.system.plain_slope(t, SPARE, ARG)
+        return vectors.entry(ARG, entry)
+
+    def hold_back(self, start: float, entry: int) -> float:
+        """Of a barred state: the share of the step to try instead. If the state is noise, it gets resolved."""
+        vectors = self.vectors
+        old, atol = vectors.entry(STATE, entry), vectors.entry(ATOL, entry)
+        if old > NOISE * atol:
+            return old / (old - vectors.entry(TRIAL, entry)) / 2
+        vectors.set_entry(STATE, entry, max(old, 0.0))
+        vectors.set_entry(ATOL, entry, max(TIGHTENING * atol, 1 / vectors.huge))
+        vectors.set_entry(FLOOR, entry, vectors.entry(ATOL, entry))
+        if vectors.has_algebraic:
+            self.constraints.improve(STATE, start)
+        return 0.5
