@@ -7,7 +7,7 @@ import importlib.util
 from problems import ROOT
 
 # Each may import those after it. The modules at the top of the package come last, and import no layer.
-LAYERS = ["api", "autograd", "tracing", "runtime", "backends", "solver", "model", "graph", "methods"]
+LAYERS = ["fitting", "api", "autograd", "tracing", "runtime", "backends", "solver", "model", "graph", "methods"]
 PACKAGE = "torch_odesens"
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

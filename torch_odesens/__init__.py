@@ -23,6 +23,8 @@ from .errors import (
     StepSizeError,
     StiffnessError,
 )
+from .fitting.fit import fit
+from .fitting.result import FitResult
 
 __version__ = "0.1.0"
 
@@ -31,6 +33,7 @@ __all__ = [
     "DerivativeError",
     "Event",
     "EventError",
+    "FitResult",
     "MaxStepsError",
     "MemoryLimitError",
     "NonFiniteError",
@@ -43,6 +46,7 @@ __all__ = [
     "StepSizeError",
     "StiffnessError",
     "check_jacobians",
+    "fit",
     "interpolant",
     "ode15s",
     "ode23",

@@ -1,0 +1,1 @@
+"""`fit`: estimates and their uncertainty. It stands above `api`, and uses only the public names."""

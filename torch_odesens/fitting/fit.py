@@ -1,0 +1,131 @@
+"""`fit`: the search from all starts, and then a closer look at the best."""
+
+import copy
+import numbers
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from ..errors import DerivativeError
+from .objective import FAILURES, Objective, Point, differentiating
+from .parameters import Bounds, Given, Mask, Parameters
+from .result import CONVERGED, FitResult, warn
+from .search import onto_bounds, search
+from .starts import Outcome, Workers, draw, run_starts
+from .uncertainty import Uncertainty, uncertainty_at
+
+# The best start is searched again with the scales of its curvature, until Newton's step is this many standard errors:
+# less than the last digit that the table shows.
+SETTLED, MOST_REFINEMENTS = 1e-3, 5
+
+
+def fit(
+    objective: Callable[..., Tensor],
+    x0: Given,
+    bounds: Bounds | None = None,
+    starts: int = 1,
+    seed: int | np.random.Generator | None = None,
+    absolute_sigma: bool = False,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> FitResult:
+    """Estimates parameters and their uncertainty, by least squares or by maximum likelihood.
+
+    A trial point is rejected if a solve fails there, or if the loss or its derivative is not finite.
+
+    Args:
+        objective: a differentiable torch function of x, which it gets in the form of x0. It returns residuals, with
+            one axis or more, or a negative log-likelihood, as a scalar.
+        x0: the first guess: a tensor of any shape, a list of numbers, or a dict of tensors and numbers.
+        bounds: (lower, upper), each a number or in the form of x0. What a dict leaves out has no bound, and equal
+            bounds fix a parameter.
+        starts: how many searches to make: from x0, and from a Latin hypercube between the bounds.
+        seed: makes that hypercube repeatable.
+        absolute_sigma: whether the residuals are already divided by their known standard deviations. Otherwise their
+            variance is estimated from the fit, as in `scipy.optimize.curve_fit`.
+        workers: how many processes share the starts, or -1 for one on each core; or a function like `map`, such as
+            that of a process pool or of a Dask client.
+        progress: whether to show a bar of the starts.
+
+    Returns:
+        A `FitResult`. After Ctrl-C it is that of the starts that have ended.
+
+    Raises:
+        SolveError, DerivativeError: if every start fails. It is the first start's error.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import fit, solve
+        >>> t, data = [0.0, 1.0, 2.0, 3.0], torch.tensor([2.0, 1.2, 0.75, 0.44])
+        >>> residuals = lambda x: solve(lambda t, y: -x["rate"] * y, x["y0"], t).y - data
+        >>> result = fit(residuals, {"y0": 1.0, "rate": 1.0}, bounds=(0, 10))
+        >>> print(f"{result.x['rate']:.3f} +- {result.standard_errors['rate']:.3f}")
+        0.499 +- 0.005
+    """
+    if not isinstance(starts, numbers.Integral) or starts < 1:
+        raise ValueError(f"starts must be a positive integer, not {starts!r}.")
+    if not (callable(workers) or (isinstance(workers, numbers.Integral) and (workers >= 1 or workers == -1))):
+        raise ValueError(f"workers must be a positive integer, -1 or a function like map, not {workers!r}.")
+    with differentiating():
+        parameters = Parameters(x0, bounds)
+        function = Objective(objective, parameters)
+        outcomes = run_starts(function, draw(parameters, starts, seed), workers, progress)
+        if outcomes[0].failure:
+            raise _all_failed(outcomes[0].failure, starts) from outcomes[0].failure
+        point, on_bound, uncertainty, message = _refine(function, outcomes[0])
+    result = FitResult(function, outcomes, point, on_bound, uncertainty, absolute_sigma)
+
+    faults = [] if result.success else [message]
+    if len(outcomes) < starts:
+        faults.append(f"Interrupted after {len(outcomes)} of {starts} starts.")
+    if uncertainty and uncertainty.undetermined.any():
+        faults.append(
+            f"The data do not determine {parameters.named(uncertainty.undetermined)} at this estimate, as far as the "
+            "derivatives can tell, so the standard error of each is infinite."
+        )
+    if uncertainty and not (point.is_likelihood or absolute_sigma) and len(point.values) <= uncertainty.rank:
+        faults.append(
+            "No residuals are left over to estimate their variance, so the standard errors are infinite. "
+            "If it is known, divide them by its root and pass absolute_sigma=True."
+        )
+    result.message = " ".join([message, *faults] if result.success else faults)
+    for fault in faults:
+        warn(fault)
+    return result
+
+
+def _all_failed(cause: Exception, starts: int) -> Exception:
+    error = DerivativeError() if isinstance(cause, Warning) else copy.copy(cause)
+    error.args = (f"{'The start' if starts == 1 else f'All {starts} starts'} failed. At x0: {cause}",)
+    return error
+
+
+def _refine(objective: Objective, best: Outcome) -> tuple[Point, Mask, Uncertainty | None, str]:
+    """The estimate, which parameters are on a bound, the uncertainty if it can be had, and how the search ended."""
+    parameters = objective.parameters
+    point, on_bound = onto_bounds(objective, objective.at(best.x))
+    try:
+        uncertainty = uncertainty_at(objective, point, parameters.free, on_bound)
+        for _ in range(MOST_REFINEMENTS):
+            if uncertainty.distance < SETTLED:
+                break
+            better = search(objective, point.x, parameters.free, uncertainty.scales)
+            if better.loss >= point.loss:
+                break
+            point, on_bound = onto_bounds(objective, better)
+            uncertainty = uncertainty_at(objective, point, parameters.free, on_bound)
+    except KeyboardInterrupt:
+        return point, on_bound, None, "Interrupted before the standard errors were known."
+    except FAILURES as error:
+        return point, on_bound, None, f"The Hessian failed, so the standard errors are not known. {error}"
+    is_flat = not (point.jacobian.any() or (point.is_likelihood and point.hessian.any()))
+    if is_flat and np.array_equal(point.x, parameters.start) and parameters.free.any():
+        raise ValueError("The objective does not depend on x, at least near x0: its derivatives there are all zero.")
+    if uncertainty.distance < CONVERGED:
+        return point, on_bound, uncertainty, "Converged."
+    message = (
+        "The search stopped short of a minimum. The objective may fail beyond this point, have a kink or a saddle "
+        "here, or need tighter tolerances in its solves."
+    )
+    return point, on_bound, uncertainty, message

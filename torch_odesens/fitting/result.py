@@ -1,0 +1,168 @@
+"""What `fit` returns: the estimates, their errors, and intervals on demand."""
+
+import math
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy
+import torch
+
+from . import report
+from .objective import Objective, Point, differentiating
+from .parameters import Form, Mask
+from .profiles import Profile
+from .starts import Outcome
+from .uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A search has converged if Newton's step is below this many standard errors. That step would gain `SAME_LOSS`
+# variances, so losses closer than that belong to the same minimum.
+CONVERGED = 0.1
+SAME_LOSS = CONVERGED**2 / 2
+
+
+class _Ends(NamedTuple):
+    lower: Form
+    upper: Form
+
+
+class Interval(_Ends):
+    """The pair (lower, upper), each in the form of x0.
+
+    Attributes:
+        open: a pair of masks in that form. They mark the ends that are only the bound, since the profile did not rise.
+        better: an x with a lower loss than the estimate, if a profile met one, and otherwise None.
+    """
+
+    open: tuple[Form, Form]
+    better: Form | None
+
+
+class FitResult:
+    """The result of `fit`. Print it for a table.
+
+    Attributes:
+        x, standard_errors: in the form of x0. An error is infinite if the data do not determine the parameter, zero if
+            its bounds are equal, and NaN if it could not be computed.
+        on_bound: a mask in the form of x0.
+        names, covariance: for the P numbers of x0 in flattened order; a list, and a tensor [P, P].
+        loss: a float: half the sum of the squared residuals, or the negative log-likelihood.
+        success, message: whether x is a minimum, and how the search ended.
+        losses: a tensor of the starts' final losses, the best first. A start that failed has infinity.
+        failures: the error of each start that failed, by the start's number. x0 is number 0.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        outcomes: list[Outcome],
+        point: Point,
+        on_bound: Mask,
+        uncertainty: Uncertainty | None,
+        absolute_sigma: bool,
+    ) -> None:
+        parameters = objective.parameters
+        self._objective, self._x, self._uncertainty, self._on_bound = objective, point.x, uncertainty, on_bound
+        self._profiles: dict[int, Profile] = {}
+        self._ends: report.Ends | None = None
+        self.x, self.on_bound = parameters.restore(point.x), parameters.restore(on_bound)
+        self.names, self.loss = parameters.names, point.loss
+        self.losses = torch.tensor([point.loss, *(each.loss for each in outcomes[1:])], dtype=torch.float64).sort()[0]
+        self.failures = {each.number: each.failure for each in outcomes if each.failure}
+        self.success = uncertainty is not None and uncertainty.distance < CONVERGED
+        self.message = ""
+
+        rank = uncertainty.rank if uncertainty else 0
+        self._residuals = None if point.is_likelihood else len(point.values)
+        # The degrees of freedom of the variance. One that is known has infinitely many.
+        self._freedom = math.inf if point.is_likelihood or absolute_sigma else len(point.values) - rank
+        self._variance = 1.0 if math.isinf(self._freedom) else 2 * point.loss / max(self._freedom, 1)
+        self._same_loss = SAME_LOSS * (uncertainty.noise**2 if uncertainty else self._variance)
+
+        covariance = np.where(np.outer(parameters.free, parameters.free), np.nan, 0)
+        if uncertainty:
+            unknown = uncertainty.undetermined if self._freedom else parameters.free
+            covariance = self._variance * uncertainty.inverse
+            covariance[np.outer(unknown, parameters.free) | np.outer(parameters.free, unknown)] = np.inf
+        self._errors = np.sqrt(covariance.diagonal())
+        self.covariance = torch.tensor(covariance, dtype=parameters.dtype, device=parameters.device)
+        self.standard_errors = parameters.restore(self._errors)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Confidence intervals by the profile likelihood. Each end takes a few fits of the other parameters.
+
+        Args:
+            level: the confidence of each parameter's interval, between 0 and 1.
+
+        Returns:
+            `(lower, upper)` in the form of x0. Where a profile does not rise enough, the end is the bound, and is
+            marked in the pair's attribute `open`. The table and the plot show the last intervals that were asked for.
+
+        Example:
+            >>> from torch_odesens import fit
+            >>> lower, upper = fit(lambda mean: (mean - 3) ** 2 / 2, 0.0).interval(0.95)
+            >>> print(f"{lower:.2f} to {upper:.2f}")
+            1.04 to 4.96
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+        if self._uncertainty is None:
+            raise ValueError(f"There are no intervals without standard errors. {self.message}")
+        parameters = self._objective.parameters
+        # Student's t makes the interval exact for a linear model. With a known variance its square is chi-square.
+        rise = max(self._variance * scipy.stats.t.isf((1 - level) / 2, self._freedom) ** 2 / 2, np.finfo(float).tiny)
+        ends, is_open = np.array([parameters.lower, parameters.upper]), np.array([parameters.free] * 2)
+        lost = np.zeros_like(parameters.free)
+        with differentiating():
+            for k in np.flatnonzero(parameters.free).tolist() if self._freedom else ():
+                new = Profile(self._objective, k, self._x, self.loss, self._uncertainty)
+                profile = self._profiles.setdefault(k, new)
+                for row, end in enumerate([profile.end(-1, rise), profile.end(1, rise)]):
+                    if end is not None and math.isnan(end):
+                        lost[k] = True
+                    elif end is not None:
+                        ends[row, k], is_open[row, k] = end, False
+        self._ends = report.Ends(level, rise, ends, is_open)
+        if lost.any():
+            warn(f"The objective fails before the profile of {parameters.named(lost)} has risen, so an end is open.")
+
+        interval = Interval(parameters.restore(ends[0]), parameters.restore(ends[1]))
+        interval.open, interval.better = (parameters.restore(is_open[0]), parameters.restore(is_open[1])), None
+        found = [point for profile in self._profiles.values() for point in profile.points.values()]
+        loss, x = min(found, key=lambda point: point[0], default=(self.loss, self._x))
+        if loss < self.loss - self._same_loss:
+            interval.better, self.success = parameters.restore(x), False
+            self.message = (
+                f"A profile found a better optimum, with the loss {loss:.7g} in place of {self.loss:.7g}, so the "
+                "estimates and intervals do not hold. Fit again from interval().better."
+            )
+            warn(self.message)
+        return interval
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the starts' sorted losses, and of the profiles if `interval` has been called."""
+        curves = {
+            k: {v: loss - self.loss for v, (loss, _) in each.points.items()} for k, each in self._profiles.items()
+        }
+        return report.plot(self.names, self.losses.numpy(), self._same_loss, curves, self._ends)
+
+    def __repr__(self) -> str:
+        notes = {
+            "fixed": ~self._objective.parameters.free,
+            "on a bound": self._on_bound,
+            "not determined": np.isinf(self._errors),
+        }
+        kind = "negative log-likelihood" if self._residuals is None else f"half the sum of {self._residuals} squares"
+        lines = [report.table(self.names, self._x, self._errors, self._ends, notes), f"Loss {self.loss:.7g} ({kind})."]
+        if len(self.losses) > 1:
+            reached = int((self.losses <= self.loss + self._same_loss).sum())
+            lines[-1] += f" {reached} of {len(self.losses)} starts reached it, and {len(self.failures)} failed."
+        return "\n".join([*lines, self.message])
+
+
+def warn(message: str) -> None:
+    """From a function that the user called."""
+    warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)

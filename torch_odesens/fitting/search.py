@@ -1,0 +1,137 @@
+"""One local search, by SciPy's optimisers. They see scaled variables, and never accept a point that failed."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from ..errors import NonFiniteError
+from .objective import FAILURES, Objective, Point
+from .parameters import Array, Mask
+
+# An optimiser stops at this relative gain in the loss: SciPy's "low accuracy" would be 1e-4, and rounding is 1e-16.
+TOLERANCE = 1e-12
+# It is then restarted with fresh scales, until a whole round gains less than least_squares' default ftol.
+LEAST_GAIN = 1e-8
+# These end a search that never settles. The second is least_squares' default.
+MOST_ROUNDS, MOST_CALLS_PER_PARAMETER = 20, 100
+# Trial points keep this share of their scale from a bound, as in SciPy's trf, since a model may refuse the bound.
+MARGIN = 1e-10
+
+
+class Round:
+    """One run of an optimiser, in variables z that start at 1 and move by `scales` in x. It keeps the `best` point."""
+
+    def __init__(self, objective: Objective, point: Point, free: Mask, scales: Array) -> None:
+        self._objective, self._origin, self._free, self._scales = objective, point.x, free, scales[free]
+        self.best = self._last = point
+        self.start, self.most_calls = np.ones(free.sum()), MOST_CALLS_PER_PARAMETER * int(free.sum())
+        self.lower = 1 + np.minimum((objective.parameters.lower - point.x)[free] / self._scales + MARGIN, 0)
+        self.upper = 1 + np.maximum((objective.parameters.upper - point.x)[free] / self._scales - MARGIN, 0)
+
+    def at(self, z: Array) -> Point:
+        if not np.isfinite(z).all():
+            raise NonFiniteError("The optimiser's step overflows.")
+        x = self._origin.copy()
+        x[self._free] += (z - 1) * self._scales
+        x = x.clip(self._objective.parameters.lower, self._objective.parameters.upper)
+        if not np.array_equal(x, self._last.x):
+            point = self._objective.at(x)
+            if point.loss < self.best.loss:
+                _ = point.jacobian  # The optimiser will accept this point, so a derivative that fails must do so now.
+                self.best = point
+            self._last = point
+        return self._last
+
+    def values(self, z: Array) -> Array:
+        """Infinite at a point that fails."""
+        try:
+            return self.at(z).values
+        except FAILURES:
+            return np.full_like(self.best.values, np.inf)
+
+    def jacobian(self, z: Array) -> Array:
+        return self.at(z).jacobian[:, self._free] * self._scales
+
+    def loss_and_gradient(self, z: Array, unit: float) -> tuple[float, Array]:
+        """Of a likelihood, divided by `unit`.
+
+        A line search takes an infinite loss for the end. So a point that fails gets a loss that rises from the best one
+        by as much as the slope promised it would fall, and the search goes back to about a sixth of its step.
+        """
+        try:
+            return self.at(z).loss / unit, self.jacobian(z)[0] / unit
+        except FAILURES:
+            step = (self._origin - self.best.x)[self._free] + (z - 1) * self._scales
+            rise = abs(float(self.best.gradient[self._free] @ step))
+            return (self.best.loss + rise) / unit, np.zeros_like(z)
+
+
+def _least_squares(run: Round) -> None:
+    """The trust-region reflective method. Its test of the gradient is absolute, so the residuals start at length 1."""
+    unit = np.linalg.norm(run.best.values)
+    scipy.optimize.least_squares(
+        lambda z: run.values(z) / unit,
+        run.start,
+        lambda z: run.jacobian(z) / unit,
+        (run.lower, run.upper),
+        ftol=TOLERANCE,
+        xtol=TOLERANCE,
+        gtol=np.finfo(float).eps,
+        max_nfev=run.most_calls,
+    )
+
+
+def lbfgsb(run: Round) -> None:
+    """L-BFGS-B. Between bounds its first step is the whole gradient, so that is scaled to length 1."""
+    unit = float(scipy.linalg.norm(run.jacobian(run.start)[0]))
+    # It measures a gain against the scaled loss or 1, whichever is larger. Keeping 30 past steps, and not its
+    # default of 10, suits the ill-conditioned Hessians of ODE models.
+    tolerance = TOLERANCE * min(1, max(abs(run.best.loss), 1) / unit)
+    options = {"ftol": tolerance, "gtol": 0, "maxcor": 30, "maxfun": run.most_calls}
+    bounds = scipy.optimize.Bounds(run.lower, run.upper)
+    scipy.optimize.minimize(run.loss_and_gradient, run.start, (unit,), "L-BFGS-B", True, bounds=bounds, options=options)
+
+
+def search(
+    objective: Objective,
+    start: Array,
+    free: Mask,
+    scales: Array | None = None,
+    minimise: Callable[[Round], None] = lbfgsb,
+) -> Point:
+    """The best point found by moving the `free` parameters. Raises one of `FAILURES` only if `start` fails.
+
+    Residuals go to least squares, and a likelihood to `minimise`.
+    """
+    point = objective.at(start)
+    for _ in range(MOST_ROUNDS):
+        if not point.gradient[free].any():
+            break
+        run = Round(objective, point, free, objective.parameters.scales(point.x) if scales is None else scales)
+        with contextlib.suppress(*FAILURES), np.errstate(all="ignore"):
+            (minimise if point.is_likelihood else _least_squares)(run)
+        gain, point = point.loss - run.best.loss, run.best
+        if gain <= LEAST_GAIN * abs(point.loss):
+            break
+    return point
+
+
+def onto_bounds(objective: Objective, point: Point) -> tuple[Point, Mask]:
+    """Moves each parameter onto a bound that is near, if that costs nothing. Returns which are on one, too."""
+    parameters = objective.parameters
+    nearest = np.where(point.x - parameters.lower < parameters.upper - point.x, parameters.lower, parameters.upper)
+    on_bound = parameters.free & (point.x == nearest)
+    # At a distance d from its optimum, the loss is off by about d squared.
+    near = abs(point.x - nearest) < LEAST_GAIN**0.5 * parameters.sizes(point.x)
+    for k in np.flatnonzero(near & parameters.free & ~on_bound):
+        x = point.x.copy()
+        x[k] = nearest[k]
+        with contextlib.suppress(*FAILURES):
+            trial = objective.at(x)
+            on_bound[k] = trial.loss <= point.loss + LEAST_GAIN * abs(point.loss)
+            if on_bound[k]:
+                _ = trial.jacobian  # If it does not exist on the bound, the estimate stays just inside.
+                point = trial
+    return point, on_bound

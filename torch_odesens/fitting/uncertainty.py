@@ -1,0 +1,162 @@
+"""The covariance at an estimate, the parameters that the data do not determine, and whether it is a minimum.
+
+The Jacobian of the residuals, or the Hessian of a likelihood, is scaled so that no parameter's unit matters. Where the
+data cannot tell parameters apart it then has a direction of zero curvature, which the solver's error turns into a small
+one. No fixed threshold tells that from a real small one, and the solver's tolerance is not known here. So a curvature
+counts only if differences of the objective confirm it: they have other errors than the derivatives have.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .objective import FAILURES, Objective, Point
+from .parameters import Array, Mask
+
+# Differences confirm a curvature if they agree with it to this share, at two successive steps.
+AGREEMENT = 0.1
+# An error as large as this would spoil the derivative by each parameter alone, so stronger directions need no test.
+WEAK = 0.1
+# Residuals below this share of the model's output, a hundred default tolerances, may be just the solver's error.
+RESOLUTION = 1e-4
+
+
+class Uncertainty(NamedTuple):
+    """
+    Attributes:
+        inverse: of the Hessian or of J'J, in the directions that the data determine, as [parameters, parameters].
+        rank: how many such directions there are.
+        undetermined: the parameters that take part in any other.
+        noise: the root mean square of the residuals, as far as it can be resolved, or 1 for a likelihood.
+        scales: how far each parameter can move alone before the loss rises by about `noise` squared.
+        distance: from the estimate to the minimum by Newton's step, in standard errors. Infinite if there is none.
+    """
+
+    inverse: Array
+    rank: int
+    undetermined: Mask
+    noise: float
+    scales: Array
+    distance: float
+
+
+class _Curvature:
+    """The Jacobian or the Hessian at a point, and its test by differences."""
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self.objective, self.point = objective, point
+        parameters, sizes = objective.parameters, objective.parameters.sizes(point.x)
+        self.precision = max(point.precision, parameters.precision)
+        if point.is_likelihood:
+            self.matrix, self.noise = point.hessian, 1.0
+            lengths = np.sqrt(abs(self.matrix.diagonal()))
+        else:
+            self.matrix = point.jacobian
+            lengths = np.linalg.norm(self.matrix, axis=0)
+            output = max((abs(point.x) * lengths).max(), (sizes * lengths).min())
+            resolution = max(RESOLUTION, self.precision ** (1 / 3))
+            self.noise = float(max(np.sqrt(np.mean(point.values**2)), resolution * output))
+        self.lengths = np.where(lengths > 0, lengths, np.inf)
+        # Steps are shares of the estimate. One that is within its error of zero has that error for its size.
+        self.sizes = np.maximum(abs(point.x), np.minimum(self.noise / self.lengths, sizes))
+        self.sizes = np.minimum(np.where(self.sizes > 0, self.sizes, sizes), parameters.upper - parameters.lower)
+
+    def directions(self, kept: Mask) -> tuple[Array, Array]:
+        """The scaled matrix's eigenvalues or singular values, the largest first, and a direction in x for each row."""
+        scaled = self.matrix[:, kept] / self.lengths[kept]
+        if self.point.is_likelihood:
+            values, vectors = np.linalg.eigh(scaled[kept] / self.lengths[kept, None])
+            values, vectors = values[::-1], vectors.T[::-1]
+        else:
+            _, values, vectors = np.linalg.svd(scaled, full_matrices=len(scaled) < kept.sum())
+            values = np.pad(values, (0, len(vectors) - len(values)))
+        return values, vectors @ np.diag(1 / self.lengths)[kept]
+
+    def reach(self, direction: Array) -> float:
+        """The multiple of `direction` that moves some parameter by its size, and none by more."""
+        moved = direction != 0
+        return float((self.sizes[moved] / abs(direction[moved])).min())
+
+    def test(self, direction: Array, centre: Array) -> tuple[bool, Array]:
+        """Whether central differences confirm the curvature, and each of their errors, at ever shorter steps."""
+        expected, errors, agreed = self.matrix @ direction, [], False
+        share = 1 / 4
+        while (share := share / 4) > 16 * self.precision:
+            step = share * self.reach(direction)
+            try:
+                error = self._difference(centre, step * direction) / step - expected
+            except FAILURES:
+                continue
+            errors.append(error)
+            if self.point.is_likelihood:
+                agrees = bool(abs(direction @ error) < AGREEMENT * abs(direction @ expected))
+            else:
+                agrees = bool(np.linalg.norm(error) < AGREEMENT * np.linalg.norm(expected))
+            if agrees and agreed:
+                return True, np.array(errors)
+            agreed = agrees
+        return False, np.reshape(errors, (-1, len(expected)))
+
+    def _difference(self, centre: Array, step: Array) -> Array:
+        parameters = self.objective.parameters
+        centre = centre.clip(parameters.lower + 2 * abs(step), parameters.upper - 2 * abs(step))
+        ahead, behind = self.objective.at(centre + step), self.objective.at(centre - step)
+        return (ahead.gradient - behind.gradient if ahead.is_likelihood else ahead.values - behind.values) / 2
+
+
+def _newton_step(factor: Array, gradient: Array, held: Mask) -> Array:
+    """With the inverse curvature factor' factor, in the coordinates of its rows. The `held` parameters stay."""
+    step, constraints = -factor @ gradient, factor[:, held]
+    constraints = constraints / np.maximum(np.linalg.norm(constraints, axis=0), np.finfo(float).tiny)
+    return step - constraints @ np.linalg.lstsq(constraints, step)[0]
+
+
+def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mask) -> Uncertainty:
+    """Raises one of `FAILURES` if the Hessian cannot be computed."""
+    curvature, axes = _Curvature(objective, point), np.eye(len(free))
+    # A parameter without any effect can have a column of pure error, which scaling would make look like any other.
+    kept = free & np.isfinite(curvature.lengths)
+    kept[kept] = [curvature.test(axis, point.x)[0] for axis in axes[kept]]
+
+    factor, spread = axes[:0], np.zeros(len(free))
+    flat: list[tuple[Array, float]] = []
+    descends = False
+    for value, direction in zip(*curvature.directions(kept), strict=True):
+        confirmed = abs(value) >= WEAK
+        errors = np.zeros((1, len(curvature.matrix)))
+        if not confirmed:
+            # Beside the floor of a flat valley that bends, the Hessian has a curvature. On the floor it has none.
+            to_floor = _newton_step(factor, point.gradient, on_bound) @ factor if point.is_likelihood else 0
+            confirmed, errors = curvature.test(direction, point.x + to_floor)
+        if confirmed and value > len(free) * np.finfo(float).eps:
+            factor = np.vstack([factor, direction / (np.sqrt(value) if point.is_likelihood else value)])
+            spread = np.hypot(spread, direction / value)
+        else:
+            descends |= confirmed and value < 0
+            scaled = errors[:, kept] / curvature.lengths[kept] if point.is_likelihood else errors
+            error = np.linalg.norm(scaled, axis=1).min(initial=np.inf)
+            # Central differences resolve no less than the precision to the power 2/3.
+            flat.append((direction, max(error, 0 if confirmed else abs(value), curvature.precision ** (2 / 3))))
+    if descends and (on_bound & free).any():
+        # The loss may bend down beyond a bound. The other errors are then those with that parameter held.
+        held = uncertainty_at(objective, point, free & ~on_bound, on_bound)
+        return held._replace(undetermined=held.undetermined | on_bound)
+
+    undetermined = free & ~kept
+    for direction, error in flat:
+        # To first order, an error in the matrix turns a direction by at most error * spread. Ten times that is real.
+        shares = abs(direction) * np.where(kept, curvature.lengths, 0)
+        undetermined |= (abs(direction) / (10 * error) > spread) | (shares > shares.max() / 10)
+
+    distance = float(np.linalg.norm(_newton_step(factor, point.gradient, on_bound))) / (curvature.noise or 1)
+    if point.is_likelihood:
+        # Without a curvature, what counts is the gain along the slope. Newton's step gains distance ** 2 / 2.
+        slope = np.where(on_bound, 0, point.gradient)
+        for direction in [*axes[free & ~kept], *(direction for direction, _ in flat)]:
+            distance = max(distance, float(2 * abs(slope @ direction) * curvature.reach(direction) / 16) ** 0.5)
+    parameters = objective.parameters
+    scales = np.minimum(curvature.noise / curvature.lengths, parameters.upper - parameters.lower)
+    scales = np.where(kept, scales, parameters.scales(point.x))
+    return Uncertainty(
+        factor.T @ factor, len(factor), undetermined, curvature.noise, scales, np.inf if descends else distance
+    )
