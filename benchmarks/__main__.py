@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, choices, drop_in, features, peers, published, scaling, stiff
+from . import accuracy, choices, drop_in, features, fitting, nist, peers, published, scaling, stiff
 from .workloads import WORKLOADS
 
 PARTS = {
@@ -15,6 +15,9 @@ PARTS = {
     "rules": choices.rules,
     "engines": choices.engines,
     "accuracy": accuracy.table,
+    "optimisers": fitting.optimisers,
+    "nist": nist.table,
+    "coverage": fitting.coverage,
 }
 
 

@@ -78,5 +78,6 @@ LIKELIHOODS = {
         [2, 2, 0.5, -1, 0.5, -1, 1],
         21 * (1 + math.log(2 * math.pi * _PELT_VARIANCE)),
     ),
-    "influenza": Likelihood(influenza, [-2] * 3, [2] * 3, 0),
+    # The least loss that any of the optimisers found, in hundreds of starts.
+    "influenza": Likelihood(influenza, [-2] * 3, [2] * 3, 60.835),
 }

@@ -14,7 +14,7 @@ import torch
 from torch_odesens import fit, solve
 
 DATA = json.loads((Path(__file__).parent / "data/nist.json").read_text())
-OPTIONS = {"method": "dop853", "rtol": 1e-12, "atol": 1e-30, "max_steps": 2000}
+OPTIONS = {"method": "dop853", "rtol": 1e-14, "atol": 1e-30, "max_steps": 2000}
 
 
 def _flow(func, y0, b, x, start=0.0):
@@ -29,7 +29,9 @@ def _adsorption(order):
 
 
 def _richards(b, x):
-    return _flow(lambda x, y, b: b[2] / b[3] * y * (1 - (y / b[0]) ** b[3]), b[0] / (1 + b[1].exp()) ** (1 / b[3]), b, x)
+    return _flow(
+        lambda x, y, b: b[2] / b[3] * y * (1 - (y / b[0]) ** b[3]), b[0] / (1 + b[1].exp()) ** (1 / b[3]), b, x
+    )
 
 
 def _decays(amounts, rates, x):

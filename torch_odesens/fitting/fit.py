@@ -17,7 +17,7 @@ from .uncertainty import Uncertainty, uncertainty_at
 
 # The best start is searched again with the scales of its curvature, until Newton's step is this many standard errors:
 # less than the last digit that the table shows.
-SETTLED, MOST_REFINEMENTS = 1e-3, 5
+SETTLED, MOST_REFINEMENTS = 1e-3, 3
 
 
 def fit(
@@ -61,7 +61,7 @@ def fit(
         >>> residuals = lambda x: solve(lambda t, y: -x["rate"] * y, x["y0"], t).y - data
         >>> result = fit(residuals, {"y0": 1.0, "rate": 1.0}, bounds=(0, 10))
         >>> print(f"{result.x['rate']:.3f} +- {result.standard_errors['rate']:.3f}")
-        0.499 +- 0.005
+        0.500 +- 0.007
     """
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"starts must be a positive integer, not {starts!r}.")

@@ -41,7 +41,7 @@ class Profile:
         if math.isinf(span):
             # Further out, rounding could make a flat profile rise.
             span = max(size, step if step < math.inf else 0) / parameters.precision ** (1 / 3)
-        step, reached = max(min(step, size / 2), parameters.precision * size), 0.0
+        step, reached = max(min(step, size) / 2, parameters.precision * size), 0.0
         for _ in range(MOST_STEPS):
             if reached == span:
                 return None
@@ -52,7 +52,8 @@ class Profile:
                 if abs(excess(end)) < JUMP:
                     return end
                 # The profile jumps here, or a fit from too far away did. One from close by tells which.
-                distance = min(abs(end - estimate) + 10 * TOLERANCE * distance, span)
+                beyond = 10 * (TOLERANCE * distance + parameters.precision * abs(outer))
+                distance = min(abs(end - estimate) + beyond, span)
                 self.points.pop(outer := estimate + side * distance, None)
                 if (shortfall := -excess(outer)) <= 0:
                     return end if math.isfinite(self.points[outer][0]) else math.nan

@@ -85,7 +85,10 @@ def _waterfall(axes: "Axes", losses: Array, same_loss: float) -> None:
 
 def _profile(axes: "Axes", name: str, rises: dict[float, float], ends: Ends, k: int) -> None:
     values, heights = np.array(sorted(item for item in rises.items() if item[1] < 2 * ends.rise)).T
-    axes.plot(values, heights, "C0.-")
+    axes.plot(values, heights, "C0.")
+    # Between the points it is the root of the rise that is nearly straight.
+    fine = np.union1d(values, np.linspace(values[0], values[-1], 200))
+    axes.plot(fine, heights.min() + np.interp(fine, values, np.sqrt(heights - heights.min())) ** 2, "C0")
     axes.axhline(ends.rise, color="0.4", ls="--", lw=1)
     closed = ends.values[~ends.is_open[:, k], k]
     axes.plot(closed, np.full(len(closed), ends.rise), "C1o")

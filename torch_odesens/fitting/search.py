@@ -15,7 +15,7 @@ TOLERANCE = 1e-12
 # It is then restarted with fresh scales, until a whole round gains less than least_squares' default ftol.
 LEAST_GAIN = 1e-8
 # These end a search that never settles. The second is least_squares' default.
-MOST_ROUNDS, MOST_CALLS_PER_PARAMETER = 20, 100
+MOST_ROUNDS, MOST_CALLS_PER_PARAMETER = 10, 100
 # Trial points keep this share of their scale from a bound, as in SciPy's trf, since a model may refuse the bound.
 MARGIN = 1e-10
 
@@ -24,17 +24,17 @@ class Round:
     """One run of an optimiser, in variables z that start at 1 and move by `scales` in x. It keeps the `best` point."""
 
     def __init__(self, objective: Objective, point: Point, free: Mask, scales: Array) -> None:
-        self._objective, self._origin, self._free, self._scales = objective, point.x, free, scales[free]
+        self._objective, self._origin, self._free, self.scales = objective, point.x, free, scales[free]
         self.best = self._last = point
         self.start, self.most_calls = np.ones(free.sum()), MOST_CALLS_PER_PARAMETER * int(free.sum())
-        self.lower = 1 + np.minimum((objective.parameters.lower - point.x)[free] / self._scales + MARGIN, 0)
-        self.upper = 1 + np.maximum((objective.parameters.upper - point.x)[free] / self._scales - MARGIN, 0)
+        self.lower = 1 + np.minimum((objective.parameters.lower - point.x)[free] / self.scales + MARGIN, 0)
+        self.upper = 1 + np.maximum((objective.parameters.upper - point.x)[free] / self.scales - MARGIN, 0)
 
     def at(self, z: Array) -> Point:
         if not np.isfinite(z).all():
             raise NonFiniteError("The optimiser's step overflows.")
         x = self._origin.copy()
-        x[self._free] += (z - 1) * self._scales
+        x[self._free] += (z - 1) * self.scales
         x = x.clip(self._objective.parameters.lower, self._objective.parameters.upper)
         if not np.array_equal(x, self._last.x):
             point = self._objective.at(x)
@@ -52,7 +52,7 @@ class Round:
             return np.full_like(self.best.values, np.inf)
 
     def jacobian(self, z: Array) -> Array:
-        return self.at(z).jacobian[:, self._free] * self._scales
+        return self.at(z).jacobian[:, self._free] * self.scales
 
     def loss_and_gradient(self, z: Array, unit: float) -> tuple[float, Array]:
         """Of a likelihood, divided by `unit`.
@@ -63,7 +63,7 @@ class Round:
         try:
             return self.at(z).loss / unit, self.jacobian(z)[0] / unit
         except FAILURES:
-            step = (self._origin - self.best.x)[self._free] + (z - 1) * self._scales
+            step = (self._origin - self.best.x)[self._free] + (z - 1) * self.scales
             rise = abs(float(self.best.gradient[self._free] @ step))
             return (self.best.loss + rise) / unit, np.zeros_like(z)
 

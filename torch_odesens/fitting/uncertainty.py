@@ -6,6 +6,8 @@ one. No fixed threshold tells that from a real small one, and the solver's toler
 counts only if differences of the objective confirm it: they have other errors than the derivatives have.
 """
 
+import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,11 @@ from .parameters import Array, Mask
 
 # Differences confirm a curvature if they agree with it to this share, at two successive steps.
 AGREEMENT = 0.1
-# An error as large as this would spoil the derivative by each parameter alone, so stronger directions need no test.
+# A singular value of this size is a hundred times MATLAB's loose default rtol, so only smaller ones are tested.
+# The Hessian's eigenvalues are like their squares.
 WEAK = 0.1
 # Residuals below this share of the model's output, a hundred default tolerances, may be just the solver's error.
-RESOLUTION = 1e-4
+SOLVER_ERROR = 1e-4
 
 
 class Uncertainty(NamedTuple):
@@ -47,6 +50,7 @@ class _Curvature:
         self.objective, self.point = objective, point
         parameters, sizes = objective.parameters, objective.parameters.sizes(point.x)
         self.precision = max(point.precision, parameters.precision)
+        self.resolution = self.precision ** (2 / 3)  # the least relative error of a central difference
         if point.is_likelihood:
             self.matrix, self.noise = point.hessian, 1.0
             lengths = np.sqrt(abs(self.matrix.diagonal()))
@@ -54,8 +58,9 @@ class _Curvature:
             self.matrix = point.jacobian
             lengths = np.linalg.norm(self.matrix, axis=0)
             output = max((abs(point.x) * lengths).max(), (sizes * lengths).min())
-            resolution = max(RESOLUTION, self.precision ** (1 / 3))
-            self.noise = float(max(np.sqrt(np.mean(point.values**2)), resolution * output))
+            self.noise = float(
+                max(np.sqrt(np.mean(point.values**2)), max(SOLVER_ERROR, self.precision ** (1 / 3)) * output)
+            )
         self.lengths = np.where(lengths > 0, lengths, np.inf)
         # Steps are shares of the estimate. One that is within its error of zero has that error for its size.
         self.sizes = np.maximum(abs(point.x), np.minimum(self.noise / self.lengths, sizes))
@@ -77,29 +82,32 @@ class _Curvature:
         moved = direction != 0
         return float((self.sizes[moved] / abs(direction[moved])).min())
 
-    def test(self, direction: Array, centre: Array) -> tuple[bool, Array]:
-        """Whether central differences confirm the curvature, and each of their errors, at ever shorter steps."""
-        expected, errors, agreed = self.matrix @ direction, [], False
-        share = 1 / 4
-        while (share := share / 4) > 16 * self.precision:
-            step = share * self.reach(direction)
-            try:
-                error = self._difference(centre, step * direction) / step - expected
-            except FAILURES:
-                continue
-            errors.append(error)
-            if self.point.is_likelihood:
-                agrees = bool(abs(direction @ error) < AGREEMENT * abs(direction @ expected))
-            else:
-                agrees = bool(np.linalg.norm(error) < AGREEMENT * np.linalg.norm(expected))
-            if agrees and agreed:
-                return True, np.array(errors)
-            agreed = agrees
-        return False, np.reshape(errors, (-1, len(expected)))
+    def test(self, direction: Array, centre: Array) -> tuple[bool, float]:
+        """Whether differences at ever shorter steps confirm the curvature, and their least error, as scaled."""
+        expected, least = self.matrix @ direction, math.inf
+        size = abs(direction @ expected) if self.point.is_likelihood else np.linalg.norm(expected)
+        rows = (direction != 0) / self.lengths if self.point.is_likelihood else 1
+        shares = 0.25 ** np.arange(1, math.log(self.resolution, 0.25))
+        # A search often ends beside a failure, or a jump in the solver's error. Only one side is smooth there.
+        for side in (0, 2, -2):
+            agreed = False
+            for share, step in zip(shares, shares * self.reach(direction), strict=True):
+                with contextlib.suppress(*FAILURES):
+                    error = self._difference(centre, step * direction, side) / step - expected
+                    length = float(np.linalg.norm(rows * error))
+                    least = min(least, length + self.precision / share)  # Rounding can hide that much.
+                    # Only the Hessian's error along the direction changes its curvature, so the rest may be larger.
+                    along = abs(direction @ error) if self.point.is_likelihood else length
+                    agrees = bool(along < AGREEMENT * size and length < size)
+                    if agrees and agreed:
+                        return True, least
+                    agreed = agrees
+        return False, least
 
-    def _difference(self, centre: Array, step: Array) -> Array:
+    def _difference(self, centre: Array, step: Array, side: int) -> Array:
+        """The change in the residuals or the gradient for one step, taken `side` steps away and within the bounds."""
         parameters = self.objective.parameters
-        centre = centre.clip(parameters.lower + 2 * abs(step), parameters.upper - 2 * abs(step))
+        centre = (centre + side * step).clip(parameters.lower + 2 * abs(step), parameters.upper - 2 * abs(step))
         ahead, behind = self.objective.at(centre + step), self.objective.at(centre - step)
         return (ahead.gradient - behind.gradient if ahead.is_likelihood else ahead.values - behind.values) / 2
 
@@ -113,34 +121,32 @@ def _newton_step(factor: Array, gradient: Array, held: Mask) -> Array:
 
 def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mask) -> Uncertainty:
     """Raises one of `FAILURES` if the Hessian cannot be computed."""
-    curvature, axes = _Curvature(objective, point), np.eye(len(free))
+    parameters, curvature = objective.parameters, _Curvature(objective, point)
+    # A bound holds only a parameter that the slope presses against it.
+    held = on_bound & ((point.gradient > 0) == (point.x - parameters.lower < parameters.upper - point.x))
     # A parameter without any effect can have a column of pure error, which scaling would make look like any other.
     kept = free & np.isfinite(curvature.lengths)
-    kept[kept] = [curvature.test(axis, point.x)[0] for axis in axes[kept]]
+    kept[kept] = [curvature.test(axis, point.x)[0] for axis in np.diag(1 / curvature.lengths)[kept]]
 
-    factor, spread = axes[:0], np.zeros(len(free))
+    factor, spread = np.zeros((0, len(free))), np.zeros(len(free))
     flat: list[tuple[Array, float]] = []
     descends = False
     for value, direction in zip(*curvature.directions(kept), strict=True):
-        confirmed = abs(value) >= WEAK
-        errors = np.zeros((1, len(curvature.matrix)))
-        if not confirmed:
+        confirmed, error = True, 0.0
+        if abs(value) < (WEAK**2 if point.is_likelihood else WEAK):
             # Beside the floor of a flat valley that bends, the Hessian has a curvature. On the floor it has none.
-            to_floor = _newton_step(factor, point.gradient, on_bound) @ factor if point.is_likelihood else 0
-            confirmed, errors = curvature.test(direction, point.x + to_floor)
+            to_floor = _newton_step(factor, point.gradient, held) @ factor if point.is_likelihood else 0
+            confirmed, error = curvature.test(direction, point.x + to_floor)
         if confirmed and value > len(free) * np.finfo(float).eps:
             factor = np.vstack([factor, direction / (np.sqrt(value) if point.is_likelihood else value)])
             spread = np.hypot(spread, direction / value)
         else:
-            descends |= confirmed and value < 0
-            scaled = errors[:, kept] / curvature.lengths[kept] if point.is_likelihood else errors
-            error = np.linalg.norm(scaled, axis=1).min(initial=np.inf)
-            # Central differences resolve no less than the precision to the power 2/3.
-            flat.append((direction, max(error, 0 if confirmed else abs(value), curvature.precision ** (2 / 3))))
-    if descends and (on_bound & free).any():
+            descends |= confirmed and value < -curvature.resolution
+            flat.append((direction, max(error, abs(value), curvature.resolution)))
+    if descends and (held & free).any():
         # The loss may bend down beyond a bound. The other errors are then those with that parameter held.
-        held = uncertainty_at(objective, point, free & ~on_bound, on_bound)
-        return held._replace(undetermined=held.undetermined | on_bound)
+        rest = uncertainty_at(objective, point, free & ~held, on_bound)
+        return rest._replace(undetermined=rest.undetermined | held)
 
     undetermined = free & ~kept
     for direction, error in flat:
@@ -148,13 +154,12 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
         shares = abs(direction) * np.where(kept, curvature.lengths, 0)
         undetermined |= (abs(direction) / (10 * error) > spread) | (shares > shares.max() / 10)
 
-    distance = float(np.linalg.norm(_newton_step(factor, point.gradient, on_bound))) / (curvature.noise or 1)
+    distance = float(np.linalg.norm(_newton_step(factor, point.gradient, held))) / (curvature.noise or 1)
     if point.is_likelihood:
         # Without a curvature, what counts is the gain along the slope. Newton's step gains distance ** 2 / 2.
-        slope = np.where(on_bound, 0, point.gradient)
-        for direction in [*axes[free & ~kept], *(direction for direction, _ in flat)]:
+        slope = np.where(held, 0, point.gradient)
+        for direction in [*np.eye(len(free))[free & ~kept], *(direction for direction, _ in flat)]:
             distance = max(distance, float(2 * abs(slope @ direction) * curvature.reach(direction) / 16) ** 0.5)
-    parameters = objective.parameters
     scales = np.minimum(curvature.noise / curvature.lengths, parameters.upper - parameters.lower)
     scales = np.where(kept, scales, parameters.scales(point.x))
     return Uncertainty(

@@ -1,0 +1,139 @@
+"""Profile intervals against closed forms, and the result as a table, a figure and a pickle."""
+
+import doctest
+import math
+import pickle
+import sys
+import threading
+
+import pytest
+import torch
+from curves import DESIGN, NOISE, PARABOLA, T, agree, as_likelihood, linear_fit, parabola
+from problems import tensor
+from scipy import optimize, special, stats
+from scipy.optimize import OptimizeWarning
+
+from torch_odesens import FitResult, fit, solve
+
+pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
+
+
+@pytest.mark.parametrize("level", [0.68, 0.99])
+@pytest.mark.parametrize("kind", ["estimated sigma", "absolute sigma", "likelihood"])
+def test_a_linear_model(kind, level):
+    units, estimated = tensor(1e-9, 1, 1e6), kind == "estimated sigma"
+    residuals = lambda x: parabola(x / units) / 0.3
+    objective = as_likelihood(residuals, 1) if kind == "likelihood" else residuals
+    interval = fit(objective, units, absolute_sigma=kind == "absolute sigma").interval(level)
+    x, covariance = linear_fit(DESIGN, PARABOLA, None if estimated else 0.3)
+    half = (stats.t(25 - 3) if estimated else stats.norm).ppf((1 + level) / 2) * covariance.diag().sqrt()
+    agree(torch.stack([x - interval.lower / units, interval.upper / units - x]), torch.stack([half, half]), 1e-5)
+    assert not torch.stack(interval.open).any() and interval.better is None
+
+
+def test_an_ode_whose_logarithm_is_linear():
+    data = math.log(2) - 0.7 * T + 0.3 * NOISE
+    residuals = lambda x: solve(lambda t, y: -x["rate"] * y, x["y0"], T, method="tsit5", rtol=1e-9).y.log() - data
+    lower, upper = fit(residuals, {"y0": 1, "rate": 1}).interval()
+    x, covariance = linear_fit(DESIGN[:, :2], data)
+    low, high = x + stats.t(23).ppf(0.975) * covariance.diag().sqrt() * tensor(-1, 1)[:, None]
+    agree(
+        [lower["y0"], upper["y0"], lower["rate"], upper["rate"]], [low[0].exp(), high[0].exp(), -high[1], -low[1]], 1e-6
+    )
+
+
+def test_a_skewed_likelihood_that_fails_below_zero():
+    """A count of one. The ends solve m - 1 - log(m) = rise, which Lambert's function does."""
+    ends = fit(lambda mean: mean - mean.log(), 5.0).interval()
+    wanted = [-special.lambertw(-math.exp(-1 - stats.chi2(1).ppf(0.95) / 2), branch).real for branch in (0, -1)]
+    agree(ends, wanted, 1e-4)
+
+
+@pytest.mark.parametrize("bound", [50, math.inf])
+def test_a_profile_that_levels_off_has_an_open_end(bound):
+    result = fit(lambda x: (1 / x - 1) ** 2 / 2, 2.0, (0, bound))
+    interval = result.interval()
+    agree(interval, [1 / (1 + stats.norm.ppf(0.975)), bound], 1e-5)
+    assert [bool(end) for end in interval.open] == [False, True] and "upper end open" in str(result)
+
+
+def test_an_estimate_on_a_bound_is_its_own_open_end():
+    interval = fit(lambda x: (x + 1) ** 2 / 2, 2.0, (0, 9)).interval()
+    agree(interval, [0, math.sqrt(1 + stats.chi2(1).ppf(0.95)) - 1], 1e-5)
+    assert [bool(end) for end in interval.open] == [True, False]
+
+
+@pytest.mark.parametrize(("join", "bounds"), [(torch.add, (-math.inf, math.inf)), (torch.mul, (0.01, 1000))])
+def test_parameters_that_cannot_be_told_apart(join, bounds):
+    residuals = lambda x: DESIGN[:, :2] @ torch.stack([x[0], join(x[1], x[2])]) - PARABOLA
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        interval = fit(residuals, [1, 1, 1], bounds).interval()
+    x, covariance = linear_fit(DESIGN[:, :2], PARABOLA)
+    half = stats.t(23).ppf(0.975) * covariance.diag().sqrt()
+    # The product's factors end where the other meets its lower bound.
+    last = math.inf if join is torch.add else (x[1] + half[1]) / 0.01
+    agree(interval.lower, [x[0] - half[0], bounds[0], bounds[0]], 1e-5)
+    agree(interval.upper, [x[0] + half[0], last, last], 1e-5)
+
+
+def test_an_end_beyond_points_that_fail_is_open():
+    result = fit(lambda x: x**2 / 2 if x < 1 else x * math.nan, -1.0, (-9, 9))
+    with pytest.warns(OptimizeWarning, match="fails before the profile of x has risen"):
+        interval = result.interval()
+    agree(interval, [stats.norm.ppf(0.025), 9], 1e-5)
+    assert interval.open[1]
+
+
+def test_a_profile_that_finds_a_better_optimum_reports_it():
+    nll = lambda x: (x**2 - 1) ** 2 + 0.3 * x
+    result = fit(nll, 1.0)
+    with pytest.warns(OptimizeWarning, match="better optimum"):
+        better = result.interval().better
+    assert not result.success and "better optimum" in str(result)
+    agree(fit(nll, better).x, optimize.brentq(lambda x: 4 * x * (x**2 - 1) + 0.3, -2, -0.5), 1e-6)
+
+
+def test_a_level_in_per_cent_is_refused():
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        fit(parabola, [0, 0, 0]).interval(95)
+
+
+def test_the_table_and_the_figure():
+    from matplotlib import pyplot
+
+    result = fit(lambda x: (x["mean"] - 1234.5678) ** 2 / 8 + 7, {"mean": 0}, (0, 2000), starts=3, seed=0)
+    assert len(result.plot().axes) == 1
+    result.interval()
+    assert str(result).splitlines() == [
+        "parameter   estimate   std. error   95% lower   95% upper",
+        "---------------------------------------------------------",
+        "mean         1234.57         2.00     1230.65     1238.49",
+        "---------------------------------------------------------",
+        "Loss 7 (negative log-likelihood). 3 of 3 starts reached it, and 0 failed.",
+        "Converged.",
+    ]
+    waterfall, profile = result.plot().axes
+    pyplot.close("all")
+    values, rises = profile.lines[0].get_data()
+    assert rises == pytest.approx((values - 1234.5678) ** 2 / 8, abs=1e-9) and len(values) >= 5
+    assert list(waterfall.lines[0].get_xdata()) == [1, 2, 3] and profile.get_xlabel() == "mean"
+
+
+def test_a_pickle_keeps_a_lambda_and_outlives_what_cannot_be_pickled():
+    result = fit(lambda x: parabola(x), [0, 0, 0])
+    copy = pickle.loads(pickle.dumps(result))
+    assert copy.covariance.equal(result.covariance) and copy.interval().upper.equal(result.interval().upper)
+
+    lock = threading.Lock()
+    result = fit(lambda x: parabola(x) + lock.locked(), [0, 0, 0])
+    result.interval()
+    copy = pickle.loads(pickle.dumps(result))
+    assert str(copy) == str(result)
+    with pytest.raises(TypeError, match="could not be pickled"):
+        copy.interval(0.5)
+
+
+@pytest.mark.parametrize("name", [fit, FitResult])
+def test_the_docstrings_examples(name):
+    failed, tried = doctest.testmod(sys.modules[name.__module__])
+    assert tried and not failed
