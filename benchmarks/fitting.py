@@ -1,8 +1,6 @@
 """The choice of `fit`'s optimiser for likelihoods, and the coverage of its profile intervals."""
 
-import importlib.util
 import logging
-import math
 import time
 import warnings
 
@@ -18,7 +16,7 @@ from torch_odesens.fitting.parameters import Parameters
 from .likelihoods import LIKELIHOODS
 
 # Each optimiser takes the same starts in the same order, until it has used this much CPU time on a problem.
-SECONDS = {"STAT5": 16, "hare and lynx": 4, "influenza": 4}
+SECONDS = {"STAT5": 20, "hare and lynx": 4, "influenza": 4}
 SAME_LOSS = 0.05
 DATA_SETS, LEVEL = 200, 0.95
 
@@ -53,9 +51,8 @@ OPTIMISERS = {
     "SLSQP": _by_scipy("SLSQP", {"maxiter": 1000}),
     "TNC": _by_scipy("TNC", {"maxfun": 1000}),
     "trust-constr, exact Hessian": _by_scipy("trust-constr", {"maxiter": 200}, exact_hessian=True),
+    "Fides, BFGS": _by_fides,
 }
-if importlib.util.find_spec("fides"):
-    OPTIMISERS["Fides, BFGS"] = _by_fides
 
 
 def _race(likelihood, minimise, seconds):
@@ -89,21 +86,34 @@ def optimisers():
     return rows
 
 
+TIMES, TRUE, SIGMA = np.linspace(0, 5.5, 10), np.array([1.0, 5.0, 0.1]), 0.15
+
+
+def _logistic(x):
+    return x[1] / (1 + (x[1] / x[2] - 1) * np.exp(-x[0] * TIMES))
+
+
+def _covered_by_closed_form(data):
+    """The test that a profile interval inverts, for each parameter at its true value, by SciPy alone."""
+    least = lambda curve, x: scipy.optimize.least_squares(lambda x: curve(x) - data, x).cost
+    held = [least(lambda x, k=k: _logistic(np.insert(x, k, TRUE[k])), np.delete(TRUE, k)) for k in range(len(TRUE))]
+    freedom = len(TIMES) - len(TRUE)
+    return np.array(held) <= least(_logistic, TRUE) * (1 + scipy.stats.f.ppf(LEVEL, 1, freedom) / freedom)
+
+
+def _covered_by_fit(data):
+    """Whether each profile interval holds the true value, and whether each interval from the standard error does."""
+    func, data = lambda t, y, x: x[0] * y * (1 - y / x[1]), torch.tensor(data)
+    result = fit(lambda x: solve(func, x[2], TIMES, args=(x,), method="tsit5").y - data, [0.5, 3, 0.3], (1e-3, 100))
+    lower, upper = (end.numpy() for end in result.interval(LEVEL))
+    half = scipy.stats.norm.isf((1 - LEVEL) / 2) * result.standard_errors.numpy()
+    return (lower <= TRUE) & (upper >= TRUE), abs(result.x.numpy() - TRUE) <= half
+
+
 def coverage():
     """How often the intervals hold the truth, for ten noisy points of a logistic growth that has not levelled off."""
-    true, sigma = torch.tensor([1.0, 5.0, 0.1], dtype=torch.float64), 0.15
-    t = torch.linspace(0, 5.5, 10, dtype=torch.float64)
-    exact = true[1] / (1 + (true[1] / true[2] - 1) * torch.exp(-true[0] * t))
-    func = lambda t, y, x: x[0] * y * (1 - y / x[1])
-    random, covered = np.random.default_rng(0), torch.zeros(2, 3)
-    for _ in range(DATA_SETS):
-        data = exact + sigma * torch.tensor(random.standard_normal(len(t)))
-        residuals = lambda x, data=data: solve(func, x[2], t, args=(x,), method="tsit5").y - data
-        result = fit(residuals, [0.5, 3, 0.3], bounds=(1e-3, 100))
-        lower, upper = result.interval(LEVEL)
-        covered[0] += (lower <= true) & (true <= upper)
-        covered[1] += (result.x - true).abs() <= scipy.stats.norm.isf((1 - LEVEL) / 2) * result.standard_errors
-    spread = math.sqrt(LEVEL * (1 - LEVEL) / DATA_SETS)
-    rows = [[f"coverage of {DATA_SETS} data sets; {LEVEL:.0%} +- {spread:.1%} is right", "rate", "capacity", "y0"]]
-    names = ["profile interval", "estimate +- 1.96 standard errors"]
-    return rows + [[name, *(f"{n / DATA_SETS:.1%}" for n in row)] for name, row in zip(names, covered, strict=True)]
+    data_sets = _logistic(TRUE) + SIGMA * np.random.default_rng(0).standard_normal((DATA_SETS, len(TIMES)))
+    shares = np.mean([[*_covered_by_fit(data), _covered_by_closed_form(data)] for data in data_sets], 0)
+    names = ["`interval(0.95)`", "estimate +- 1.96 standard errors", "the profile of the closed form, by SciPy"]
+    rows = [[name, *(f"{share:.1%}" for share in row)] for name, row in zip(names, shares, strict=True)]
+    return [["interval", "rate", "capacity", "y0"], *rows]

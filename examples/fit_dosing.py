@@ -6,17 +6,16 @@ The data are simulated: three doses by mouth, saturable elimination, and noise.
 import torch
 from command_line import arguments, save
 from matplotlib.figure import Figure
-from torch.autograd.functional import hessian
-from tqdm import trange
 
-from torch_odesens import Event, solve
+from torch_odesens import Event, fit, solve
 
-NAMES, TRUE = ["lag time", "absorption", "fastest elimination"], [0.8, 1.1, 2.5]
+TRUE = {"lag time": 0.8, "absorption": 1.1, "fastest elimination": 2.5}
+START = {"lag time": 0.2, "absorption": 0.6, "fastest elimination": 1.5}
 DOSE, DOSE_TIMES, HALF_SATURATION = 10.0, [0.0, 8.0, 16.0], 6.0
 
 
-def concentration(log_p, t):
-    lag, absorption, elimination = log_p.exp()
+def concentration(p, t):
+    lag, absorption, elimination = p["lag time"], p["absorption"], p["fastest elimination"]
 
     def func(t, y):
         gut, blood = y
@@ -27,38 +26,27 @@ def concentration(log_p, t):
 
 
 def main():
-    options = arguments(__doc__, steps=300)
+    options = arguments(__doc__)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
-    t, start = torch.linspace(0, 24, 49), torch.tensor([0.2, 0.6, 1.5]).log()
-    measured = concentration(torch.tensor(TRUE).log(), t) + 0.15 * torch.randn(len(t))
-    loss = lambda log_p: (concentration(log_p, t) - measured).square().sum() / 2
+    t = torch.linspace(0, 24, 49)
+    measured = concentration(TRUE, t) + 0.15 * torch.randn(len(t))
 
-    log_p = start.clone().requires_grad_()
-    optimiser, losses = torch.optim.Adam([log_p], 0.05, betas=(0.8, 0.95)), []
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps)
-    for _ in trange(options.steps, desc="fitting"):
-        optimiser.zero_grad()
-        (value := loss(log_p)).backward()
-        optimiser.step()
-        schedule.step()
-        losses.append(value.item())
-
-    log_p = log_p.detach()
-    errors = (torch.linalg.inv(hessian(loss, log_p)).diag() * 2 * loss(log_p) / (len(t) - 3)).sqrt()
-    print(f"loss {losses[0]:.3e} -> {losses[-1]:.3e}")
-    for name, value, error, true in zip(NAMES, log_p.exp(), errors, TRUE, strict=True):
-        print(f"{name:20}{value:7.3f} +- {value * error:.3f} (true: {true})")
+    result = fit(lambda p: concentration(p, t) - measured, START, bounds=(0, 6))
+    result.interval(0.95)
+    print(result)
+    print("True values:", ", ".join(f"{name} {value}" for name, value in TRUE.items()))
 
     figure = Figure(figsize=(8, 3.8))
     axes, fine = figure.subplots(), torch.linspace(0, 24, 961)
     axes.plot(t, measured, "k.", label="data")
-    axes.plot(fine, concentration(start, fine), ":", color="grey", label="first guess")
-    axes.plot(fine, concentration(log_p, fine), label=f"fit, lag {log_p[0].exp():.2f} h")
+    axes.plot(fine, concentration(START, fine), ":", color="grey", label="first guess")
+    axes.plot(fine, concentration(result.x, fine), label=f"fit, lag {result.x['lag time']:.2f} h")
     axes.plot(DOSE_TIMES, [0] * 3, "C3^", label="doses")
     axes.set(xlabel="hours", ylabel="concentration")
     axes.legend()
     save(figure, options.out / "dosing.png")
+    save(result.plot(), options.out / "dosing_profiles.png")
 
 
 if __name__ == "__main__":

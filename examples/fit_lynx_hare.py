@@ -11,9 +11,8 @@ import torch
 from command_line import arguments, save
 from matplotlib.figure import Figure
 from torch.autograd.functional import hessian
-from tqdm import trange
 
-from torch_odesens import solve
+from torch_odesens import fit, solve
 
 NAMES = ["hare in 1900", "lynx in 1900", "hare growth e1", "predation g1", "lynx death e2", "lynx growth g2"]
 START = [30, 4, 0.5, 0.025, 0.8, 0.025]
@@ -32,28 +31,12 @@ def log_populations(log_x, t):
     return solve(lotka_volterra, x[:2], t, args=(x[2:],), rtol=1e-9, atol=1e-9).y.log()
 
 
+def residuals(log_x):
+    return log_populations(log_x, years) - pelts.log()
+
+
 def loss(log_x):
-    return (log_populations(log_x, years) - pelts.log()).square().sum() / 2
-
-
-def fit(steps):
-    log_x = torch.tensor(START, dtype=torch.float64).log().requires_grad_()
-    optimiser = torch.optim.LBFGS([log_x], max_iter=3, max_eval=20, tolerance_change=0, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        value = loss(log_x)
-        value.backward()
-        return value
-
-    with trange(steps, desc="fitting") as progress:
-        for _ in progress:
-            optimiser.step(closure)
-            progress.set_postfix(loss=f"{closure().item():.8f}")
-            if log_x.grad.norm() < 1e-6:
-                progress.total = progress.n
-                break
-    return log_x.detach()
+    return residuals(log_x).square().sum() / 2
 
 
 def plot(log_x, covariance):
@@ -73,8 +56,9 @@ def plot(log_x, covariance):
 
 
 def main():
-    options = arguments(__doc__, steps=40)
-    log_x = fit(options.steps)
+    options = arguments(__doc__)
+    log_x = fit(residuals, np.log(START), progress=True).x
+    # For residuals, fit's own standard errors leave out their second derivatives, as SciPy's do. These have them.
     variance = 2 * loss(log_x) / (pelts.numel() - len(log_x))
     covariance = variance * torch.linalg.inv(hessian(loss, log_x))
     print(f"loss {loss(log_x):.9f}\n{'':16}{'estimate':>12}{'std. error':>12}{'of its log':>12}")

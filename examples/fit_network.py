@@ -1,4 +1,4 @@
-"""Equilibrate a reaction network, stimulate it, and fit it from many starts at once.
+"""Equilibrate a reaction network, stimulate it, and fit it from many starts.
 
 A kinase, once active, binds a substrate and phosphorylates it, and the product switches the kinase off. Binding is
 fast, so the model is stiff. The total of the substrate is unknown. It is in no rate law, and acts only through y0
@@ -10,22 +10,18 @@ import math
 import torch
 from command_line import arguments, save
 from matplotlib.figure import Figure
-from torch.func import jacfwd, vmap
-from tqdm import trange
 
-from torch_odesens import solve
+from torch_odesens import fit, solve
 
 NAMES = ["basal activation", "stimulated activation", "feedback", "catalysis", "phosphatase", "total substrate"]
 TRUE = [0.05, 1.5, 2.0, 1.2, 0.3, 2.0]
 BINDING, UNBINDING, DEACTIVATION = 1000.0, 1000.0, 0.2  # known rates, per minute
 WASHOUT, NOISE = 10.0, 0.02  # the minute at which the stimulus ends; the standard deviation of a measurement
-STARTS, DECADES = 40, 2  # each start is drawn from this many decades on either side of 1
+STARTS, DECADES = 20, 2  # each start is drawn from this many decades on either side of 1
 SAME_FIT = 0.1  # a difference in chi-square that is far too small to tell two fits apart
-LEAST_GAIN = SAME_FIT / 1000  # a start ends when a step changes its chi-square by less
-FIRST_DAMPING, LESS_DAMPING, MORE_DAMPING = 100.0, 0.2, 10.0  # short steps at first, and again after a bad one
 
-# A wild trial point costs a few thousand steps at most, and spoils only its own start.
-OPTIONS = {"method": "auto", "max_steps": 3000, "on_failure": "nan"}
+# A wild trial point costs a few thousand steps at most, and is then rejected.
+OPTIONS = {"method": "auto", "max_steps": 3000}
 
 
 def network(t, y, p, dose):
@@ -52,40 +48,11 @@ def synthetic_data():
     return t, exact + NOISE * torch.randn(exact.shape, generator=torch.Generator().manual_seed(0))
 
 
-def fit(residuals, log_p, steps):
-    """Levenberg and Marquardt's method on each row of `log_p`. Returns the rows and their chi-squares."""
-
-    def evaluate(log_p):
-        slopes, errors = vmap(jacfwd(lambda x: (residuals(x),) * 2, has_aux=True))(log_p)
-        failed = ~slopes.isfinite().all((1, 2)) | ~errors.isfinite().all(1)
-        return slopes, errors, errors.square().sum(1).masked_fill(failed, math.inf)
-
-    log_p, damping = log_p.clone(), torch.full((len(log_p),), FIRST_DAMPING)
-    slopes, errors, chi_square = evaluate(log_p)
-    running = chi_square.isfinite()
-    for _ in trange(steps, desc="fitting"):
-        rows = running.nonzero()[:, 0]
-        if len(rows) == 0:
-            break
-        curvature = slopes[rows].mT @ slopes[rows] + damping[rows, None, None] * torch.eye(len(NAMES))
-        step = -torch.linalg.solve(curvature, slopes[rows].mT @ errors[rows, :, None])[..., 0]
-        trial = log_p[rows] + step
-        new_slopes, new_errors, new_chi_square = evaluate(trial)
-        gain = chi_square[rows] - new_chi_square
-        better = gain > 0  # never so for a failed solve, whose start tries a shorter step next
-        for kept, new in [(log_p, trial), (slopes, new_slopes), (errors, new_errors), (chi_square, new_chi_square)]:
-            kept[rows[better]] = new[better]
-        damping[rows] *= torch.where(better, LESS_DAMPING, MORE_DAMPING)
-        running[rows] = gain.abs() > LEAST_GAIN
-    return log_p, chi_square
-
-
-def plot(t, measured, fits, chi_square):
-    """The fits are in order, the best first."""
+def plot(t, measured, log_p, chi_square):
     figure = Figure(figsize=(10, 3.8))
     course, waterfall = figure.subplots(1, 2, width_ratios=[3, 2])
     fine = torch.linspace(0, 20, 401)
-    curves = experiment(fits[0], fine)
+    curves = experiment(log_p, fine)
     course.axvspan(0, WASHOUT, color="0.93", label="stimulus")
     for k, name in enumerate(["active kinase", "product"]):
         course.plot(t, measured[:, k], "o", color=f"C{k}", ms=4)
@@ -93,7 +60,7 @@ def plot(t, measured, fits, chi_square):
     course.set(xlabel="minutes", ylabel="amount / total kinase", title="Best fit to synthetic data", ylim=(0, 1.1))
     course.legend(frameon=False)
 
-    rank, best = torch.arange(1, len(fits) + 1), chi_square < chi_square[0] + SAME_FIT
+    rank, best = torch.arange(1, len(chi_square) + 1), chi_square < chi_square[0] + SAME_FIT
     waterfall.semilogy(rank, chi_square, color="0.8")
     waterfall.plot(rank[best], chi_square[best], "C2o", ms=4, label=f"the best fit ({best.sum()} starts)")
     waterfall.plot(rank[~best], chi_square[~best], "o", color="0.4", ms=4, label="ended elsewhere")
@@ -103,25 +70,20 @@ def plot(t, measured, fits, chi_square):
 
 
 def main():
-    options = arguments(__doc__, steps=60)
+    options = arguments(__doc__)
     torch.set_default_dtype(torch.float64)
-    torch.manual_seed(0)
     t, measured = synthetic_data()
-    residuals = lambda log_p: (experiment(log_p, t) - measured).flatten() / NOISE
+    residuals = lambda log_p: (experiment(log_p, t) - measured) / NOISE
 
-    starts = math.log(10) * DECADES * (2 * torch.rand(STARTS, len(NAMES)) - 1)
-    fits, chi_square = fit(residuals, starts, options.steps)
-    chi_square, order = chi_square.sort()
-    fits = fits[order]
-
-    slopes = jacfwd(residuals)(fits[0])
-    errors = (slopes.T @ slopes).inverse().diag().sqrt()
-    reached, failed = (chi_square < chi_square[0] + SAME_FIT).sum(), chi_square.isinf().sum()
+    bounds = -DECADES * math.log(10), DECADES * math.log(10)
+    result = fit(residuals, torch.zeros(len(NAMES)), bounds, STARTS, seed=0, absolute_sigma=True, progress=True)
+    chi_square = 2 * result.losses
+    reached = (chi_square < chi_square[0] + SAME_FIT).sum()
     print(f"chi-square {chi_square[0]:.4f} for {measured.numel()} synthetic measurements")
-    print(f"{reached} of {STARTS} starts reached it, and {failed} could not be solved")
-    for name, value, error, true in zip(NAMES, fits[0].exp(), errors, TRUE, strict=True):
+    print(f"{reached} of {STARTS} starts reached it, and {len(result.failures)} could not be solved")
+    for name, value, error, true in zip(NAMES, result.x.exp(), result.standard_errors, TRUE, strict=True):
         print(f"{name:22}{value:9.5f} +- {value * error:.5f} (true: {true})")
-    save(plot(t, measured, fits, chi_square), options.out / "network.png")
+    save(plot(t, measured, result.x, chi_square), options.out / "network.png")
 
 
 if __name__ == "__main__":

@@ -15,9 +15,8 @@ from command_line import save
 from matplotlib.figure import Figure
 from pyro.distributions import NegativeBinomial, Normal
 from pyro.infer import MCMC, NUTS
-from torch.autograd.functional import hessian
 
-from torch_odesens import solve
+from torch_odesens import fit, solve
 
 NAMES = ["infection rate", "recovery rate", "overdispersion"]
 PRIOR_MEDIANS, PRIOR_SPREADS = [2.0, 0.5, 0.2], [1.0, 1.0, 1.5]  # of log-normal priors; the rates are per day
@@ -33,7 +32,7 @@ def sir(t, y, p):
 
 
 def log_infected(log_p, t):
-    """One boy is infected on day 0. A wild trial point gives NaN, which NUTS rejects."""
+    """One boy is infected on day 0. A wild trial point gives NaN, which fit and NUTS reject."""
     y0, t = [math.log(BOYS - 1), 0], torch.cat([torch.zeros(1), t])
     return solve(sir, y0, t, args=(log_p[:2].exp(),), method="auto", max_steps=2000, on_failure="nan").y[1:, 1]
 
@@ -51,21 +50,8 @@ def negative_log_posterior(log_p):
 
 def laplace():
     """The posterior's mode, and the inverse of the Hessian there."""
-    log_p = torch.tensor(PRIOR_MEDIANS).log().requires_grad_()
-    optimiser = torch.optim.LBFGS([log_p], max_iter=100, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        value = negative_log_posterior(log_p)
-        if not value.isfinite():
-            log_p.grad = torch.full_like(log_p, math.nan)  # The line search then halves its step.
-            return math.inf
-        value.backward()
-        return value
-
-    optimiser.step(closure)
-    mode = log_p.detach()
-    return mode, hessian(negative_log_posterior, mode).inverse()
+    result = fit(negative_log_posterior, torch.tensor(PRIOR_MEDIANS).log())
+    return result.x, result.covariance
 
 
 def sample(start, count):

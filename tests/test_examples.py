@@ -3,7 +3,6 @@
 import re
 import socket
 
-import fit_network
 import numpy as np
 import pytest
 import torch
@@ -51,10 +50,30 @@ def test_the_study_prints_its_tables(tmp_path):
     assert distance(hessian, wanted["hessian"], x.outer(x)) < 0.02
 
 
-@pytest.mark.parametrize("name", ["neural_ode", "learned_term", "fit_dosing"])
+@pytest.mark.parametrize("name", ["neural_ode", "learned_term"])
 def test_training_lowers_the_loss(name, tmp_path):
     first, last = map(float, re.search(r"loss (\S+) -> (\S+)", run(name, tmp_path, "--steps", 80)).groups())
     assert last < first / 10
+
+
+def test_the_dosing_fit_matches_scipys(tmp_path):
+    rows = run("fit_dosing", tmp_path).splitlines()[2:5]
+    estimates, errors, lower, upper = np.array([row.split()[-4:] for row in rows], float).T
+    t, true = np.linspace(0, 24, 49), np.array([0.8, 1.1, 2.5])
+
+    def concentration(t, lag, absorption, elimination):
+        """The gut's content has a closed form."""
+        doses = lag + np.array([0, 8, 16])
+        gut = lambda t: 10 * np.exp(-absorption * (t - doses[doses < t])).sum()
+        func = lambda blood, t: absorption * gut(t) - elimination * blood / (6 + blood)
+        return odeint(func, 0, t, rtol=1e-11, atol=1e-12, hmax=0.25, mxstep=10_000)[:, 0]
+
+    measured = concentration(t, *true) + 0.15 * torch.randn(49, generator=torch.Generator().manual_seed(0)).numpy()
+    wanted, covariance = optimize.curve_fit(concentration, t, measured, true, epsfcn=1e-10)
+    assert estimates == pytest.approx(wanted, rel=1e-3)
+    assert errors == pytest.approx(covariance.diagonal() ** 0.5, rel=5e-3)
+    # The model is nearly linear over so small a range.
+    assert upper - lower == pytest.approx(2 * stats.t(46).ppf(0.975) * errors, rel=0.05)
 
 
 def test_stat5(tmp_path):
@@ -114,7 +133,7 @@ def test_the_epidemics_posterior_matches_quadrature_and_its_hessian_differences(
 
 
 def test_the_network_fit_matches_scipys(tmp_path):
-    printed = run("fit_network", tmp_path, "--steps", 25)
+    printed = run("fit_network", tmp_path)
     estimates, errors, true = np.array(re.findall(r"(\S+) \+- (\S+) \(true: (\S+)\)", printed), float).T
     t = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 11, 12, 14, 16, 20])
 
@@ -138,15 +157,6 @@ def test_the_network_fit_matches_scipys(tmp_path):
     assert estimates == pytest.approx(fit.x, rel=1e-3)
     assert errors == pytest.approx(np.linalg.inv(fit.jac.T @ fit.jac).diagonal() ** 0.5, rel=5e-3)
     assert int(re.search(r"(\d+) of \d+ starts reached", printed)[1]) >= 10
-
-
-def test_a_start_that_cannot_be_solved_spoils_no_other():
-    t, measured = fit_network.synthetic_data()
-    residuals = lambda log_p: (fit_network.experiment(log_p, t) - measured).flatten() / fit_network.NOISE
-    starts = torch.stack([torch.zeros(6), torch.full((6,), 800.0)])
-    fits, chi_square = fit_network.fit(residuals, starts, 30)
-    assert chi_square[0] <= residuals(tensor(*fit_network.TRUE).log()).square().sum()
-    assert chi_square[1] == torch.inf and fits[1].equal(starts[1])
 
 
 def test_two_processes_get_the_gradient_of_one(tmp_path):

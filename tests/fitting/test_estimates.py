@@ -150,6 +150,10 @@ def test_a_jacobian_takes_no_pass_for_each_residual():
     assert 0 < len(passes) <= len(calls)
 
 
+FAULTS_OF_VALUES = ["raise", "nan", "infinite", "overflow", "huge"]
+FAULTS_OF_DERIVATIVES = ["raise in backward", "nan in backward", "DerivativeError", "NaN derivative"]
+
+
 def spoiled(fault, visits):
     """The minimum is at 9, and is overshot from afar into the faults beyond 10."""
 
@@ -167,7 +171,7 @@ def spoiled(fault, visits):
         if fault in ("raise in backward", "nan in backward"):
             # At rest the value takes a few steps, but the derivative has to follow the forcing.
             func = lambda t, y, p: p * torch.sin(1000 * t)
-            return value + solve(func, 0.0, [0, 1], args=(x - x.detach(),), max_steps=50, on_failure=fault[:-12]).y[-1]
+            return value + solve(func, 0.0, [0, 1], args=(x - x.detach(),), max_steps=50, on_failure=fault.split()[0]).y[-1]
         if fault in ("DerivativeError", "NaN derivative"):
             value.register_hook(fail if fault == "DerivativeError" else lambda cotangent: cotangent * math.nan)
         return value + {"infinite": math.inf, "overflow": 1e200, "huge": 1e100}.get(fault, 0)
@@ -177,11 +181,7 @@ def spoiled(fault, visits):
 
 @both_kinds
 @pytest.mark.filterwarnings("ignore::torch_odesens.AccuracyWarning")
-@pytest.mark.parametrize(
-    "fault",
-    ["raise", "nan", "raise in backward", "nan in backward", "DerivativeError", "NaN derivative"]
-    + ["infinite", "overflow", "huge"],
-)
+@pytest.mark.parametrize("fault", [*FAULTS_OF_VALUES, *FAULTS_OF_DERIVATIVES])
 def test_a_point_that_fails_is_rejected(fault, kind):
     visits = []
     result = fit(kind(spoiled(fault, visits)), -100.0)

@@ -10,10 +10,12 @@ from ..errors import NonFiniteError
 from .objective import FAILURES, Objective, Point
 from .parameters import Array, Mask
 
-# An optimiser stops at this relative gain in the loss: SciPy's "low accuracy" would be 1e-4, and rounding is 1e-16.
+# An optimiser stops at this relative gain in the loss, which leaves four digits for rounding.
 TOLERANCE = 1e-12
 # It is then restarted with fresh scales, until a whole round gains less than least_squares' default ftol.
 LEAST_GAIN = 1e-8
+# Where the scales are standard errors, a step of this share of them gains about that much.
+LEAST_STEP = LEAST_GAIN**0.5
 # These end a search that never settles. The second is least_squares' default.
 MOST_ROUNDS, MOST_CALLS_PER_PARAMETER = 10, 100
 # Trial points keep this share of their scale from a bound, as in SciPy's trf, since a model may refuse the bound.
@@ -23,7 +25,9 @@ MARGIN = 1e-10
 class Round:
     """One run of an optimiser, in variables z that start at 1 and move by `scales` in x. It keeps the `best` point."""
 
-    def __init__(self, objective: Objective, point: Point, free: Mask, scales: Array) -> None:
+    def __init__(self, objective: Objective, point: Point, free: Mask, scales: Array | None) -> None:
+        self.least_step = TOLERANCE if scales is None else LEAST_STEP
+        scales = objective.parameters.scales(point.x) if scales is None else scales
         self._objective, self._origin, self._free, self.scales = objective, point.x, free, scales[free]
         self.best = self._last = point
         self.start, self.most_calls = np.ones(free.sum()), MOST_CALLS_PER_PARAMETER * int(free.sum())
@@ -77,7 +81,7 @@ def _least_squares(run: Round) -> None:
         lambda z: run.jacobian(z) / unit,
         (run.lower, run.upper),
         ftol=TOLERANCE,
-        xtol=TOLERANCE,
+        xtol=run.least_step,
         gtol=np.finfo(float).eps,
         max_nfev=run.most_calls,
     )
@@ -103,13 +107,14 @@ def search(
 ) -> Point:
     """The best point found by moving the `free` parameters. Raises one of `FAILURES` only if `start` fails.
 
-    Residuals go to least squares, and a likelihood to `minimise`.
+    Residuals go to least squares, and a likelihood to `minimise`. `scales` are the standard errors that each
+    parameter would have alone, if they are known.
     """
     point = objective.at(start)
     for _ in range(MOST_ROUNDS):
         if not point.gradient[free].any():
             break
-        run = Round(objective, point, free, objective.parameters.scales(point.x) if scales is None else scales)
+        run = Round(objective, point, free, scales)
         with contextlib.suppress(*FAILURES), np.errstate(all="ignore"):
             (minimise if point.is_likelihood else _least_squares)(run)
         gain, point = point.loss - run.best.loss, run.best
