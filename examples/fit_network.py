@@ -48,9 +48,9 @@ def synthetic_data():
     return t, exact + NOISE * torch.randn(exact.shape, generator=torch.Generator().manual_seed(0))
 
 
-def plot(t, measured, log_p, chi_square):
-    figure = Figure(figsize=(10, 3.8))
-    course, waterfall = figure.subplots(1, 2, width_ratios=[3, 2])
+def plot(t, measured, log_p):
+    figure = Figure(figsize=(7, 3.8))
+    course = figure.subplots()
     fine = torch.linspace(0, 20, 401)
     curves = experiment(log_p, fine)
     course.axvspan(0, WASHOUT, color="0.93", label="stimulus")
@@ -59,13 +59,6 @@ def plot(t, measured, log_p, chi_square):
         course.plot([-3, *fine], [curves[0, k], *curves[:, k]], color=f"C{k}", label=name)
     course.set(xlabel="minutes", ylabel="amount / total kinase", title="Best fit to synthetic data", ylim=(0, 1.1))
     course.legend(frameon=False)
-
-    rank, best = torch.arange(1, len(chi_square) + 1), chi_square < chi_square[0] + SAME_FIT
-    waterfall.semilogy(rank, chi_square, color="0.8")
-    waterfall.plot(rank[best], chi_square[best], "C2o", ms=4, label=f"the best fit ({best.sum()} starts)")
-    waterfall.plot(rank[~best], chi_square[~best], "o", color="0.4", ms=4, label="ended elsewhere")
-    waterfall.set(xlabel="starts, in order of fit", ylabel="chi-square", title="Waterfall plot")
-    waterfall.legend(frameon=False, loc="upper left")
     return figure
 
 
@@ -83,7 +76,8 @@ def main():
     print(f"{reached} of {STARTS} starts reached it, and {len(result.failures)} could not be solved")
     for name, value, error, true in zip(NAMES, result.x.exp(), result.standard_errors, TRUE, strict=True):
         print(f"{name:22}{value:9.5f} +- {value * error:.5f} (true: {true})")
-    save(plot(t, measured, result.x, chi_square), options.out / "network.png")
+    save(plot(t, measured, result.x), options.out / "network.png")
+    save(result.plot(), options.out / "network_starts.png")
 
 
 if __name__ == "__main__":

@@ -1,18 +1,18 @@
-"""The recipes of docs/fitting.md, taken from that page, survive the failed solves that end their naive versions."""
+"""On the model of docs/fitting.md, fit and the page's sampler survive trial points whose solve fails."""
 
 import re
 
 import numpy as np
 import pytest
 import torch
-from problems import ROOT, close, import_pyro, tensor
+from problems import ROOT, import_pyro, tensor
 from scipy.optimize import least_squares
 
-from torch_odesens import MaxStepsError, NonFiniteError, SolveError, Status, StiffnessError, solve
+from torch_odesens import MaxStepsError, NonFiniteError, SolveError, Status, StiffnessError, fit, solve
 
-# The blocks without an assertion define the recipes, and the others use them.
-BLOCKS = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/fitting.md").read_text(), re.M | re.S)
-MODEL, LBFGS, NUTS = (block for block in BLOCKS if "assert" not in block)
+PAGE = (ROOT / "docs/fitting.md").read_text()
+# The blocks without an assertion define the model and the sampler, and the others use them.
+MODEL, NUTS = (block for block in re.findall(r"^```python\n(.*?)^```", PAGE, re.M | re.S) if "assert" not in block)
 
 AUTO = {"method": "auto", "max_steps": 1000}
 EXPLICIT = {"method": "tsit5", "max_steps": 1000}
@@ -45,65 +45,30 @@ def closed_form_fit(names):
         curve = rate / (crowding + (rate / 0.1 - crowding) * np.exp(-rate * names["t"].numpy()))
         return (curve - names["data"].numpy()) / 0.1
 
-    fit = least_squares(residuals, names["true"].numpy(), xtol=1e-12, ftol=1e-12)
-    return torch.tensor(fit.x), torch.tensor(np.linalg.inv(fit.jac.T @ fit.jac)).diag().sqrt()
-
-
-def naive_minimise(loss, start):
-    x = start.clone().requires_grad_()
-    optimiser = torch.optim.LBFGS([x], max_iter=200, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        value = loss(x)
-        value.backward()
-        return value
-
-    optimiser.step(closure)
+    best = least_squares(residuals, names["true"].numpy(), xtol=1e-12, ftol=1e-12)
+    return torch.tensor(best.x), torch.tensor(np.linalg.inv(best.jac.T @ best.jac)).diag().sqrt()
 
 
 @pytest.mark.parametrize(
-    ("options", "start", "error"),
-    [(AUTO, (-8, 3), NonFiniteError), (EXPLICIT, (-6, -2), StiffnessError), (FEW_STEPS, (-6, 0), MaxStepsError)],
-    ids=["overflow", "stiffness", "max_steps"],
+    ("options", "start", "error", "is_likelihood"),
+    [
+        (AUTO, (-8, 3), NonFiniteError, True),
+        (EXPLICIT, (-6, -2), StiffnessError, True),
+        (EXPLICIT, (-6, -2), StiffnessError, False),
+        (FEW_STEPS, (-6, 0), MaxStepsError, True),
+        (FEW_STEPS, (-6, 0), MaxStepsError, False),
+    ],
 )
-def test_lbfgs_survives(options, start, error):
-    names, outcomes = recipe(LBFGS, options)
-    with pytest.raises(SolveError):
-        naive_minimise(names["loss"], tensor(*start))
-    outcomes.clear()
-    estimate = names["minimise"](names["loss"], tensor(*start))
+def test_fit_survives(options, start, error, is_likelihood):
+    names, outcomes = recipe("", options)
+    residuals = lambda log_p: (names["predict"](log_p) - names["data"]) / 0.1
+    result = fit((lambda x: residuals(x).square().sum() / 2) if is_likelihood else residuals, start)
     assert error in outcomes
-    assert (estimate - closed_form_fit(names)[0]).abs().max() < 1e-4
+    assert (result.x - closed_form_fit(names)[0]).abs().max() < 1e-4
 
 
-@pytest.mark.parametrize("fault", ["error in backward", "NaN gradient", "NaN loss", "huge loss"])
-def test_lbfgs_survives_other_faults(fault):
-    """The loss is nearly linear up to its minimum at 9, so the line search overshoots into the faults beyond 10."""
-    minimise, faulty = recipe(LBFGS, AUTO)[0]["minimise"], []
-
-    def fail(gradient):
-        raise MaxStepsError("the derivative's solve failed", 0.0)
-
-    def loss(x):
-        value = (1 + (x - 9).square().sum()).sqrt()
-        if x < 10:
-            return value
-        faulty.append(x.item())
-        if fault == "error in backward":
-            value.register_hook(fail)
-        if fault == "NaN gradient":
-            value.register_hook(lambda gradient: gradient * torch.nan)
-        return value * {"NaN loss": torch.nan, "huge loss": 1e300}.get(fault, 1.0)
-
-    close(minimise(loss, tensor(-100)), tensor(9), 1e-4)
-    assert faulty
-
-
-def test_lbfgs_raises_a_failure_at_the_start():
-    names, _ = recipe(LBFGS, AUTO)
-    with pytest.raises(NonFiniteError):
-        names["minimise"](names["loss"], tensor(800, 0))
+def test_the_page_shows_the_table_that_it_prints():
+    assert f"```text\n{recipe('', AUTO)[0]['result']}\n```" in PAGE
 
 
 @pytest.mark.filterwarnings("ignore:The derivative could not be computed:torch_odesens.AccuracyWarning")

@@ -171,7 +171,10 @@ def spoiled(fault, visits):
         if fault in ("raise in backward", "nan in backward"):
             # At rest the value takes a few steps, but the derivative has to follow the forcing.
             func = lambda t, y, p: p * torch.sin(1000 * t)
-            return value + solve(func, 0.0, [0, 1], args=(x - x.detach(),), max_steps=50, on_failure=fault.split()[0]).y[-1]
+            return (
+                value
+                + solve(func, 0.0, [0, 1], args=(x - x.detach(),), max_steps=50, on_failure=fault.split()[0]).y[-1]
+            )
         if fault in ("DerivativeError", "NaN derivative"):
             value.register_hook(fail if fault == "DerivativeError" else lambda cotangent: cotangent * math.nan)
         return value + {"infinite": math.inf, "overflow": 1e200, "huge": 1e100}.get(fault, 0)

@@ -137,17 +137,18 @@ def test_no_more_residuals_than_parameters():
     agree(result.standard_errors, [0.5, math.inf, math.inf], 1e-12)
 
 
-def test_a_hessian_that_fails_leaves_the_estimate():
+@pytest.mark.parametrize("error", [MaxStepsError, NotImplementedError])
+def test_a_hessian_that_fails_leaves_the_estimate(error):
     class Identity(torch.autograd.Function):
         forward = staticmethod(lambda ctx, x: x.clone())
 
         @staticmethod
         def backward(ctx, cotangent):
             if torch.is_grad_enabled():
-                raise MaxStepsError("too many steps")
+                raise error("the cause")
             return cotangent
 
-    with pytest.warns(OptimizeWarning, match="The Hessian failed.*too many steps"):
+    with pytest.warns(OptimizeWarning, match="The Hessian failed: the cause"):
         result = fit(lambda x: (Identity.apply(x) - 3) ** 2, 0.0)
     agree(result.x, 3, 1e-6)
     assert result.standard_errors.isnan() and not result.success

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import DerivativeError
-from .objective import FAILURES, Objective, Point, differentiating
+from .objective import FAILURES, Objective, differentiating
 from .parameters import Bounds, Given, Mask, Parameters
 from .result import CONVERGED, FitResult, warn
 from .search import onto_bounds, search
@@ -73,8 +73,8 @@ def fit(
         outcomes = run_starts(function, draw(parameters, starts, seed), workers, progress)
         if outcomes[0].failure:
             raise _all_failed(outcomes[0].failure, starts) from outcomes[0].failure
-        point, on_bound, uncertainty, message = _refine(function, outcomes[0])
-    result = FitResult(function, outcomes, point, on_bound, uncertainty, absolute_sigma)
+        best, on_bound, uncertainty, message = _refine(function, outcomes[0])
+    result = FitResult(function, [best, *outcomes[1:]], on_bound, uncertainty, absolute_sigma)
 
     faults = [] if result.success else [message]
     if len(outcomes) < starts:
@@ -84,7 +84,7 @@ def fit(
             f"The data do not determine {parameters.named(uncertainty.undetermined)} at this estimate, as far as the "
             "derivatives can tell, so the standard error of each is infinite."
         )
-    if uncertainty and not (point.is_likelihood or absolute_sigma) and len(point.values) <= uncertainty.rank:
+    if uncertainty and not absolute_sigma and 0 < best.residuals <= uncertainty.rank:
         faults.append(
             "No residuals are left over to estimate their variance, so the standard errors are infinite. "
             "If it is known, divide them by its root and pass absolute_sigma=True."
@@ -101,31 +101,32 @@ def _all_failed(cause: Exception, starts: int) -> Exception:
     return error
 
 
-def _refine(objective: Objective, best: Outcome) -> tuple[Point, Mask, Uncertainty | None, str]:
+def _refine(objective: Objective, best: Outcome) -> tuple[Outcome, Mask, Uncertainty | None, str]:
     """The estimate, which parameters are on a bound, the uncertainty if it can be had, and how the search ended."""
     parameters = objective.parameters
-    point, on_bound = onto_bounds(objective, objective.at(best.x))
+    on_bound = np.zeros_like(parameters.free)
     try:
-        uncertainty = uncertainty_at(objective, point, parameters.free, on_bound)
-        for _ in range(MOST_REFINEMENTS):
-            if uncertainty.distance < SETTLED:
-                break
-            better = search(objective, point.x, parameters.free, uncertainty.scales)
-            if better.loss >= point.loss:
-                break
-            point, on_bound = onto_bounds(objective, better)
+        candidate = objective.at(best.x)
+        for remaining in range(MOST_REFINEMENTS, -1, -1):
+            point, on_bound = onto_bounds(objective, candidate)
+            best = best._replace(x=point.x, loss=point.loss)
             uncertainty = uncertainty_at(objective, point, parameters.free, on_bound)
+            if uncertainty.distance < SETTLED or not remaining:
+                break
+            candidate = search(objective, point.x, parameters.free, uncertainty.scales)
+            if candidate.loss >= point.loss:
+                break
     except KeyboardInterrupt:
-        return point, on_bound, None, "Interrupted before the standard errors were known."
+        return best, on_bound, None, "Interrupted before the standard errors were known."
     except FAILURES as error:
-        return point, on_bound, None, f"The Hessian failed, so the standard errors are not known. {error}"
+        return best, on_bound, None, f"The standard errors could not be computed. {error}"
     is_flat = not (point.jacobian.any() or (point.is_likelihood and point.hessian.any()))
     if is_flat and np.array_equal(point.x, parameters.start) and parameters.free.any():
         raise ValueError("The objective does not depend on x, at least near x0: its derivatives there are all zero.")
     if uncertainty.distance < CONVERGED:
-        return point, on_bound, uncertainty, "Converged."
+        return best, on_bound, uncertainty, "Converged."
     message = (
         "The search stopped short of a minimum. The objective may fail beyond this point, have a kink or a saddle "
         "here, or need tighter tolerances in its solves."
     )
-    return point, on_bound, uncertainty, message
+    return best, on_bound, uncertainty, message

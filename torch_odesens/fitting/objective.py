@@ -89,8 +89,11 @@ class Point:
     @functools.cached_property
     def hessian(self) -> Array:
         """Of a likelihood, as [parameters, parameters]."""
-        (gradient,) = torch.autograd.grad(self._output, self._leaf, create_graph=True)
-        matrix = _by_rows(gradient, self._leaf) if gradient.requires_grad else None
+        try:
+            (gradient,) = torch.autograd.grad(self._output, self._leaf, create_graph=True)
+            matrix = _by_rows(gradient, self._leaf) if gradient.requires_grad else None
+        except RuntimeError as error:  # Not only from a solve: an operation may have no second backward.
+            raise DerivativeError(f"The Hessian failed: {error}") from error
         if matrix is None:
             return np.zeros((len(self.x), len(self.x)))
         return _finite((matrix + matrix.T) / 2, "The Hessian")

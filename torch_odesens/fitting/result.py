@@ -9,7 +9,7 @@ import scipy
 import torch
 
 from . import report
-from .objective import Objective, Point, differentiating
+from .objective import Objective, differentiating
 from .parameters import Form, Mask
 from .profiles import Profile
 from .starts import Outcome
@@ -59,27 +59,26 @@ class FitResult:
         self,
         objective: Objective,
         outcomes: list[Outcome],
-        point: Point,
         on_bound: Mask,
         uncertainty: Uncertainty | None,
         absolute_sigma: bool,
     ) -> None:
-        parameters = objective.parameters
-        self._objective, self._x, self._uncertainty, self._on_bound = objective, point.x, uncertainty, on_bound
+        parameters, best = objective.parameters, outcomes[0]
+        self._objective, self._x, self._uncertainty, self._on_bound = objective, best.x, uncertainty, on_bound
         self._profiles: dict[int, Profile] = {}
         self._ends: report.Ends | None = None
-        self.x, self.on_bound = parameters.restore(point.x), parameters.restore(on_bound)
-        self.names, self.loss = parameters.names, point.loss
-        self.losses = torch.tensor([point.loss, *(each.loss for each in outcomes[1:])], dtype=torch.float64).sort()[0]
+        self.x, self.on_bound = parameters.restore(best.x), parameters.restore(on_bound)
+        self.names, self.loss = parameters.names, best.loss
+        self.losses = torch.tensor([max(each.loss, best.loss) for each in outcomes], dtype=torch.float64)
         self.failures = {each.number: each.failure for each in outcomes if each.failure}
         self.success = uncertainty is not None and uncertainty.distance < CONVERGED
         self.message = ""
 
         rank = uncertainty.rank if uncertainty else 0
-        self._residuals = None if point.is_likelihood else len(point.values)
+        self._residuals = best.residuals
         # The degrees of freedom of the variance. One that is known has infinitely many.
-        self._freedom = math.inf if point.is_likelihood or absolute_sigma else len(point.values) - rank
-        self._variance = 1.0 if math.isinf(self._freedom) else 2 * point.loss / max(self._freedom, 1)
+        self._freedom = best.residuals - rank if best.residuals and not absolute_sigma else math.inf
+        self._variance = 1.0 if math.isinf(self._freedom) else 2 * best.loss / max(self._freedom, 1)
         self._same_loss = SAME_LOSS * (uncertainty.noise**2 if uncertainty else self._variance)
 
         covariance = np.where(np.outer(parameters.free, parameters.free), np.nan, 0)
@@ -155,7 +154,7 @@ class FitResult:
             "on a bound": self._on_bound,
             "not determined": np.isinf(self._errors),
         }
-        kind = "negative log-likelihood" if self._residuals is None else f"half the sum of {self._residuals} squares"
+        kind = f"half the sum of {self._residuals} squares" if self._residuals else "negative log-likelihood"
         lines = [report.table(self.names, self._x, self._errors, self._ends, notes), f"Loss {self.loss:.7g} ({kind})."]
         if len(self.losses) > 1:
             reached = int((self.losses <= self.loss + self._same_loss).sum())

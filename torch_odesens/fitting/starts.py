@@ -16,11 +16,12 @@ from .search import search
 
 
 class Outcome(NamedTuple):
-    """Where a start ended. One that failed has an infinite loss and the cause."""
+    """Where a start ended. One that failed has an infinite loss and the cause. A likelihood has no `residuals`."""
 
     number: int
     x: Array
     loss: float
+    residuals: int = 0
     failure: Exception | None = None
 
 
@@ -55,8 +56,8 @@ def _run_start(objective: Objective, dtype: torch.dtype, start: Start) -> Outcom
         try:
             point = search(objective, x, objective.parameters.free)
         except FAILURES as error:
-            return Outcome(number, x, math.inf, copy.copy(error))  # The copy holds no frames, and so no tensors.
-    return Outcome(number, point.x, point.loss)
+            return Outcome(number, x, math.inf, failure=copy.copy(error))  # The copy holds no frames or tensors.
+    return Outcome(number, point.x, point.loss, 0 if point.is_likelihood else len(point.values))
 
 
 def _mapped(task: Callable[[Start], Outcome], starts: list[Start], workers: Workers) -> Iterable[Outcome | Future]:
