@@ -32,7 +32,7 @@ def main():
     t = torch.linspace(0, 24, 49)
     measured = concentration(TRUE, t) + 0.15 * torch.randn(len(t))
 
-    result = fit(lambda p: concentration(p, t) - measured, START, bounds=(0, 6))
+    result = fit(lambda p: concentration(p, t) - measured, START, bounds=(0, 6), starts=10, seed=0)
     result.interval(0.95)
     print(result)
     print("True values:", ", ".join(f"{name} {value}" for name, value in TRUE.items()))

@@ -49,6 +49,8 @@ def closed_form_fit(names):
     return torch.tensor(best.x), torch.tensor(np.linalg.inv(best.jac.T @ best.jac)).diag().sqrt()
 
 
+# With so few steps allowed, the solve for the Hessian fails too.
+@pytest.mark.filterwarnings("ignore:The standard errors could not be computed")
 @pytest.mark.parametrize(
     ("options", "start", "error", "is_likelihood"),
     [

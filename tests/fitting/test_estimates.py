@@ -138,6 +138,17 @@ def test_functions_that_only_backward_can_differentiate(exp):
     agree(fit(lambda x: x[0] * exp(-x[1] * T) - DECAY, [1, 1]).x, BEST_DECAY, 1e-6)
 
 
+@pytest.mark.parametrize(
+    "objective",
+    [as_likelihood(lambda x: x[0] * ExpOnce.apply(-x[1] * T) - DECAY, 0.02), lambda x: decay(x[0], x[1].item())],
+    ids=["no second backward", "cut"],
+)
+def test_a_wrong_derivative_gives_no_standard_errors(objective):
+    with pytest.warns(OptimizeWarning, match=r"by x\[1\] disagree with finite differences"):
+        result = fit(objective, [1, 1])
+    assert result.standard_errors.isnan().all() and not result.success
+
+
 def test_a_jacobian_takes_no_pass_for_each_residual():
     calls, passes = [], []
 

@@ -71,16 +71,14 @@ def _waterfall(axes: "Axes", losses: Array, same_loss: float) -> None:
     rank, excess = np.arange(1, len(losses) + 1), losses - losses[0]
     best, failed = excess <= same_loss, np.isinf(losses)
     axes.plot(rank, excess, "o-", color="0.6", ms=3, lw=1)
-    axes.plot(rank[best], excess[best], "C0o", ms=4, label=f"best: {best.sum()} of {len(losses)}")
-    if failed.any():
-        top = np.full(failed.sum(), 0.96)
-        axes.plot(rank[failed], top, "C3x", transform=axes.get_xaxis_transform(), label=f"failed: {failed.sum()}")
+    axes.plot(rank[best], excess[best], "C0o", ms=4)
+    axes.plot(rank[failed], np.full(failed.sum(), 0.96), "C3x", transform=axes.get_xaxis_transform())
     linear = 10.0 ** math.ceil(math.log10(same_loss or 1))
     axes.set_yscale("symlog", linthresh=linear)
     axes.set(xlabel="starts, in order of loss", ylabel="loss above the best", xlim=(0, len(losses) + 1))
     axes.set_ylim(-linear / 2, 10 * max(excess[~failed].max(), linear))
     axes.locator_params(axis="x", integer=True)
-    axes.legend(frameon=False, loc="upper left")
+    axes.set_title(f"{best.sum()} of {len(losses)} at the best, {failed.sum()} failed", fontsize="medium")
 
 
 def _profile(axes: "Axes", name: str, rises: dict[float, float], ends: Ends, k: int) -> None:

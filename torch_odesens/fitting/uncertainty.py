@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import DerivativeError
 from .objective import FAILURES, Objective, Point
 from .parameters import Array, Mask
 
@@ -25,7 +26,8 @@ SOLVER_ERROR = 1e-4
 
 
 class Uncertainty(NamedTuple):
-    """
+    """What the curvature at an estimate tells.
+
     Attributes:
         inverse: of the Hessian or of J'J, in the directions that the data determine, as [parameters, parameters].
         rank: how many such directions there are.
@@ -104,6 +106,17 @@ class _Curvature:
                     agreed = agrees
         return False, least
 
+    def has_effect(self, k: int) -> bool:
+        """Whether two short differences agree that moving parameter `k` by its size would matter beside the noise."""
+        axis = self.sizes[k] * (np.arange(len(self.sizes)) == k)
+        try:
+            first, second = (self._difference(self.point.x, share * axis, 0) / share for share in (4**-3, 4**-4))
+        except FAILURES:
+            return False
+        if self.point.is_likelihood:
+            first, second = first * axis, second * axis
+        return bool(np.linalg.norm(second) > max(self.noise, np.linalg.norm(first - second) / AGREEMENT))
+
     def _difference(self, centre: Array, step: Array, side: int) -> Array:
         """The change in the residuals or the gradient for one step, taken `side` steps away and within the bounds."""
         parameters = self.objective.parameters
@@ -120,13 +133,20 @@ def _newton_step(factor: Array, gradient: Array, held: Mask) -> Array:
 
 
 def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mask) -> Uncertainty:
-    """Raises one of `FAILURES` if the Hessian cannot be computed."""
+    """Raises one of `FAILURES` if the Hessian cannot be computed, or a derivative is wrong."""
     parameters, curvature = objective.parameters, _Curvature(objective, point)
     # A bound holds only a parameter that the slope presses against it.
     held = on_bound & ((point.gradient > 0) == (point.x - parameters.lower < parameters.upper - point.x))
     # A parameter without any effect can have a column of pure error, which scaling would make look like any other.
     kept = free & np.isfinite(curvature.lengths)
     kept[kept] = [curvature.test(axis, point.x)[0] for axis in np.diag(1 / curvature.lengths)[kept]]
+    wrong = free & ~kept
+    wrong[wrong] = [curvature.has_effect(k) for k in np.flatnonzero(wrong).tolist()]
+    if wrong.any():
+        raise DerivativeError(
+            f"Derivatives by {parameters.named(wrong)} disagree with finite differences. The objective may cut them, "
+            "have a backward that cannot be differentiated again, or need tighter tolerances in its solves."
+        )
 
     factor, spread = np.zeros((0, len(free))), np.zeros(len(free))
     flat: list[tuple[Array, float]] = []
