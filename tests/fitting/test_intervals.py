@@ -8,7 +8,7 @@ import threading
 
 import pytest
 import torch
-from curves import DESIGN, NOISE, PARABOLA, T, agree, as_likelihood, linear_fit, parabola
+from curves import DESIGN, NOISE, PARABOLA, T, agree, as_likelihood, decay, linear_fit, parabola
 from problems import tensor
 from scipy import optimize, special, stats
 from scipy.optimize import OptimizeWarning
@@ -74,6 +74,13 @@ def test_parameters_that_cannot_be_told_apart(join, bounds):
     last = math.inf if join is torch.add else (x[1] + half[1]) / 0.01
     agree(interval.lower, [x[0] - half[0], bounds[0], bounds[0]], 1e-5)
     agree(interval.upper, [x[0] + half[0], last, last], 1e-5)
+
+
+@pytest.mark.parametrize(("join", "bounds"), [(torch.add, None), (torch.mul, (0, None))])
+def test_a_flat_profile_is_followed_however_far_the_partner_must_move(join, bounds):
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        result = fit(as_likelihood(lambda x: decay(x[0], join(x[1], x[2]), max_steps=200), 0.02), [1, 0.5, 0.6], bounds)
+    assert torch.stack(result.interval().open).tolist() == [[False, True, True]] * 2
 
 
 def test_an_end_beyond_points_that_fail_is_open():

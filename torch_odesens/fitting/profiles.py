@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import scipy
 
 from .objective import FAILURES, Objective
@@ -68,17 +69,33 @@ class Profile:
             free = self._objective.parameters.free.copy()
             free[self._k] = False
             start = self._guess(value)
+            # Along a flat profile a parameter may grow by decades, and its steps must keep up.
+            scales = np.maximum(self._uncertainty.scales, abs(start) * self._uncertainty.undetermined)
             try:
-                point = search(self._objective, start, free, self._uncertainty.scales)
+                point = search(self._objective, start, free, scales)
                 self.points[value] = point.loss, point.x
             except FAILURES:
                 self.points[value] = math.inf, start
         return self.points[value][0]
 
     def _guess(self, value: float) -> Array:
-        """The nearest fit between the estimate and `value`, moved there."""
+        """A start from the fits between the estimate and `value`: the nearest, or the line through the nearest two."""
         low, high = sorted((self._estimate, value))
         known = [v for v, (loss, _) in self.points.items() if low <= v <= high and math.isfinite(loss)]
-        x = self.points[min(known, key=lambda v: abs(v - value))][1].copy()
-        x[self._k] = value
-        return x
+        near, *further = sorted(known, key=lambda v: abs(v - value))
+        guesses = [self.points[near][1].copy()]
+        if further:
+            slope = (guesses[0] - self.points[further[0]][1]) / (near - further[0])
+            parameters = self._objective.parameters
+            ahead = guesses[0] + slope * (value - near)
+            inside = (parameters.lower < ahead) & (ahead < parameters.upper)
+            guesses.append(np.where(inside, ahead, guesses[0]))
+        for x in guesses:
+            x[self._k] = value
+        return min(guesses, key=self._loss_at) if further else guesses[0]
+
+    def _loss_at(self, x: Array) -> float:
+        try:
+            return self._objective.at(x).loss
+        except FAILURES:
+            return math.inf

@@ -1,28 +1,16 @@
-"""The covariance at an estimate, the parameters that the data do not determine, and whether it is a minimum.
+"""The covariance at an estimate, the parameters that the data do not determine, and whether it is a minimum."""
 
-The Jacobian of the residuals, or the Hessian of a likelihood, is scaled so that no parameter's unit matters. Where the
-data cannot tell parameters apart it then has a direction of zero curvature, which the solver's error turns into a small
-one. No fixed threshold tells that from a real small one, and the solver's tolerance is not known here. So a curvature
-counts only if differences of the objective confirm it: they have other errors than the derivatives have.
-"""
-
-import contextlib
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DerivativeError
-from .objective import FAILURES, Objective, Point
+from .curvature import Curvature
+from .objective import Objective, Point
 from .parameters import Array, Mask
 
-# Differences confirm a curvature if they agree with it to this share, at two successive steps.
-AGREEMENT = 0.1
 # A singular value of this size is a hundred times MATLAB's loose default rtol, so only smaller ones are tested.
 # The Hessian's eigenvalues are like their squares.
 WEAK = 0.1
-# Residuals below this share of the model's output, a hundred default tolerances, may be just the solver's error.
-SOLVER_ERROR = 1e-4
 
 
 class Uncertainty(NamedTuple):
@@ -32,7 +20,7 @@ class Uncertainty(NamedTuple):
         inverse: of the Hessian or of J'J, in the directions that the data determine, as [parameters, parameters].
         rank: how many such directions there are.
         undetermined: the parameters that take part in any other.
-        noise: the root mean square of the residuals, as far as it can be resolved, or 1 for a likelihood.
+        noise: that of `Curvature`.
         scales: how far each parameter can move alone before the loss rises by about `noise` squared.
         distance: from the estimate to the minimum by Newton's step, in standard errors. Infinite if there is none.
     """
@@ -45,86 +33,6 @@ class Uncertainty(NamedTuple):
     distance: float
 
 
-class _Curvature:
-    """The Jacobian or the Hessian at a point, and its test by differences."""
-
-    def __init__(self, objective: Objective, point: Point) -> None:
-        self.objective, self.point = objective, point
-        parameters, sizes = objective.parameters, objective.parameters.sizes(point.x)
-        self.precision = max(point.precision, parameters.precision)
-        self.resolution = self.precision ** (2 / 3)  # the least relative error of a central difference
-        if point.is_likelihood:
-            self.matrix, self.noise = point.hessian, 1.0
-            lengths = np.sqrt(abs(self.matrix.diagonal()))
-        else:
-            self.matrix = point.jacobian
-            lengths = np.linalg.norm(self.matrix, axis=0)
-            output = max((abs(point.x) * lengths).max(), (sizes * lengths).min())
-            self.noise = float(
-                max(np.sqrt(np.mean(point.values**2)), max(SOLVER_ERROR, self.precision ** (1 / 3)) * output)
-            )
-        self.lengths = np.where(lengths > 0, lengths, np.inf)
-        # Steps are shares of the estimate. One that is within its error of zero has that error for its size.
-        self.sizes = np.maximum(abs(point.x), np.minimum(self.noise / self.lengths, sizes))
-        self.sizes = np.minimum(np.where(self.sizes > 0, self.sizes, sizes), parameters.upper - parameters.lower)
-
-    def directions(self, kept: Mask) -> tuple[Array, Array]:
-        """The scaled matrix's eigenvalues or singular values, the largest first, and a direction in x for each row."""
-        scaled = self.matrix[:, kept] / self.lengths[kept]
-        if self.point.is_likelihood:
-            values, vectors = np.linalg.eigh(scaled[kept] / self.lengths[kept, None])
-            values, vectors = values[::-1], vectors.T[::-1]
-        else:
-            _, values, vectors = np.linalg.svd(scaled, full_matrices=len(scaled) < kept.sum())
-            values = np.pad(values, (0, len(vectors) - len(values)))
-        return values, vectors @ np.diag(1 / self.lengths)[kept]
-
-    def reach(self, direction: Array) -> float:
-        """The multiple of `direction` that moves some parameter by its size, and none by more."""
-        moved = direction != 0
-        return float((self.sizes[moved] / abs(direction[moved])).min())
-
-    def test(self, direction: Array, centre: Array) -> tuple[bool, float]:
-        """Whether differences at ever shorter steps confirm the curvature, and their least error, as scaled."""
-        expected, least = self.matrix @ direction, math.inf
-        size = abs(direction @ expected) if self.point.is_likelihood else np.linalg.norm(expected)
-        rows = (direction != 0) / self.lengths if self.point.is_likelihood else 1
-        shares = 0.25 ** np.arange(1, math.log(self.resolution, 0.25))
-        # A search often ends beside a failure, or a jump in the solver's error. Only one side is smooth there.
-        for side in (0, 2, -2):
-            agreed = False
-            for share, step in zip(shares, shares * self.reach(direction), strict=True):
-                with contextlib.suppress(*FAILURES):
-                    error = self._difference(centre, step * direction, side) / step - expected
-                    length = float(np.linalg.norm(rows * error))
-                    least = min(least, length + self.precision / share)  # Rounding can hide that much.
-                    # Only the Hessian's error along the direction changes its curvature, so the rest may be larger.
-                    along = abs(direction @ error) if self.point.is_likelihood else length
-                    agrees = bool(along < AGREEMENT * size and length < size)
-                    if agrees and agreed:
-                        return True, least
-                    agreed = agrees
-        return False, least
-
-    def has_effect(self, k: int) -> bool:
-        """Whether two short differences agree that moving parameter `k` by its size would matter beside the noise."""
-        axis = self.sizes[k] * (np.arange(len(self.sizes)) == k)
-        try:
-            first, second = (self._difference(self.point.x, share * axis, 0) / share for share in (4**-3, 4**-4))
-        except FAILURES:
-            return False
-        if self.point.is_likelihood:
-            first, second = first * axis, second * axis
-        return bool(np.linalg.norm(second) > max(self.noise, np.linalg.norm(first - second) / AGREEMENT))
-
-    def _difference(self, centre: Array, step: Array, side: int) -> Array:
-        """The change in the residuals or the gradient for one step, taken `side` steps away and within the bounds."""
-        parameters = self.objective.parameters
-        centre = (centre + side * step).clip(parameters.lower + 2 * abs(step), parameters.upper - 2 * abs(step))
-        ahead, behind = self.objective.at(centre + step), self.objective.at(centre - step)
-        return (ahead.gradient - behind.gradient if ahead.is_likelihood else ahead.values - behind.values) / 2
-
-
 def _newton_step(factor: Array, gradient: Array, held: Mask) -> Array:
     """With the inverse curvature factor' factor, in the coordinates of its rows. The `held` parameters stay."""
     step, constraints = -factor @ gradient, factor[:, held]
@@ -134,20 +42,13 @@ def _newton_step(factor: Array, gradient: Array, held: Mask) -> Array:
 
 def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mask) -> Uncertainty:
     """Raises one of `FAILURES` if the Hessian cannot be computed, or a derivative is wrong."""
-    parameters, curvature = objective.parameters, _Curvature(objective, point)
+    parameters, curvature = objective.parameters, Curvature(objective, point)
     # A bound holds only a parameter that the slope presses against it.
     held = on_bound & ((point.gradient > 0) == (point.x - parameters.lower < parameters.upper - point.x))
-    # A parameter without any effect can have a column of pure error, which scaling would make look like any other.
-    kept = free & np.isfinite(curvature.lengths)
-    kept[kept] = [curvature.test(axis, point.x)[0] for axis in np.diag(1 / curvature.lengths)[kept]]
-    wrong = free & ~kept
-    wrong[wrong] = [curvature.has_effect(k) for k in np.flatnonzero(wrong).tolist()]
-    if wrong.any():
-        raise DerivativeError(
-            f"Derivatives by {parameters.named(wrong)} disagree with finite differences. The objective may cut them, "
-            "have a backward that cannot be differentiated again, or need tighter tolerances in its solves."
-        )
+    kept = curvature.effective(free)
 
+    # The inverse is factor' factor, and spread has the lengths of the rows of the matrix's own pseudo-inverse.
+    # Each flat direction comes with the matrix's error along it.
     factor, spread = np.zeros((0, len(free))), np.zeros(len(free))
     flat: list[tuple[Array, float]] = []
     descends = False
@@ -176,12 +77,11 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
 
     distance = float(np.linalg.norm(_newton_step(factor, point.gradient, held))) / (curvature.noise or 1)
     if point.is_likelihood:
-        # Without a curvature, what counts is the gain along the slope. Newton's step gains distance ** 2 / 2.
+        # Without a curvature, what counts is the slope's gain over a short move, as if it were distance ** 2 / 2.
         slope = np.where(held, 0, point.gradient)
         for direction in [*np.eye(len(free))[free & ~kept], *(direction for direction, _ in flat)]:
             distance = max(distance, float(2 * abs(slope @ direction) * curvature.reach(direction) / 16) ** 0.5)
+    distance = np.inf if descends else distance
     scales = np.minimum(curvature.noise / curvature.lengths, parameters.upper - parameters.lower)
     scales = np.where(kept, scales, parameters.scales(point.x))
-    return Uncertainty(
-        factor.T @ factor, len(factor), undetermined, curvature.noise, scales, np.inf if descends else distance
-    )
+    return Uncertainty(factor.T @ factor, len(factor), undetermined, curvature.noise, scales, distance)
