@@ -30,6 +30,7 @@ CHAIN = Model(
     capacitors=(),
     constants={"k": 0.734, "c": 2.0},
     coefficients={},
+    amounts=("A", "B"),
     fitted=("k",),
     times=(0.5, 1.5),
     precision=Precision.DOUBLE,

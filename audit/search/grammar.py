@@ -239,19 +239,26 @@ def doses(s: Sketch) -> None:
         s.triggers.append(Trigger("doses", {x: f"{x} + {dose}"}, times))
     else:
         times = tuple(gap * k for k in range(1, 8))
-        s.triggers.append(Trigger("remainder", {x: f"{x} + {dose}"}, times, direction=0, spelling=f"t % {gap}"))
+        s.triggers.append(
+            Trigger("remainder", {x: f"{x} + {dose}"}, times, direction=0, spelling=f"t % {gap}", deserves_warning=True)
+        )
         s.cycles(5 * gap / s.tau)
 
 
 def threshold(s: Sketch) -> None:
     """A dose whenever the first amount falls to a level, or a note of when it last did."""
     x, level = s.amounts[0], s.constant("c", s.draw.number(0.01, 0.5) * ASKEW * s.unit)
-    name, spelling = s.form.choice([*[("threshold", "")] * 4, ("cast condition", f"({x} < {level}).double()")])
+    conditions = [("condition", f"{x} < {level}"), ("condition", f"({x} <= {level}) & (t > 0) | (t < 0)")]
+    name, spelling = s.form.choice(
+        [*[("threshold", "")] * 3, *conditions, ("cast condition", f"({x} < {level}).double()")]
+    )
     resets = {s.state(size=s.tau): "t"}
     if s.form.chance(0.5):
         resets[x] = f"{x} + {s.level(0.5, 5)}"
         s.cycles(10 * s.fastest / s.tau)
-    s.triggers.append(Trigger(name, resets, function=f"{level} - {x}", spelling=spelling))
+    s.triggers.append(
+        Trigger(name, resets, function=f"{level} - {x}", spelling=spelling, deserves_warning=name == "cast condition")
+    )
 
 
 def tiny_threshold(s: Sketch) -> None:
@@ -312,18 +319,7 @@ def absent_species(s: Sketch) -> None:
 
 
 ADDITIONS = (
-    *(integral, integral, integral, integral, catalyst, catalyst, gate, gate, arrhenius, arrhenius, forcing, forcing),
-    *(
-        special_input,
-        doses,
-        doses,
-        threshold,
-        threshold,
-        tiny_threshold,
-        peak,
-        mode,
-        clutch,
-        fast_binding,
-        absent_species,
-    ),
+    *[integral] * 4,
+    *[catalyst, gate, arrhenius, forcing, doses, threshold] * 2,
+    *[special_input, tiny_threshold, peak, mode, clutch, fast_binding, absent_species],
 )

@@ -50,6 +50,8 @@ BOUND = 100
 RIGHT_BOUND = 10
 MARGIN = 20
 DERIVATIVE_LOSS = 5
+# A relative error.
+WHOLLY_WRONG = 0.01
 TIGHT = Effort(rtol=1e-10, atol=1e-13)
 TIGHTER = Effort(rtol=5e-12, atol=1e-14, shift=3e-4, infinity=100, methods=(LSODA, Radau))
 # By order, the least rtol that is judged: differences resolve no more, and nor do constants in float32.
@@ -163,10 +165,14 @@ class _Comparison:
         return np.nan_to_num(errors, nan=1e300)
 
     def _careless_errors(self) -> Array | None:
-        """Each state's error at the trial's tolerance, by the better of two methods: either may have its own fault."""
+        """Each state's error at the trial's tolerance, by the worse of two methods, since either may be lucky.
+
+        If that one is wholly wrong, it has a fault of its own, and the other counts.
+        """
         efforts = [Effort(self.trial.rtol, self.trial.atol, methods=(x,), is_careless=True) for x in (BDF, LSODA)]
         errors = [self._errors(0, answer.derivatives[0]).max(0) for answer in map(self.answer, efforts) if answer]
-        return min(errors, key=np.max, default=None)
+        sound = [x for x in errors if x.max() * self.trial.rtol < WHOLLY_WRONG]
+        return max(sound, key=np.max) if sound else min(errors, key=np.max, default=None)
 
     def _doubts(self, order: int) -> Array | float:
         """For each entry of a quantity, the error in tolerances that is no fault of the library."""
@@ -188,7 +194,7 @@ class _Comparison:
         ruling = functools.partial(Ruling, trial=self.trial, subject=QUANTITIES[order])
         if warning:
             # An oddly spelled event deserves its warning, and global control promises more than is judged here.
-            is_due = any(trigger.spelling for trigger in self.model.triggers) or self.trial.change is Change.GLOBAL
+            is_due = any(x.deserves_warning for x in self.model.triggers) or self.trial.change is Change.GLOBAL
             is_needless = errors.max() <= RIGHT_BOUND and not is_due
             return ruling(Verdict.FALSE_ALARM if is_needless else Verdict.WARNED, reason=warning)
         if errors.max() <= BOUND:

@@ -56,6 +56,7 @@ class Trigger:
     Attributes:
         resets: the new value of each state that changes.
         spelling: the function that the library is given, if that is another one, such as a condition.
+        deserves_warning: that spelling cannot fire as it is meant.
         once: it is known to fire only once, so the arbiter need not tell later crossings from noise.
     """
 
@@ -66,6 +67,7 @@ class Trigger:
     direction: int = 1
     spelling: str = ""
     once: bool = False
+    deserves_warning: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Model:
     Attributes:
         capacitors: two states and the capacity between them, which adds to M.
         coefficients: formulas in the constants alone, which can be computed outside func.
+        amounts: the states that stay above zero, so that marking them as nonnegative changes nothing.
         fitted: the constants that derivatives are taken by. One that is zero is stacked among them, but is not fitted.
         times: the output times after 0. The last may be infinite.
         fastest, slowest: the time constants, roughly.
@@ -89,6 +92,7 @@ class Model:
     capacitors: tuple[tuple[str, str, float], ...]
     constants: Mapping[str, float]
     coefficients: Mapping[str, str]
+    amounts: tuple[str, ...]
     fitted: tuple[str, ...]
     times: tuple[float, ...]
     precision: Precision

@@ -95,6 +95,7 @@ class Sketch:
             capacitors=tuple(self.capacitors),
             constants=self.constants,
             coefficients=self.coefficients,
+            amounts=tuple(self.amounts),
             fitted=tuple(dict.fromkeys(fitted)),
             times=tuple(times),
             precision=self.precision,

@@ -132,6 +132,8 @@ class _Writer:
         ]
         if trial.change is Change.GLOBAL:
             lines.append("options['error_control'] = 'global'")
+        if trial.change is Change.NONNEGATIVE:
+            lines.append(f"options['nonnegative'] = {[name in model.amounts for name in model.names]}")
         if not model.is_ode:
             mass = model.mass() if model.capacitors else np.diag(model.mass())
             lines.append(f"options['mass'] = torch.tensor({mass.tolist()}, dtype={self.constant_dtype})")

@@ -28,11 +28,16 @@ class Change(Enum):
     DAE = "as a DAE"
     ENSEMBLE = "in an ensemble"
     GLOBAL = "global control"
+    NONNEGATIVE = "nonnegative amounts"
 
 
 # The first three suit only some models, and global control is dear.
-CHANGES = (*[Change.TAIL, Change.SPLIT, Change.DAE] * 3, *[Change.UNITS, Change.ENSEMBLE] * 2, Change.GLOBAL)
-EXPLICIT_CHANGES = (Change.NONE, Change.NONE, Change.SPLIT, Change.ENSEMBLE)
+CHANGES = (
+    *[Change.TAIL, Change.SPLIT, Change.DAE] * 3,
+    *[Change.UNITS, Change.ENSEMBLE, Change.NONNEGATIVE] * 2,
+    Change.GLOBAL,
+)
+EXPLICIT_CHANGES = (Change.NONE, Change.NONE, Change.SPLIT, Change.ENSEMBLE, Change.NONNEGATIVE)
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,8 @@ def suits(change: Change, model: Model) -> bool:
         return len(model.times) > 1
     if change is Change.TAIL:
         return model.is_quiet and model.times[-1] < 1e6 * model.slowest
+    if change is Change.NONNEGATIVE:
+        return not set(model.amounts).isdisjoint(model.names)
     if change is Change.DAE:
         # The first rate becomes an algebraic row, whose Jacobian must be finite.
         return model.is_ode and "clamp" not in model.terms[0].rate

@@ -13,6 +13,8 @@ from .vectors import ARG, ATOL, EXTRA, FLOOR, SPARE, STATE, TRIAL, Vectors
 NOISE = 16.0
 # So that it does not slip again, its atol is multiplied by this.
 TIGHTENING = 1e-3
+# At zero, a slope of less than this share of that beyond is the other states' noise.
+LEAST_DRAIN = 0.01
 # Each costs up to two evaluations.
 MOST_TESTED = 4
 
@@ -36,9 +38,11 @@ class Barriers(Record):
         if entry >= 0:
             self.system.plain_slope(end, TRIAL, EXTRA)
         while entry >= 0 and tested < MOST_TESTED:
-            if vectors.entry(EXTRA, entry) < 0 and not (vectors.has_algebraic and not vectors.differential[entry]):
+            slope = vectors.entry(EXTRA, entry)
+            if slope < 0 and not (vectors.has_algebraic and not vectors.differential[entry]):
                 tested += 1
-                if self.slope_at(end, entry, 0.0) >= 0 and self.slope_at(end, entry, -vectors.entry(TRIAL, entry)) < 0:
+                stops = self.slope_at(end, entry, 0.0) >= LEAST_DRAIN * slope
+                if stops and self.slope_at(end, entry, -vectors.entry(TRIAL, entry)) < 0:
                     return entry
                 if self.has_borrowed:
                     self.system.plain_slope(end, TRIAL, EXTRA)

@@ -75,7 +75,7 @@ class History:
         for guards in self.guards:
             traced = guards.check(functions)
             if traced is not None and self.vouches_for(traced):
-                if guards is not self.guards[0]:
+                if self.guards[:1] != [guards]:  # Another thread may have emptied the list.
                     self.guards = [guards, *(other for other in self.guards if other is not guards)]
                 return traced
         return None

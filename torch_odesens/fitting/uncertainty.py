@@ -1,0 +1,87 @@
+"""The covariance at an estimate, the parameters that the data do not determine, and whether it is a minimum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .curvature import Curvature
+from .objective import Objective, Point
+from .parameters import Array, Mask
+
+# A singular value of this size is a hundred times MATLAB's loose default rtol, so only smaller ones are tested.
+# The Hessian's eigenvalues are like their squares.
+WEAK = 0.1
+
+
+class Uncertainty(NamedTuple):
+    """What the curvature at an estimate tells.
+
+    Attributes:
+        inverse: of the Hessian or of J'J, in the directions that the data determine, as [parameters, parameters].
+        rank: how many such directions there are.
+        undetermined: the parameters that take part in any other.
+        noise: that of `Curvature`.
+        scales: how far each parameter can move alone before the loss rises by about `noise` squared.
+        distance: from the estimate to the minimum by Newton's step, in standard errors. Infinite if there is none.
+    """
+
+    inverse: Array
+    rank: int
+    undetermined: Mask
+    noise: float
+    scales: Array
+    distance: float
+
+
+def _newton_step(factor: Array, gradient: Array, held: Mask) -> Array:
+    """With the inverse curvature factor' factor, in the coordinates of its rows. The `held` parameters stay."""
+    step, constraints = -factor @ gradient, factor[:, held]
+    constraints = constraints / np.maximum(np.linalg.norm(constraints, axis=0), np.finfo(float).tiny)
+    return step - constraints @ np.linalg.lstsq(constraints, step)[0]
+
+
+def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mask) -> Uncertainty:
+    """Raises one of `FAILURES` if the Hessian cannot be computed, or a derivative is wrong."""
+    parameters, curvature = objective.parameters, Curvature(objective, point)
+    # A bound holds only a parameter that the slope presses against it.
+    held = on_bound & ((point.gradient > 0) == (point.x - parameters.lower < parameters.upper - point.x))
+    kept = curvature.effective(free)
+
+    # The inverse is factor' factor, and spread has the lengths of the rows of the matrix's own pseudo-inverse.
+    # Each flat direction comes with the matrix's error along it.
+    factor, spread = np.zeros((0, len(free))), np.zeros(len(free))
+    flat: list[tuple[Array, float]] = []
+    descends = False
+    for value, direction in zip(*curvature.directions(kept), strict=True):
+        confirmed, error = True, 0.0
+        if abs(value) < (WEAK**2 if point.is_likelihood else WEAK):
+            # Beside the floor of a flat valley that bends, the Hessian has a curvature. On the floor it has none.
+            to_floor = _newton_step(factor, point.gradient, held) @ factor if point.is_likelihood else 0
+            confirmed, error = curvature.test(direction, point.x + to_floor)
+        if confirmed and value > len(free) * np.finfo(float).eps:
+            factor = np.vstack([factor, direction / (np.sqrt(value) if point.is_likelihood else value)])
+            spread = np.hypot(spread, direction / value)
+        else:
+            descends |= confirmed and value < -curvature.resolution
+            flat.append((direction, max(error, abs(value), curvature.resolution)))
+    if descends and (held & free).any():
+        # The loss may bend down beyond a bound. The other errors are then those with that parameter held.
+        rest = uncertainty_at(objective, point, free & ~held, on_bound)
+        return rest._replace(undetermined=rest.undetermined | held)
+
+    undetermined = free & ~kept
+    for direction, error in flat:
+        # To first order, an error in the matrix turns a direction by at most error * spread. Ten times that is real.
+        shares = abs(direction) * np.where(kept, curvature.lengths, 0)
+        undetermined |= (abs(direction) / (10 * error) > spread) | (shares > shares.max() / 10)
+
+    distance = float(np.linalg.norm(_newton_step(factor, point.gradient, held))) / (curvature.noise or 1)
+    if point.is_likelihood:
+        # Without a curvature, what counts is the slope's gain over a short move, as if it were distance ** 2 / 2.
+        slope = np.where(held, 0, point.gradient)
+        for direction in [*np.eye(len(free))[free & ~kept], *(direction for direction, _ in flat)]:
+            distance = max(distance, float(2 * abs(slope @ direction) * curvature.reach(direction) / 16) ** 0.5)
+    distance = np.inf if descends else distance
+    scales = np.minimum(curvature.noise / curvature.lengths, parameters.upper - parameters.lower)
+    scales = np.where(kept, scales, parameters.scales(point.x))
+    return Uncertainty(factor.T @ factor, len(factor), undetermined, curvature.noise, scales, distance)
