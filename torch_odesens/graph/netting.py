@@ -73,7 +73,9 @@ def net_terms(graph: Node) -> Node:
     """The same function. Sums without like terms stay as they are written."""
     nodes = ancestors([graph])
     readers = Counter(arg for node in nodes for arg in node.args)
-    is_sum = lambda node: node.varying and node.op.name in _SUMS
+    # What is compared keeps its NaN, as in x - x == 0.
+    compared = set(ancestors(node for node in nodes if node.op.discrete))
+    is_sum = lambda node: node.varying and node.op.name in _SUMS and node not in compared
     inner = {arg for node in nodes if is_sum(node) for arg in node.args if is_sum(arg) and readers[arg] == 1}
     rebuilt: dict[Node, Node] = {}
     terms: dict[Node, Term] = {}

@@ -28,6 +28,8 @@ MOST_HIDDEN_STATES = 16
 _STEPS = {"exp", "sigmoid", "tanh", "erf", "erfc"}
 _SHARPENING = {*_STEPS, "expm1", "softplus", "cosh", "sinh", "power"}
 _POSITIVE = {"exp", "sigmoid", "softplus", "cosh"}
+# The arguments that make an operation nonlinear if they all depend on the state.
+_NONLINEAR_IN = {"mul": slice(2), "div": slice(1, 2), "power": slice(1), "abs": slice(1)}
 
 
 class Zero(NamedTuple):
@@ -116,8 +118,8 @@ def may_have_barriers(rhs: Node) -> bool:
     """Whether the state is multiplied or divided by itself, so that a slope can have one sign on both sides of zero."""
     if any(node.op is CALL for node in ancestors([rhs])):
         return rhs.size <= MOST_HIDDEN_STATES
-    nonlinear = [x for x in _narrow_nodes(rhs) if x.from_state and x.op.name in ("mul", "div", "power", "abs")]
-    return any(x.op.name in ("power", "abs") or all(arg.from_state for arg in x.args) for x in nonlinear)
+    nodes = [node for node in _narrow_nodes(rhs) if node.op.name in _NONLINEAR_IN]
+    return any(all(arg.from_state for arg in node.args[_NONLINEAR_IN[node.op.name]]) for node in nodes)
 
 
 def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:

@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from problems import close
+from scipy.special import gammaln, polygamma
 from torch.func import grad, jvp
 
 from torch_odesens import solve
@@ -111,7 +112,7 @@ CASES = {
     "splits": lambda x, p: x.chunk(2, 1)[0] * x.split([1, 3], 1)[0] * p.unbind()[2] + x.diff()[:, :2],
     "lists": lambda x, p: torch.stack([x[0, 0] * p[1], x[1, 1]]) * torch.tensor([2.0, 3.0]) + x.new_ones(2),
     "casts": lambda x, p: (x * 5).long() * p.to(x) + x.double().contiguous().clone(),
-    "no rule, on parameters": lambda x, p: x @ torch.matrix_exp(torch.outer(p, p)) * p.lgamma() * p.sort().values,
+    "no rule, on parameters": lambda x, p: x @ torch.matrix_exp(torch.outer(p, p)) * p.i0() * p.sort().values,
     "table of rows": lambda x, p: (x * p)[(x[0, 0] * 3).long()] * x[:, (x[1, :2] * 4).long() - 4].sum(),
     "solve": lambda x, p: (
         torch.linalg.solve(x[:3, :3] - x[:3, 1:].T * p[0], x[:3]) + torch.linalg.solve(x[:2, :2], p[:2])[0]
@@ -222,9 +223,20 @@ def test_vectorised_functions_over_their_whole_range(name):
     assert apply(torch.full_like(x, torch.nan)).isnan().all()
 
 
-@pytest.mark.parametrize("operation", [lambda x, p: torch.lgamma(x * p), lambda x, p: torch.gradient(x * p, dim=1)[0]])
+@pytest.mark.parametrize("operation", [lambda x, p: torch.i0(x * p), lambda x, p: torch.gradient(x * p, dim=1)[0]])
 def test_an_operation_without_a_rule_runs_in_torch(operation):
     check(operation, 3, "auto")
+
+
+def test_lgamma_and_its_derivatives_against_scipy():
+    """torch's own second derivative has only nine digits."""
+    x = torch.tensor([-7.3, -0.5, 1e-3, 0.5, 1, 1.46, 9.99, 170, 1e8], requires_grad=True)
+    sol = solve(lambda t, y: torch.stack([0 * y[0], y[0].lgamma()]), torch.stack([x, 0 * x]), [0, 1], engine="native")
+    found = sol.y[-1, 1]
+    for order in range(-1, 3):
+        wanted = gammaln(x.detach().numpy()) if order < 0 else polygamma(order, x.detach().numpy())
+        torch.testing.assert_close(found.detach(), torch.from_numpy(wanted), rtol=1e-11, atol=1e-13)
+        [found] = torch.autograd.grad(found.sum(), x, create_graph=True)
 
 
 def test_adding_an_operation_is_one_rule(monkeypatch):

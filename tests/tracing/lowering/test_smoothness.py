@@ -41,7 +41,7 @@ PATHS = {
     ),
     **family("relu6 hardsigmoid hardswish", lambda f, s: f(17 * s)),
     **family("tan asin acos atanh arcsin arccos arctanh log1p", lambda f, s: f(s)),
-    **family("log log2 log10 sqrt rsqrt reciprocal acosh arccosh", lambda f, s: f(2 + s)),
+    **family("log log2 log10 sqrt rsqrt reciprocal acosh arccosh lgamma gammaln digamma psi", lambda f, s: f(2 + s)),
     **family(
         """add sub subtract rsub mul multiply logaddexp maximum minimum fmax fmin lt le gt ge less less_equal greater
         greater_equal copysign complex polar dot vdot vecdot outer ger matmul mse_loss l1_loss smooth_l1_loss

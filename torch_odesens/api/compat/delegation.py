@@ -32,8 +32,8 @@ def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any
     if request.changes_the_answer:
         raise ValueError(
             f"Only torchdiffeq's steppers can do all that {request.method!r} is asked to, with the options "
-            f"{list(request.options)} and func's callbacks, and they have no mass, nonnegative or "
-            "global error control. Leave out one or the other."
+            f"{list(request.options)} and func's callbacks, and they have no mass matrix, no "
+            "nonnegative states and no global error control. Leave out one or the other."
         )
     if request.method in ("tsit5", "ode15s", "bdf", "radau", "auto", "lsoda"):
         raise ValueError(

@@ -175,10 +175,11 @@ class Tangent(_Directional):
     """The derivative along the directions, as [members, results]. It is held like the values, and to its own norm."""
 
     def attempt(self, effort: Effort, members: np.ndarray) -> Trial:
-        if not self.whole:
+        trial = self.tensors(effort, members, self.order, self.numbers) if self.whole else None
+        # A column that fails may have no part in the directions.
+        if trial is None or not trial.succeeded.any():
             trial = self.forward(effort, self.sources[members], lambda inputs: self.start(inputs, members))
             return trial._replace(results=trial.results[:, -1])
-        trial = self.tensors(effort, members, self.order, self.numbers)
         results = self.outer_product(members)[:, None] @ trial.results[:, self.tangents.spread(self.order).ravel()]
         return trial._replace(results=np.broadcast_to(results[:, 0], (len(members), results.shape[2])))
 
