@@ -35,6 +35,16 @@ def test_pulling_back_and_retaining_the_graph():
     assert kept == [True, False]
 
 
+def test_a_backward_pass_says_where_it_will_go():
+    x, other, seen = tensor(1, grad=True), tensor(2, grad=True), []
+    wanted, unwanted = x * 2, other * 2
+    y = wanted * unwanted
+    y.register_hook(lambda _: seen.append([private.will_reach(v.grad_fn) for v in (wanted, unwanted)]))
+    torch.autograd.grad(y, x, retain_graph=True)
+    y.backward()
+    assert seen == [[True, False], [True, True]]
+
+
 def test_what_is_differentiated_and_what_is_batched():
     seen = []
 

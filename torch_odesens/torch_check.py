@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.autograd.graph import get_gradient_edge
 from torch.func import jvp, vmap
 
 from . import torch_private as private
@@ -176,6 +177,15 @@ def _history() -> bool:
     return ordered and counted and private.view_base(before[:1]) is before
 
 
+def _course_of_backward() -> bool:
+    x, other, seen = _vector(2).requires_grad_(), _vector(3).requires_grad_(), []
+    factors = -x, -other
+    y = factors[0] * factors[1]
+    y.register_hook(lambda _: seen.extend(private.will_reach(get_gradient_edge(v).node) for v in factors))
+    torch.autograd.grad(y, x)
+    return seen == [True, False]
+
+
 def _function_modes() -> bool:
     with torch.overrides.TorchFunctionMode() as mode:
         with private.without_innermost_mode():
@@ -228,6 +238,7 @@ PROOFS: dict[str, Proof] = {
     "the unwrapping of mapped tensors": _unwrapping,
     "the vectorised backward pass": _vectorised_backward,
     "the record of a tensor's history": _history,
+    "the course of a backward pass": _course_of_backward,
     "the stack of function modes": _function_modes,
     "the view of operators": _dispatch_modes,
     "the storage of tensors": _storage,
