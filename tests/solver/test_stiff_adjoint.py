@@ -143,3 +143,10 @@ def test_a_catalyst_on_both_sides(method, spelling):
 
     wanted = gradient(lambda v, y: [0, -v[2], v[1] - v[0]], sensitivity="forward", rtol=1e-9)
     torch.testing.assert_close(gradient(CATALYSES[spelling], sensitivity="adjoint")[:2], wanted[:2], rtol=1e-3, atol=0)
+
+
+def test_a_step_whose_reciprocal_lies_beyond_float32():
+    k, t = torch.tensor(1e30, dtype=torch.float32, requires_grad=True), torch.tensor([0, 1e-30], dtype=torch.float32)
+    options = {"method": "ode15s", "engine": "torch", "sensitivity": "adjoint", "first_step": 1e-41}
+    y = solve(lambda t, y: -k * y, torch.ones(1, dtype=torch.float32), t, **options).y[-1, 0]
+    assert torch.autograd.grad(y, k)[0].item() * 1e30 == pytest.approx(-math.exp(-1), rel=1e-3)

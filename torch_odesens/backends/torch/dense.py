@@ -48,7 +48,7 @@ class TorchDenseSolver(LinearSolver):
         return Factors(lu, pivots, scales)
 
     def factor(self, c: float) -> None:
-        self.factors = self.factored(torch.add(self.diagonal, self.jacobian, alpha=-c), c)
+        self.factors = self.factored(self.diagonal - c * self.jacobian, c)
 
     def factor_complex(self, real: float, imaginary: float) -> None:
         c = complex(real, imaginary)

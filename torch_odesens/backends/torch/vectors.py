@@ -48,7 +48,14 @@ class TorchVectors(Vectors):
 
     def axpby(self, out: int, a: float, x: int, b: float, y: int) -> None:
         first = self.held[x] if a == 1 else a * self.held[x]
-        self.held[out] = torch.add(first, self.held[y], alpha=b) if b else first
+        self.held[out] = self.plus(first, b, self.held[y]) if b else first
+
+    def plus(self, x: Tensor, factor: float, y: Tensor, out: Tensor | None = None) -> Tensor:
+        """x + factor y. The reciprocal of a tiny step can lie beyond float32, where torch would refuse it."""
+        if self.huge < abs(factor) < math.inf:
+            root = math.sqrt(abs(factor))
+            return torch.add(x, y * root * math.copysign(root, factor), out=out)
+        return torch.add(x, y, alpha=factor, out=out)
 
     def weighted_sum(self, first: int, weights: list[float]) -> Tensor:
         """The largest term comes first, and is added last."""
@@ -57,7 +64,7 @@ class TorchVectors(Vectors):
             if weights[k] and total is None:
                 total = weights[k] * self.held[first + k]
             elif weights[k] and total is not None:
-                total.add_(self.held[first + k], alpha=weights[k])
+                self.plus(total, weights[k], self.held[first + k], out=total)
         return self.zeros if total is None else total
 
     def combine(self, out: int, first: int, count: int, rows: int) -> None:
@@ -68,7 +75,7 @@ class TorchVectors(Vectors):
 
     def residual(self, x: int, a: float, b: float, y: int, rows: int) -> None:
         subtracted = self.held[y] * self.mask if self.has_algebraic else self.held[y]
-        self.held[x] = torch.add(a * self.held[x], subtracted, alpha=-b)
+        self.held[x] = self.plus(a * self.held[x], -b, subtracted)
 
     def spread_correction(self, x: int, first: int, second: int, third: int, rows: int) -> float:
         """This engine has no use for fewer rows than all: see `System.has_plain_slope`."""
