@@ -131,6 +131,7 @@ class Call:
             autocast=autocast,
             only=options.only,
             nonnegative=nonnegative,
+            sign=_direction(self.t) if nonnegative else 1,
         )
         self.form: Traced | BlackBox | Stagewise | None = None
         self.reason: str | None = None
@@ -256,6 +257,15 @@ def _ends_at_infinity(t: Tensor) -> bool:
         return math.isinf(t.tolist()[-1] if len(t) < FEW_TIMES else t[-1].item())
     with private.outside_transforms():
         return bool(private.plain_values(t)[..., -1].isinf().any())
+
+
+def _direction(t: Tensor) -> int:
+    with private.outside_transforms():
+        times = private.plain_values(t)
+        falls, rises = (times[..., -1] < times[..., 0]).any(), (times[..., -1] > times[..., 0]).any()
+    if falls and rises:
+        raise ValueError("nonnegative needs time to run the same way in all members. Solve the two groups apart.")
+    return -1 if falls else 1
 
 
 def _sorted_jumps(jump_t: Any) -> Tensor | None:

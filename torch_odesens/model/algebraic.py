@@ -44,7 +44,8 @@ class Dae:
         self.residual = gather([rhs], self.places)
         seeds = [self.spread(table(unit)) for unit in np.eye(len(algebraic), dtype=int)]
         columns = [jvp([self.residual], {self.state: seed})[0] for seed in seeds]
-        self.inverse = _inverse(gather(columns, positions((len(algebraic),) * 2).T))
+        self.jacobian = gather(columns, positions((len(algebraic),) * 2).T)
+        self.inverse = _inverse(self.jacobian)
 
     def spread(self, z: Node) -> Node:
         """A state that is zero but for its algebraic entries."""

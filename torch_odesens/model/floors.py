@@ -29,16 +29,18 @@ def _without_kinks(graph: Node) -> Node:
     return rewrite([graph], plain)[0]
 
 
-def with_floors(model: Model, places: Sequence[int]) -> Model:
-    """The model in which those entries of the state are nonnegative."""
+def with_floors(model: Model, places: Sequence[int], sign: int) -> Model:
+    """The model in which those entries of the state are nonnegative, while time runs in the direction `sign`."""
     state, index = model.state, np.array(places)
     spread = lambda x: scatter(x, index, state.shape)
     marked = spread(constant(1, index.shape))
     at_least = lambda y, low: where(marked, larger(y, low, tie=1, kink=False), y)
 
-    # A reactant of fractional order has a negative slope just above zero, and none at zero.
-    [slope_above] = substitute([_without_kinks(model.rhs)], {state: at_least(state, JUST_SPENT)})
-    level = larger(gather([state], index) + JUST_SPENT, gather([slope_above], index), kink=False)
+    # Extrapolated to zero, the slope is negative just if the state can get there: a fractional order's is, though it
+    # vanishes at zero itself, and a first order's is not.
+    near, far = (substitute([_without_kinks(model.rhs)], {state: at_least(state, k * JUST_SPENT)})[0] for k in (1, 2))
+    slope = sign * gather([2 * near - far], index)
+    level = larger(gather([state], index) + JUST_SPENT, slope, kink=False)
     stopped = spread(less(apply("side", level, 0, attr=FLOOR), 0))
 
     seen = where(marked * less(state, 0), apply("drift", state), state)

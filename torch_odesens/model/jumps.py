@@ -142,4 +142,9 @@ def grazing(model: Model, switches: Switches, algebraic: Sequence[int], sign: in
     [uncertainty] = split(total(apply("abs", normal) / scale, [0]), [()])
     earlier = -sign * uncertainty / apply("abs", rate)
     [earlier_rate] = substitute([rate], {TIME: TIME + earlier, state: state + earlier * slope})
-    return substitute([apply("abs", (earlier_rate - rate) / rate)], {state: y})[0]
+    # The margin of a state that has rested on its switch falls to either side.
+    modes = concatenate([switches.in_block(held, controls.BEFORE_INSTANT) for held in switches.held])
+    change = where(
+        equal(take(modes, _TRIGGER), 0), apply("abs", earlier_rate) - apply("abs", rate), earlier_rate - rate
+    )
+    return substitute([apply("abs", change / rate)], {state: y})[0]

@@ -127,14 +127,15 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
     nodes = _narrow_nodes(rhs)
     denominators = [x for x in map(_denominator, nodes) if x is not None]
     zeros = [zero for denominator in denominators for zero in _poles_and_dips(denominator)]
-    zeros += [Zero(node.args[0]) for node in nodes if node.op.name in _STEPS and not node.from_state]
-
-    bells = ancestors(node.args[0] for node in nodes if node.op.name == "exp")
-    zeros += [Zero(node.args[0]) for node in bells if node.moving and _is_square(node)]
+    exponents = [node.args[0] for node in nodes if node.op.name in _STEPS]
+    exponents += [node.args[1] for node in nodes if node.op.name == "power" and node.args[1].moving]
+    zeros += [Zero(x) for x in exponents if not x.from_state]
+    peaked = lambda node: _is_square(node) or node.op.name == "power"
+    zeros += [Zero(x) for node in ancestors(exponents) if node.moving and peaked(node) for x in _factors(node.args[0])]
     zeros += [Zero(node.args[0]) for node in nodes if node.op.name == "cosh"]
 
     sharpening = [node.args[0] for node in nodes if node.op.name in _SHARPENING or _is_square(node)]
-    waves = [node for node in ancestors([*sharpening, *denominators]) if node.op.name in ("sin", "cos")]
+    waves = [node for node in ancestors([*sharpening, *exponents, *denominators]) if node.op.name in ("sin", "cos")]
     phases = [node.args[0] for node in waves if node.moving and not node.from_state]
     return list(dict.fromkeys(zeros)), list(dict.fromkeys(phases))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..graph.arrays import concatenate, split, table, total
 from ..graph.derive import jvp, vjp
-from ..graph.elementwise import larger, less, where
+from ..graph.elementwise import equal, larger, less, where
 from ..graph.node import Node, ancestors, apply, constant, leaf, substitute
 from . import controls
 from .algebraic import MOST_ALGEBRAIC
@@ -23,6 +23,8 @@ NOISE = 2.0
 SHARE_OF_LEVEL = 1e-3
 # In func, a level below this share of atol only guards a division or a logarithm.
 LEAST_LEVEL = 1e-3
+# A level that a tangent cannot find is looked for down to this many times that share beneath atol.
+RUNGS = 8
 # A black box's rates are differences over this share of the time.
 DIFFERENCE = 1e-6
 
@@ -77,6 +79,21 @@ def _inverse_levels(state: Node, thresholds: Sequence[Node]) -> Node:
     return where(less(inverse, math.inf), inverse, 0)
 
 
+def _nearness_of_curved(atol: Node, thresholds: Sequence[Node]) -> Node:
+    """`atol` times `_inverse_levels`, for gaps such as log(y) + 20 whose tangents say little: by their signs instead."""
+    curved = [gap for gap in thresholds if jvp([gap], {atol: constant(1, atol.shape)})[0].from_state]
+    if not curved:
+        return constant(0, atol.shape)
+    gaps = concatenate(curved)
+    *signs, last = (less(substitute([gaps], {atol: atol * SHARE_OF_LEVEL**k})[0], 0) for k in range(-1, RUNGS))
+    nearness = constant(0, gaps.shape)
+    for k, sign in enumerate(signs):
+        nearness = where(equal(sign, last), nearness, SHARE_OF_LEVEL**-k)
+    weights = nearness / apply("abs", jvp([gaps], {atol: atol})[0])
+    [normal] = vjp([gaps], [where(less(weights, math.inf), weights, 0)], [atol])
+    return where(less(apply("abs", normal), math.inf), atol * apply("abs", normal), 0)
+
+
 def atol_factors(model: Model, switches: Switches) -> Node | None:
     """For each state, a factor that takes its atol well below its thresholds and its constants of saturation.
 
@@ -89,5 +106,6 @@ def atol_factors(model: Model, switches: Switches) -> Node | None:
         return None
     atol = model.state
     of_events, of_func = (atol * _inverse_levels(atol, gaps) for gaps in (in_events, in_func))
+    of_events = larger(of_events, _nearness_of_curved(atol, in_events), kink=False)
     nearness = larger(of_events, where(less(of_func, 1 / LEAST_LEVEL), of_func, 0), kink=False)
     return where(less(SHARE_OF_LEVEL, nearness) * less(nearness, math.inf), SHARE_OF_LEVEL / nearness, 1)

@@ -5,19 +5,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph.arrays import GATHER, MATMUL, SCATTER, SUM, broadcast, concatenate, gather, split, take, total
+from ..graph.arrays import (
+    GATHER,
+    MATMUL,
+    SCATTER,
+    SUM,
+    broadcast,
+    concatenate,
+    gather,
+    scatter,
+    split,
+    take,
+    total,
+    transpose,
+)
 from ..graph.bounds import smallest_entry
 from ..graph.derive import jvp
 from ..graph.elementwise import equal, less, where
 from ..graph.lengths import is_sum_of_squares
 from ..graph.node import LEAF, Node, ancestors, apply, constant, leaf, substitute
 from . import controls
+from .algebraic import Dae
 from .model import TIME, Model, state_leaf
 from .switches import Switches
 
 _POLYNOMIAL = {"add", "sub", "mul", "neg", LEAF.name, GATHER.name, SCATTER.name, SUM.name, MATMUL.name}
 # A float's integers have room for the bits of this many inputs. Any further ones share the last.
 MOST_INPUT_BITS = 50
+# The test for another root inverts a matrix of this size in each step.
+MOST_WATCHED_ROOTS = 16
 
 
 def input_bits(numbers: Sequence[int]) -> float:
@@ -72,22 +88,44 @@ def _is_polynomial(node: Node) -> bool:
     return all(x.op.name in _POLYNOMIAL or (x.op.name == "div" and not x.args[1].moving) for x in moving)
 
 
-def poles_passed(rhs: Node, algebraic: Sequence[int]) -> Node | None:
-    """How many poles in the algebraic states lie between the two states of the program's row. None if it has none.
+def _algebraic_denominators(rhs: Node, algebraic: Sequence[int]) -> list[Node]:
+    """Those of the algebraic equations that depend on the algebraic states.
 
-    Beyond a pole is another branch of the algebraic equations, which no solution can reach: a negative concentration,
-    say. Only ratios of polynomials count, since others may be zero over zero.
+    Beyond a pole is another branch of those equations, which no solution can reach: a negative concentration, say.
+    Only ratios of polynomials count, since others may be zero over zero.
     """
-    state, count = state_leaf(rhs.size), None
+    if not algebraic:
+        return []
+    state = state_leaf(rhs.size)
+    motion = scatter(gather([state], np.array(algebraic)), np.array(algebraic), state.shape)
+    quotients = [node for node in ancestors([gather([rhs], np.array(algebraic))]) if node.op.name == "div"]
+    denominators = [node.args[1] for node in quotients if all(map(_is_polynomial, node.args))]
+    return [x for x in denominators if x.from_state and not jvp([x], {state: motion})[0].equals(0)]
+
+
+def poles_passed(rhs: Node, algebraic: Sequence[int]) -> Node | None:
+    """How many of them change sign between the two states of the program's row. None if there are none."""
+    denominators, state = _algebraic_denominators(rhs, algebraic), state_leaf(rhs.size)
+    if not denominators:
+        return None
     ends = split(state_leaf(2 * state.size), [state.shape] * 2)
-    places = np.full(state.size, -1)
-    places[list(algebraic)] = algebraic
-    motion = gather([state], places)
-    for node in ancestors([gather([rhs], np.array(algebraic))]):
-        if node.op.name == "div" and node.args[1].from_state and all(map(_is_polynomial, node.args)):
-            [change] = jvp([node.args[1]], {state: motion})
-            if not change.equals(0):
-                first, second = (substitute([node.args[1]], {state: end})[0] for end in ends)
-                [flips] = split(total(less(first * second, 0), range(len(first.shape))), [()])
-                count = flips if count is None else count + flips
-    return count
+    first, second = (substitute([concatenate(denominators)], {state: end})[0] for end in ends)
+    return split(total(less(first * second, 0), [0]), [()])[0]
+
+
+def folds_passed(rhs: Node, algebraic: Sequence[int]) -> Node | None:
+    """In how many directions g_z has changed its sign between two states. None if the equations have only one root.
+
+    It is regular all along a solution, so such a step has gone over to another root, as happens where two nearly
+    meet. The row and the time are as for `landmarks.first_landmark`.
+    """
+    if not 0 < len(algebraic) <= MOST_WATCHED_ROOTS:
+        return None
+    dae, state = Dae(rhs, algebraic), state_leaf(rhs.size)
+    if jvp([dae.jacobian], {state: dae.spread(constant(1, (len(algebraic),)))})[0].equals(0):
+        return None
+    first, second = split(state_leaf(2 * state.size), [state.shape] * 2)
+    [inverse] = substitute([dae.inverse], {state: first, TIME: TIME - leaf((), "control", controls.INTERVAL)})
+    [jacobian] = substitute([dae.jacobian], {state: second})
+    diagonal = total(inverse * transpose(jacobian), [1])
+    return split(total(less(diagonal, 0), range(len(diagonal.shape))), [()])[0]

@@ -107,10 +107,11 @@ class Switches:
         if model.locate and located is not Located.NOTHING:
             switches = [node for node in ancestors(slopes) if is_switch(node) and not is_floor(node)]
             feeding = set(ancestors([*switches, *guards]))
-            written = set(filter(is_switch, feeding))
             needed = set(ancestors(_as_switches(graphs, feeding)))
             kinks = {Located.SWITCHES: [], Located.SHARP_KINKS: model.sharp_kinks, Located.ALL_KINKS: model.nodes}
-            graphs = _as_switches(graphs, feeding.union(kinks[located]))
+            chosen = feeding.union(kinks[located])
+            written = set(_as_switches(list(filter(is_switch, feeding)), chosen))
+            graphs = _as_switches(graphs, chosen)
             in_slope = set(ancestors(graphs[: len(slopes)]))
 
             def held(old: Node, new: Node) -> Node:

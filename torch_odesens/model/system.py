@@ -21,7 +21,7 @@ from .lock import Keeper, building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
 from .resolution import atol_factors, noise_band
-from .singularities import fractional_powers, poles_passed, roughness
+from .singularities import folds_passed, fractional_powers, poles_passed, roughness
 from .survey import survey
 from .switches import Located, Switches
 
@@ -43,6 +43,7 @@ class Job(Enum):
     ROUGHNESS_BEFORE = auto()  # see `roughness`
     ROUGHNESS_AFTER = auto()
     POLES = auto()  # see `poles_passed`
+    FOLDS = auto()  # see `folds_passed`
     LANDMARK = auto()  # see `first_landmark`
     NOISE_BAND = auto()  # see `noise_band`
     ATOL_FACTORS = auto()  # see `atol_factors`
@@ -51,7 +52,7 @@ class Job(Enum):
 
 
 # These give one number from the first rows of two vectors. `solver.programs` numbers them in this order.
-QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.LANDMARK, Job.NOISE_BAND
+QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.FOLDS, Job.LANDMARK, Job.NOISE_BAND
 # How many vectors lie side by side in the row that a program reads.
 JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, *QUESTIONS], 2)
 
@@ -90,9 +91,10 @@ class System(Keeper):
         self.risky = self.switches.rhs.risky
         self.releasable = self.switches.first_event > 0 and self.risky
         self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
-        self.poles = poles_passed(self.switches.rhs, algebraic) if algebraic else None
+        self.poles = poles_passed(self.switches.rhs, algebraic)
+        self.folds = None if model.calls else folds_passed(self.switches.rhs, algebraic)
         self.landmark = first_landmark(self.switches.rhs)
-        self.has_barriers = model.locate and may_have_barriers(model.rhs)
+        self.has_barriers = model.locate and (bool(model.nonnegative) or may_have_barriers(model.rhs))
         self.atol_factors = atol_factors(model, self.switches)
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 
@@ -138,6 +140,9 @@ class System(Keeper):
             case Job.POLES:
                 assert self.poles is not None
                 return [self.poles]
+            case Job.FOLDS:
+                assert self.folds is not None
+                return [self.folds]
             case Job.LANDMARK:
                 assert self.landmark is not None
                 return [self.landmark]

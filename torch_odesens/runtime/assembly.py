@@ -100,6 +100,8 @@ def _jobs(system: System, order: int) -> list[Job]:
         jobs += [Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER]
     if system.poles is not None:
         jobs += [Job.POLES]
+    if system.folds is not None:
+        jobs += [Job.FOLDS]
     if system.switches.watched:
         jobs += [Job.NOISE_BAND]
     if system.atol_factors is not None:
@@ -127,14 +129,15 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system = ForwardSystem(vectors, programs, batch, model.sign)
     system.reads_time, system.can_release = model.reads_time, model.releasable
     system.depth, system.has_plain_slope = order, staggers
-    system.has_powers = model.has_powers
+    system.has_powers, system.has_folds = model.has_powers, model.folds is not None
     system.has_poles, system.has_landmarks = model.poles is not None, model.landmark is not None
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
     solve.has_thresholds = model.atol_factors is not None
     if model.has_barriers:
-        solve.integrator.has_barriers, solve.integrator.barriers = True, Barriers(system, vectors)
+        solve.integrator.has_barriers = True
+        solve.integrator.barriers = Barriers(system, vectors, model.model.nonnegative)
         if vectors.has_algebraic:
             solve.integrator.barriers.constraints = solve.integrator.constraints
     for record in records_from(solve.integrator.stepper):

@@ -1,11 +1,12 @@
 """Keeps a step from carrying a state past a zero that the solution cannot pass.
 
 A rate such as -y^2, or -y / (K + y) beyond its pole, is negative on both sides of zero. The solution only nears zero,
-but from below it runs away, however small the error that took it there.
+but from below it runs away, however small the error that took it there. So does a nonnegative state that grows
+in proportion to itself.
 """
 
 from .constraints import Constraints
-from .records import Record
+from .records import Ints, Record
 from .system import System
 from .vectors import ARG, ATOL, EXTRA, FLOOR, SPARE, STATE, TRIAL, Vectors
 
@@ -23,13 +24,16 @@ class Barriers(Record):
     """Tests the states that a step takes below zero, or out of the noise below it, and that are still falling."""
 
     has_borrowed: bool  # the stepper's linear solver, in the last test
+    is_nonnegative: Ints  # for each state
 
     constraints: Constraints  # if there are algebraic states
     system: System
     vectors: Vectors
 
-    def __init__(self, system: System, vectors: Vectors) -> None:
-        self.system, self.vectors = system, vectors
+    def __init__(self, system: System, vectors: Vectors, nonnegative: tuple[int, ...]) -> None:
+        self.system, self.vectors, self.is_nonnegative = system, vectors, [0] * vectors.size
+        for entry in nonnegative:
+            self.is_nonnegative[entry] = 1
 
     def first_barred(self, end: float) -> int:
         """The first state that the step to TRIAL, at the time `end`, has taken past a barrier; or -1."""
@@ -42,7 +46,9 @@ class Barriers(Record):
             if slope < 0 and not (vectors.has_algebraic and not vectors.differential[entry]):
                 tested += 1
                 stops = self.slope_at(end, entry, 0.0) >= LEAST_DRAIN * slope
-                if stops and self.slope_at(end, entry, -vectors.entry(TRIAL, entry)) < 0:
+                if stops and (
+                    self.is_nonnegative[entry] or self.slope_at(end, entry, -vectors.entry(TRIAL, entry)) < 0
+                ):
                     return entry
                 if self.has_borrowed:
                     self.system.plain_slope(end, TRIAL, EXTRA)
@@ -66,7 +72,8 @@ class Barriers(Record):
         old, atol = vectors.entry(STATE, entry), vectors.entry(ATOL, entry)
         if old > NOISE * atol:
             return old / (old - vectors.entry(TRIAL, entry)) / 2
-        vectors.set_entry(STATE, entry, max(old, 0.0))
+        # A nonnegative one is not put on zero, from where it could never grow again.
+        vectors.set_entry(STATE, entry, abs(old) if self.is_nonnegative[entry] else max(old, 0.0))
         vectors.set_entry(ATOL, entry, max(TIGHTENING * atol, 1 / vectors.huge))
         vectors.set_entry(FLOOR, entry, vectors.entry(ATOL, entry))
         if vectors.has_algebraic:

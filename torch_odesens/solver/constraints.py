@@ -133,7 +133,7 @@ class NewtonConstraints(Constraints):
 
     def improve(self, x: int, t: float) -> None:
         self.vectors.copy(REST, x)
-        if not self.satisfy(x, t):
+        if not self.satisfy(x, t) or self.system.passes_pole(t, REST, x):
             self.vectors.copy(x, REST)
             self.progress.status = RUNNING
 

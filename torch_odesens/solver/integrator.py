@@ -2,7 +2,7 @@
 
 import math
 
-from .barriers import Barriers
+from .barriers import TIGHTENING, Barriers
 from .constraints import Constraints
 from .control import Controller
 from .linear import LinearSolver
@@ -126,11 +126,15 @@ class Integrator(Record):
         """Of a step that has passed its method's own. If not, it is taken back."""
         control, step = self.control, self.step
         if self.vectors.has_algebraic and self.system.passes_pole(step.end, STATE, TRIAL):
+            self.resolve_falling_states()
             self.take_back(0.5 * step.span)
             control.must_accept(step.span, math.inf)
             return False
         if not (control.adaptive and control.verifies and control.can_shrink(step.span)):
             return True
+        if self.vectors.has_algebraic and self.system.changes_root(step.start, step.end, STATE, TRIAL):
+            self.take_back(0.5 * step.span)
+            return False
         if not self.has_small_defects(earlier_error):
             return False
         if not self.has_barriers:
@@ -140,6 +144,16 @@ class Integrator(Record):
             self.take_back(self.barriers.hold_back(step.start, barred) * step.span)
         self.fresh = self.fresh or self.barriers.has_borrowed
         return barred < 0
+
+    def resolve_falling_states(self) -> None:
+        """Those that a step took through zero and a pole: the pole may be at zero, and far beneath their atol."""
+        vectors = self.vectors
+        entry = vectors.next_falling(0, 0.0)
+        while entry >= 0:
+            if 0 < TIGHTENING * vectors.entry(STATE, entry) < vectors.entry(ATOL, entry):
+                vectors.set_entry(ATOL, entry, TIGHTENING * vectors.entry(STATE, entry))
+                vectors.set_entry(FLOOR, entry, vectors.entry(ATOL, entry))
+            entry = vectors.next_falling(entry + 1, 0.0)
 
     def has_small_defects(self, earlier_error: float) -> bool:
         """Compare the interpolant's slope with the system's at times that the stages did not see.

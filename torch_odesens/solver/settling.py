@@ -35,6 +35,8 @@ DOUBLE_IN_SINGLE = 2.0**-29
 FARTHEST_TIME, LARGEST_STATE = 1e30, 1e30
 # The times at which a resting state is tried for what time may still bring lie this factor apart.
 PROBE_FACTOR = 1.25
+# It is also tried at this many landmarks, each found to that share of the time until then.
+MOST_PROBED_LANDMARKS, LANDMARK_PRECISION = 64, 1e-9
 
 # A cycle is looked for in windows of steps, each twice as long as the last. In a cycle the path is this many times
 # longer than the farthest that it gets, and the mean speed falls to no less than that share from window to window.
@@ -67,6 +69,13 @@ class Settling(Record):
         """Something is still to happen at that time."""
 
     @abstractmethod
+    def next_probe(self, last: float, latest: float) -> float:
+        """The next local time at which to try a resting state: `latest`, or a landmark since `last`.
+
+        A search begins with a `last` that is the present.
+        """
+
+    @abstractmethod
     def next_change(self) -> float:
         """Of a state that has settled: an elapsed time at which its slope is another, or zero."""
 
@@ -83,6 +92,7 @@ class SteadyStateTest(Settling):
     change: float  # between the last two looks, in tolerances
     quiet_looks: int
     noise: float  # in the slope, at the last look
+    probed_landmarks: int
 
     window: int  # its length in steps
     window_steps: int
@@ -245,13 +255,32 @@ class SteadyStateTest(Settling):
         self.control.longest = math.inf
         self.next_look, self.quiet_looks = max(self.next_look, elapsed), 0
 
+    def next_probe(self, last: float, latest: float) -> float:
+        system = self.system
+        if last == self.clock.t:
+            self.probed_landmarks = 0
+        if not system.has_landmarks or self.probed_landmarks >= MOST_PROBED_LANDMARKS:
+            return latest
+        if not system.first_landmark(last, latest, REST, REST) <= 1:
+            return latest
+        self.probed_landmarks += 1
+        precision = LANDMARK_PRECISION * latest
+        while latest - last > precision:
+            middle = 0.5 * (last + latest)
+            if system.first_landmark(last, middle, REST, REST) <= 1:
+                latest = middle
+            else:
+                last = middle
+        return latest
+
     def next_change(self) -> float:
         allowed = NOISE_MARGIN * self.noise + 2 * self.vectors.norm(EXTRA)
-        wait = self.clock.now() - self.since
-        while self.system.reads_time and 0 < wait < FARTHEST_TIME:
+        age, now = self.clock.now() - self.since, self.clock.t
+        t = self.next_probe(now, now + age)
+        while self.system.reads_time and now < t < FARTHEST_TIME:
             # At the farthest times a formula may overflow, which shows nothing.
-            change = self.slope_change(self.clock.t + wait, REST, EXTRA)
-            if allowed < change < math.inf and change > NOISE_MARGIN * self.slope_noise(self.clock.t + wait):
-                return self.clock.now() + wait
-            wait *= PROBE_FACTOR
+            change = self.slope_change(t, REST, EXTRA)
+            if allowed < change < math.inf and change > NOISE_MARGIN * self.slope_noise(t):
+                return self.clock.elapsed(t)
+            t = self.next_probe(t, now + max(age, PROBE_FACTOR * (t - now)))
         return 0.0

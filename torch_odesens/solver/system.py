@@ -6,7 +6,7 @@ from abc import abstractmethod
 from ..model.controls import EDGE, INTERVAL, LIVE, STAMP
 from .batch import Batch
 from .linear import LinearSolver
-from .programs import LANDMARK, POLES_PASSED, Programs
+from .programs import FOLDS_PASSED, LANDMARK, POLES_PASSED, Programs
 from .progress import Clock, Progress
 from .records import Record
 from .vectors import LIFTED, Vectors
@@ -39,6 +39,10 @@ class System(Record):
         """Whether the algebraic equations have a pole between two states."""
 
     @abstractmethod
+    def changes_root(self, start: float, end: float, a: int, b: int) -> bool:
+        """Whether two states, at those times, lie on different branches of the algebraic equations."""
+
+    @abstractmethod
     def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
         """The secant's fraction of the way between two states, at those times, to the first; above one if none."""
 
@@ -67,6 +71,7 @@ class ForwardSystem(System):
     can_lift: bool  # it may not exist for negative states, and there is a tolerance that says which are zero
     lifts: bool
     has_poles: bool
+    has_folds: bool
     has_powers: bool  # fractional ones, and switches
     cursor: int
 
@@ -109,9 +114,16 @@ class ForwardSystem(System):
     def passes_pole(self, t: float, a: int, b: int) -> bool:
         return self.has_poles and self.programs.ask(POLES_PASSED, self.time_at(t), a, b) > 0
 
+    def ask_between(self, question: int, start: float, end: float, a: int, b: int) -> float:
+        """The times are the model's own."""
+        self.programs.controls[INTERVAL] = end - start
+        return self.programs.ask(question, end, a, b)
+
+    def changes_root(self, start: float, end: float, a: int, b: int) -> bool:
+        return self.has_folds and self.ask_between(FOLDS_PASSED, self.time_at(start), self.time_at(end), a, b) > 0
+
     def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
-        self.programs.controls[INTERVAL] = self.time_at(end) - self.time_at(start)
-        return self.programs.ask(LANDMARK, self.time_at(end), a, b)
+        return self.ask_between(LANDMARK, self.time_at(start), self.time_at(end), a, b)
 
     def is_rough(self) -> bool:
         return self.has_powers and (self.clock.t == 0 or self.programs.controls[LIVE] != 0)

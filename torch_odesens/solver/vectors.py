@@ -140,7 +140,10 @@ class Vectors(FusedPasses):
 
     @abstractmethod
     def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
-        """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u with 1/2 < |u| < 1."""
+        """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u with 1/2 < |u| < 1.
+
+        With both terms it stands for the error of x, so the second is at most |x|: what has died away has none left.
+        """
 
     @abstractmethod
     def push(self, out: int, x: int, tolerances: float) -> None:

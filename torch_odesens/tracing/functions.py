@@ -50,6 +50,7 @@ class Functions:
         autocast: the caller's autocast, under which the functions run whenever they are called.
         only: the ids of the only leaf tensors that get a gradient, if the caller has named them.
         nonnegative: the entries of the state that stop at zero.
+        sign: if there are any, the direction of time.
         conditions: the indices of the events' roles that have returned booleans.
         event_shapes: the shape of each event's entries, by its role's index, once it has been called.
     """
@@ -63,6 +64,7 @@ class Functions:
     autocast: Autocast | None = None
     only: set[int] | None = None
     nonnegative: tuple[int, ...] = ()
+    sign: int = 1
     conditions: set[int] = field(default_factory=set)
     event_shapes: dict[int, Shape] = field(default_factory=dict)
 
@@ -142,7 +144,7 @@ class Functions:
     def signature(self) -> Hashable:
         """All that a trace depends on besides what the functions do."""
         state, roles = self.state, tuple([(role.name, role.rule, role.shape, role.takes_fired) for role in self.roles])
-        options = self.by_first_arg, self.bare, self.autocast, self.nonnegative
+        options = self.by_first_arg, self.bare, self.autocast, self.nonnegative, self.sign
         return state.shapes, state.dtype, state.device, roles, options
 
     def roots(self) -> list[Any]:
@@ -168,7 +170,7 @@ class Functions:
                 by_complex = self.args[0].is_complex() if role.name == "f_P" else True
                 jacobians[by] = _real_jacobian(result, rhs.size, by_complex) if self.state.dtype.is_complex else result
         model = Model(rhs, inputs, events, jacobians, newton)
-        return with_floors(model, self.nonnegative) if self.nonnegative else model
+        return with_floors(model, self.nonnegative, self.sign) if self.nonnegative else model
 
 
 def _check_condition(condition: Node) -> None:

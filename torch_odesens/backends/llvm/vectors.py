@@ -211,7 +211,7 @@ class NativeVectors(Vectors):
         for k in range(self.entries):
             reach = relative * abs(values[k])
             if tolerances:
-                reach += tolerances / scale[k]
+                reach += min(tolerances / scale[k], abs(values[k])) if relative else tolerances / scale[k]
             to[k] = values[k] + irregular(k) * reach
 
     def push(self, out: int, x: int, tolerances: float) -> None:

@@ -134,7 +134,8 @@ class TorchVectors(Vectors):
     def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
         reach = relative * self.held[x].abs()
         if tolerances:
-            reach = reach + tolerances / self.held[SCALE]
+            absolute = tolerances / self.held[SCALE]
+            reach = reach + (absolute.minimum(self.held[x].abs()) if relative else absolute)
         self.held[out] = torch.addcmul(self.held[x], self.irregular, reach)
 
     def push(self, out: int, x: int, tolerances: float) -> None:

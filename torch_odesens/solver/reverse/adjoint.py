@@ -5,6 +5,7 @@ import math
 from ..control import Controller
 from ..integrator import Integrator
 from ..linear import LinearSolver
+from ..programs import LANDMARK
 from ..progress import AMPLIFIED, UNSETTLED_ADJOINT, UNSETTLED_FORCING, Clock
 from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
 from ..system import System
@@ -39,7 +40,7 @@ class AdjointSystem(System):
 
     def __init__(self, position: Position) -> None:
         self.position, self.clock = position, Clock()
-        self.reads_time = position.forward.system.reads_time
+        self.reads_time, self.has_landmarks = position.forward.system.reads_time, position.forward.system.has_landmarks
 
     def slot_at(self, local: float) -> int:
         """That of the stored step at a local time of the forward clock."""
@@ -51,8 +52,8 @@ class AdjointSystem(System):
             slot += 1
         return slot
 
-    def follow(self, t: float) -> float:
-        """Put the forward solution in its ARG, and give its local time."""
+    def interpolate(self, t: float, rows: int) -> float:
+        """Put that many rows of the forward solution in its ARG, and give its local time."""
         position, trajectory, local = self.position, self.position.trajectory, -self.clock.elapsed(t)
         if self.is_pinned:
             trajectory.restore_controls(position.entry)
@@ -60,9 +61,13 @@ class AdjointSystem(System):
             return trajectory.read(position.entry, REACHED) - local
         self.cursor = self.slot_at(local)
         trajectory.load_step(self.cursor, position.step)
-        forward = position.forward
-        forward.integrator.stepper.interpolate(position.step, local, ARG, forward.vectors.rows, False)
-        if self.can_polish and self.polisher.active:
+        position.forward.integrator.stepper.interpolate(position.step, local, ARG, rows, False)
+        return local
+
+    def follow(self, t: float) -> float:
+        """`interpolate`, as exactly as the adjoint needs it."""
+        local = self.interpolate(t, self.position.forward.vectors.rows)
+        if self.can_polish and self.polisher.active and not self.is_pinned:
             self.polisher.polish(local)
         return local
 
@@ -90,9 +95,15 @@ class AdjointSystem(System):
         """Its equations are linear."""
         return False
 
+    def changes_root(self, start: float, end: float, a: int, b: int) -> bool:
+        return False
+
     def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
-        """The stored steps have resolved those that matter."""
-        return math.inf
+        """Of the forward solution, which may not have felt it."""
+        position, forward = self.position, self.position.forward
+        first = position.time_at(self.interpolate(start, 1))
+        forward.vectors.copy(SPARE, ARG)
+        return forward.system.ask_between(LANDMARK, first, position.time_at(self.interpolate(end, 1)), SPARE, ARG)
 
     def is_rough(self) -> bool:
         return self.position.forward.system.has_powers and not self.is_pinned and self.is_at_an_end()
@@ -214,7 +225,7 @@ class AdjointRule(Rule):
 
     def is_driven(self, span: float) -> bool:
         """Whether the slope at a steady state changes with time by enough to matter over that span."""
-        vectors, t = self.integrator.vectors, span * LEAST_PROBE
+        vectors, t = self.integrator.vectors, self.settling.next_probe(0.0, span * LEAST_PROBE)
         if not self.system.reads_time:
             return False
         vectors.weigh(STATE, STATE)
@@ -224,7 +235,7 @@ class AdjointRule(Rule):
             vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
             if 1 < span * vectors.norm(SPARE) < math.inf:
                 return True
-            t *= PROBE_FACTOR
+            t = self.settling.next_probe(t, t * PROBE_FACTOR)
         return False
 
     def leave(self, bottom: int) -> None:

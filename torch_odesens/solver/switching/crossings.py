@@ -263,6 +263,8 @@ class Crossings(Switching):
                 return
             if old == 0 and self.events.is_idle_indicator(event):
                 self.missed_event = event + 1
+        if self.locator.traits[switch] & STOPS_AT_ZERO:
+            self.notice_zeros()
         self.vectors.copy(SPARE, STATE)
         self.settle_after_jump(trigger, False)
         if needs_jump:
@@ -273,6 +275,14 @@ class Crossings(Switching):
             self.jump_at_switch()
         else:
             self.vectors.copy(STATE, SPARE)
+
+    def notice_zeros(self) -> None:
+        """What is compared with a state that stops becomes equal to it without a crossing, so that counts as new."""
+        low = self.locator.low
+        switch = self.margins.next_zero(low, 0)
+        while 0 <= switch < self.first_event:
+            low[self.count + switch] = self.programs.controls[MODES + switch]
+            switch = self.margins.next_zero(low, switch + 1)
 
     def note_jump(self, occurrence: int) -> None:
         self.trajectory.add_jump(occurrence, not self.has_jumped, self.progress.outputs)
