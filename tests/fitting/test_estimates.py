@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from curves import DECAY, DESIGN, PARABOLA, T, agree, as_likelihood, decay, linear_fit, parabola
+from curves import DECAY, DESIGN, NOISE, PARABOLA, T, agree, as_likelihood, decay, linear_fit, parabola
 from problems import REFERENCE, lotka_volterra, tensor
-from scipy.optimize import OptimizeWarning, curve_fit, lsq_linear
+from scipy.optimize import OptimizeWarning, curve_fit, least_squares, lsq_linear
 
 from benchmarks import likelihoods, nist
 from torch_odesens import DerivativeError, MaxStepsError, NonFiniteError, SolveError, fit, solve
@@ -114,6 +114,57 @@ def test_a_bound_that_the_model_refuses_is_not_tried():
     sigma = DECAY.std(correction=0)
     agree([*result.x.values()], [DECAY.mean(), sigma], 1e-5)
     agree([*result.standard_errors.values()], [sigma / 25**0.5, sigma / 50**0.5], 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [1e-5, 1e-8])
+def test_a_scale_far_below_its_first_guess_is_never_zero(size, dtype):
+    data = (size * DECAY).to(dtype)
+    nll = lambda x: -torch.distributions.Normal(x[0], x[1], validate_args=True).log_prob(data).sum()
+    result = fit(nll, torch.tensor([size, 1], dtype=dtype), ([None, 0], None))
+    assert result.success and not result.on_bound.any()
+    agree(result.x, [data.mean(), data.std(correction=0)], 1e-3)
+
+
+def test_an_optimum_on_a_bound_that_the_model_refuses():
+    """The data scatter less than their known error of 1, so the added scale is best at zero."""
+    variance = lambda x: 1 + torch.distributions.Normal(0, x).stddev
+    result = fit(lambda x: (variance(x).log() + 0.25 / variance(x)) / 2 + x**2, 1.0, (0, None))
+    assert result.success and result.on_bound and 0 < result.x < 1e-6
+
+
+def test_none_in_a_list_of_bounds_is_no_bound():
+    wanted = lsq_linear(DESIGN.numpy(), PARABOLA.numpy(), ([0, -np.inf, -np.inf], [np.inf, 1.5, np.inf]), "bvls").x
+    agree(fit(parabola, [1, 1, 1], ([0, None, None], [None, 1.5, None])).x, wanted, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "true", "x0", "bounds"),
+    [
+        (lambda x: x[0] * torch.cos(x[1] * T), [2, 0.6], [1, 0], None),
+        (lambda x: x[0] * torch.cos(x[1] * T), [2, 0.6], [1, 0], (0, None)),
+        (lambda x: x[0] * torch.cos(1e6 * x[1] * T), [2, 0.6e-6], [1, 0], None),
+        (lambda x: x[0] * torch.sin(x[1] * T) + x[2], [2, 0.5, 1], [0, 0, 0], None),
+        (lambda x: x[0] * torch.tanh(x[1] * T + x[2]) + x[3], [2, 1, -2, 1], [0, 0, 0, 0], None),
+        (lambda x: torch.cat([x[0] + 0 * T[:5], x[0] ** 2 + 0 * T[5:]]), [2], [0], None),
+    ],
+    ids=["cosine", "on a bound", "small unit", "sine", "network", "full rank"],
+)
+def test_residuals_leave_a_saddle(model, true, x0, bounds):
+    data = model(tensor(*true)) + 0.02 * NOISE
+    if len(true) == 1:
+        data[:5] = 0  # The slope at zero vanishes, and the Jacobian does not.
+    result = fit(lambda x: model(x) - data, x0, bounds)
+    wanted = least_squares(lambda x: (model(torch.tensor(x)) - data).numpy(), true, x_scale=np.abs(true), method="lm")
+    assert result.success and result.loss < wanted.cost * (1 + 1e-6)
+
+
+def test_a_likelihood_slides_along_a_wall_to_the_optimum_inside():
+    t = 2.5 * T
+    nll = as_likelihood(lambda x: x[0] * torch.exp(-x[1] * t) - 3 * torch.exp(-0.5 * t), 0.05)
+    result = fit(lambda x: math.inf if x[1] < 0.49 else nll(x), [1, 1])
+    assert result.success
+    agree(result.x, [3, 0.5], 1e-5)
 
 
 class ExpInNumPy(torch.autograd.Function):
@@ -271,6 +322,9 @@ def test_the_users_error_is_raised_as_it_is(error, in_backward, kind):
         ({"objective": lambda x: x.sum().item()}, ValueError, "does not depend on x"),
         ({"objective": lambda x: torch.ones(9, requires_grad=True) * 2}, ValueError, "does not depend on x"),
         ({"objective": lambda x: 0 * x.sum() + 1}, ValueError, "does not depend on x"),
+        ({"objective": lambda x: parabola(x)[: 25 if x[1] < 1.5 else 20]}, ValueError, "25 residuals at one .* 20 res"),
+        ({"objective": lambda x: parabola(x) if x[1] < 1.5 else 1e6}, ValueError, "25 residuals at one .* a scalar"),
+        ({"objective": lambda x: parabola(x) + (x[1] - 1).sqrt()}, NonFiniteError, r"derivative by x\[1\] is NaN"),
         ({"objective": lambda x: [x, x]}, TypeError, "one torch tensor"),
     ],
 )

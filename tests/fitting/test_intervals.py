@@ -5,10 +5,12 @@ import math
 import pickle
 import sys
 import threading
+import warnings
 
+import numpy as np
 import pytest
 import torch
-from curves import DESIGN, NOISE, PARABOLA, T, agree, as_likelihood, decay, linear_fit, parabola
+from curves import DECAY, DESIGN, NOISE, PARABOLA, T, agree, as_likelihood, decay, linear_fit, parabola
 from problems import tensor
 from scipy import optimize, special, stats
 from scipy.optimize import OptimizeWarning
@@ -89,6 +91,129 @@ def test_an_end_beyond_points_that_fail_is_open():
         interval = result.interval()
     agree(interval, [stats.norm.ppf(0.025), 9], 1e-5)
     assert interval.open[1]
+
+
+@pytest.fixture
+def poorly_determined():
+    warnings.filterwarnings("ignore", "The search stopped short|The data do not determine", OptimizeWarning)
+
+
+DOSES = tensor(1, 2, 5, 10, 20, 50)
+
+
+def emax(x):
+    return x[0] * DOSES / (x[1] + DOSES)
+
+
+def unsaturated(seed):
+    return emax([100, 200]) + 3 * torch.tensor(np.random.default_rng(seed).normal(size=6))
+
+
+def least_emax_and_ec50(data, ratio):
+    """With a sum of squares within `ratio` of the least. Emax is linear, so a grid of EC50 gives both."""
+    ec50 = torch.logspace(-1, 12, 130001, dtype=torch.float64)
+    shapes = DOSES / (ec50[:, None] + DOSES)
+    norms = shapes.square().sum(1)
+    best = shapes @ data / norms
+    squares = (best[:, None] * shapes - data).square().sum(1)
+    room = squares.min() * ratio - squares
+    return [(best - (room / norms).sqrt())[room >= 0].min(), ec50[room >= 0].min()]
+
+
+@pytest.mark.usefixtures("poorly_determined")
+@pytest.mark.parametrize("seed", [2, 8, 17])
+@pytest.mark.parametrize("kind", ["likelihood", "residuals", "unbounded"])
+def test_an_end_many_decades_below_an_estimate_that_ran_off(kind, seed):
+    data = unsaturated(seed)
+    if kind == "likelihood":
+        result = fit(lambda x: -torch.distributions.Normal(emax(x), x[2]).log_prob(data).sum(), [100, 10, 1], (0, None))
+        ratio = math.exp(stats.chi2(1).ppf(0.95) / 6)
+    else:
+        result = fit(lambda x: emax(x) - data, [100, 10], (0, None) if kind == "residuals" else None)
+        ratio = 1 + stats.t(4).ppf(0.975) ** 2 / 4
+    lower, upper = result.interval()
+    agree(lower[:2], least_emax_and_ec50(data, ratio), 1e-3)
+    assert result.x[1] > 1e6 and upper[:2].isinf().all()
+
+
+@pytest.mark.usefixtures("poorly_determined")
+@pytest.mark.parametrize(("seed", "freedom"), [(4, 4), (17, 5)])
+def test_an_overflow_is_no_end(seed, freedom):
+    """With seed 17 the estimate runs off until only one direction is determined."""
+    data = unsaturated(seed)
+    result = fit(lambda x: emax(x.exp()) - data, [4, 2])
+    with pytest.warns(OptimizeWarning, match="so an end is open"):
+        lower, upper = result.interval()
+    agree(lower.exp(), least_emax_and_ec50(data, 1 + stats.t(freedom).ppf(0.975) ** 2 / freedom), 1e-3)
+    assert upper.isinf().all()
+
+
+@pytest.mark.parametrize("kind", [lambda f: f, lambda f: as_likelihood(f, 0.002)], ids=["residuals", "nll"])
+def test_the_solvers_atol_is_no_end(kind):
+    """Only the ratio of the dose to the volume counts, but a small enough dose is solved wrongly."""
+    func = lambda t, y: -2 * y
+    residuals = lambda x: solve(func, x[0], T, method="tsit5").y / x[1] - 2 * torch.exp(-2 * T) - 0.002 * NOISE
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        result = fit(kind(residuals), [1, 1], (0, None))
+    with pytest.warns(OptimizeWarning) as caught:
+        assert result.interval().open[0].all()
+    assert "atol" in str(caught[0].message)
+
+
+def test_a_sum_in_unlike_units_that_starts_at_zero():
+    residuals = lambda x: DESIGN[:, :2] @ torch.stack([x[0], 1e9 * x[1] + 1e-6 * x[2]]) - PARABOLA
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        lower, upper = fit(residuals, [1, 0, 0], (0, None)).interval()
+    x, covariance = linear_fit(DESIGN[:, :2], PARABOLA)
+    agree(upper[1:], (x[1] + stats.t(23).ppf(0.975) * covariance[1, 1].sqrt()) / tensor(1e9, 1e-6), 1e-5)
+    assert not lower[1:].any()
+
+
+@pytest.mark.usefixtures("poorly_determined")
+@pytest.mark.parametrize("count", [0, 10])
+def test_a_probability_that_is_clamped_on_its_bound(count):
+    result = fit(lambda p: -torch.distributions.Binomial(10, p).log_prob(tensor(count)).sum(), 0.5, (0, 1))
+    end = math.exp(-stats.chi2(1).ppf(0.95) / 20)
+    assert result.success and result.on_bound
+    agree(result.interval(), [end, 1] if count else [0, 1 - end], 1e-5)
+
+
+@pytest.mark.usefixtures("poorly_determined")
+def test_a_profile_may_rise_without_a_curvature():
+    """A Poisson count of zero, beside a normal mean."""
+    upper = fit(lambda x: x[0] + x[1] ** 2 / 2, [1, 1], ([0, None], None)).interval().upper
+    agree(upper, [stats.chi2(1).ppf(0.95) / 2, stats.norm.ppf(0.975)], 1e-5)
+
+
+def test_a_profile_may_bend_down():
+    """The loss is log(1 + x^2) once the partner follows."""
+    upper = fit(lambda x: (x[0] ** 2).log1p() + 1e3 * (x[1] - x[0]) ** 2, [1, 1]).interval().upper
+    agree(upper[0], math.expm1(stats.chi2(1).ppf(0.95) / 2) ** 0.5, 1e-5)
+
+
+def test_a_constant_penalty_leaves_the_end_beyond_it_open():
+    result = fit(lambda x: x - tensor(-1, 1) if x < 1 else torch.full((2,), 1e6), -1.0, absolute_sigma=True)
+    with pytest.warns(OptimizeWarning, match="could not be followed"):
+        agree(result.interval(), [stats.norm.ppf(0.025) / 2**0.5, math.inf], 1e-5)
+
+
+@pytest.mark.parametrize("other", [DECAY, PARABOLA + 1e-3 * NOISE, math.nan])
+def test_an_objective_that_has_changed_is_refused(other):
+    data = PARABOLA
+    result = fit(lambda x: DESIGN @ x - data, [0, 0, 0])
+    data = other
+    with pytest.raises(ValueError, match="objective has changed since the fit"):
+        result.interval()
+
+
+@pytest.mark.usefixtures("poorly_determined")
+def test_rounding_is_no_better_optimum():
+    t = torch.linspace(0, 10, 30, dtype=torch.float32)
+    counts = torch.poisson(1e6 * (-0.5 * t).exp(), torch.Generator().manual_seed(0))
+    nll = lambda x: -torch.distributions.Poisson(x[0] * (-x[1] * t).exp()).log_prob(counts).sum()
+    result = fit(nll, torch.tensor([1e6, 1], dtype=torch.float32), (1e-3, None))
+    with pytest.warns(OptimizeWarning, match="could not be followed.*float64"):
+        assert result.interval().better is None
 
 
 def test_a_profile_that_finds_a_better_optimum_reports_it():

@@ -120,10 +120,20 @@ def test_an_ill_conditioned_fit_keeps_its_errors():
     assert abs(result.x[3] - x[3]) < 1e-3 * result.standard_errors[3]
 
 
+@pytest.mark.parametrize("x0", [[1, 1, 1], [3, 0.5, 0.1]])
+def test_laplace_noise_gives_the_estimate_and_names_the_kink(x0):
+    nll = lambda x: -torch.distributions.Laplace(x[0] * torch.exp(-x[1] * T), x[2]).log_prob(DECAY).sum()
+    with pytest.warns(OptimizeWarning, match="has a kink"):
+        result = fit(nll, x0, (0, None))
+    assert result.standard_errors.isnan().all() and "not determined" not in str(result)
+    agree(result.x[:2], [2, 0.7], 0.02)
+
+
 def test_data_without_noise():
     result = fit(lambda x: decay(*x[:2]) + 0.02 * NOISE + x[2], [1, 1, 1])
     assert result.success and (result.standard_errors < 1e-5).all()
     assert (result.x - tensor(2, 0.7, 0)).abs().max() < 1e-5
+    assert (torch.stack(result.interval()) - result.x).abs().max() < 1e-4
 
 
 def test_no_more_residuals_than_parameters():

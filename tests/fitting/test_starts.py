@@ -70,10 +70,10 @@ def test_a_process_pool_in_any_order():
 
 
 def test_threads_leave_the_warning_filters_as_they_were():
-    run()
+    run(by_solve=True)
     filters = list(warnings.filters)
     with ThreadPoolExecutor(2) as pool:
-        assert_same_as_serial(pool.map)
+        assert_same_as_serial(pool.map, by_solve=True)
     assert warnings.filters == filters
 
 

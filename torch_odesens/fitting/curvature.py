@@ -8,6 +8,7 @@ counts only if differences of the objective confirm it: they have other errors t
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,10 @@ from .parameters import Array, Mask
 AGREEMENT = 0.1
 # Residuals below this share of the model's output, a hundred default tolerances, may be just the solver's error.
 SOLVER_ERROR = 1e-4
+
+
+def _where(mask: Mask, holds: Callable[[int], bool]) -> Mask:
+    return np.array([bool(each) and holds(k) for k, each in enumerate(mask)])
 
 
 class Curvature:
@@ -49,16 +54,19 @@ class Curvature:
         self.sizes = np.maximum(abs(point.x), np.minimum(self.noise / self.lengths, sizes))
         self.sizes = np.minimum(np.where(self.sizes > 0, self.sizes, sizes), parameters.upper - parameters.lower)
 
-    def effective(self, free: Mask) -> Mask:
+    def effective(self, free: Mask, on_bound: Mask) -> Mask:
         """The `free` parameters whose own curvature is confirmed. Raises an error if another has an effect too."""
+        parameters = self.objective.parameters
+        if self.point.is_likelihood and (kinks := _where(free & ~on_bound, self._has_kink)).any():
+            raise DerivativeError(f"The likelihood has a kink here: its derivative by {parameters.named(kinks)} jumps.")
         # A parameter without any effect can have a column of pure error, which scaling would make look like any other.
         kept = free & np.isfinite(self.lengths)
         kept[kept] = [self.test(axis, self.point.x)[0] for axis in np.diag(1 / self.lengths)[kept]]
-        wrong = free & ~kept
-        wrong[wrong] = [self._has_effect(k) for k in np.flatnonzero(wrong).tolist()]
+        # A model may clamp a parameter on its bound. That does no harm if the loss itself shows that it belongs there.
+        wrong = _where(free & ~kept, lambda k: self._has_effect(k) and not (on_bound[k] and self._rises_inwards(k)))
         if wrong.any():
             raise DerivativeError(
-                f"Derivatives by {self.objective.parameters.named(wrong)} disagree with finite differences. The "
+                f"Derivatives by {parameters.named(wrong)} disagree with finite differences. The "
                 "objective may cut them, have a backward that cannot be differentiated again, or need tighter solves."
             )
         return kept
@@ -111,6 +119,20 @@ class Curvature:
         if self.point.is_likelihood:
             first, second = first * axis, second * axis
         return bool(np.linalg.norm(second) > max(self.noise, np.linalg.norm(first - second) / AGREEMENT))
+
+    def _has_kink(self, k: int) -> bool:
+        """Whether the slope changes by a standard error's worth over a tiny step, and not 16 times more over 16."""
+        length = min(self.sizes[k], 1 / self.lengths[k] or math.inf)
+        axis = length * (np.arange(len(self.sizes)) == k)
+        change = lambda share: 2 * self._difference(self.point.x, share * axis, 0) @ axis
+        with contextlib.suppress(*FAILURES):
+            return bool((jump := change(4**-7)) > 1 and change(4**-5) < 4 * jump)
+        return False
+
+    def _rises_inwards(self, k: int) -> bool:
+        x, parameters = self.point.x, self.objective.parameters
+        inwards = np.where(x - parameters.lower < parameters.upper - x, 1, -1) * self.sizes * (np.arange(len(x)) == k)
+        return all(self.objective.at(x + 4.0**-power * inwards).loss > self.point.loss for power in (3, 5, 7))
 
     def _difference(self, centre: Array, step: Array, side: int) -> Array:
         """The change in the residuals or the gradient for one step, taken `side` steps away and within the bounds."""

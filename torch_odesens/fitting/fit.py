@@ -1,5 +1,6 @@
 """`fit`: the search from all starts, and then a closer look at the best."""
 
+import contextlib
 import copy
 import numbers
 from collections.abc import Callable
@@ -8,16 +9,15 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import DerivativeError
-from .objective import FAILURES, Objective, differentiating
+from .objective import FAILURES, Objective, Point, differentiating
 from .parameters import Bounds, Given, Mask, Parameters
-from .result import CONVERGED, FitResult, warn
+from .result import FitResult, warn
 from .search import onto_bounds, search
 from .starts import Outcome, Workers, draw, run_starts
-from .uncertainty import Uncertainty, uncertainty_at
+from .uncertainty import CONVERGED, SAME_LOSS, Uncertainty, settle
 
-# The best start is searched again with the scales of its curvature, until Newton's step is this many standard errors:
-# less than the last digit that the table shows.
-SETTLED, MOST_REFINEMENTS = 1e-3, 3
+# One saddle may lead to the next, as when the terms of a model come to life one by one.
+MOST_SADDLES = 5
 
 
 def fit(
@@ -73,6 +73,9 @@ def fit(
         outcomes = run_starts(function, draw(parameters, starts, seed), workers, progress)
         if outcomes[0].failure:
             raise _all_failed(outcomes[0].failure, starts) from outcomes[0].failure
+        for outcome in outcomes:
+            if not outcome.failure:
+                function.expect(outcome.residuals)  # Each worker has seen only its own.
         best, on_bound, uncertainty, message = _refine(function, outcomes[0])
     result = FitResult(function, [best, *outcomes[1:]], on_bound, uncertainty, absolute_sigma)
 
@@ -101,28 +104,60 @@ def _all_failed(cause: Exception, starts: int) -> Exception:
     return error
 
 
+def _independent() -> ValueError:
+    return ValueError(
+        "The objective does not depend on x, at least near x0: its derivatives there are all zero. Compute it from x "
+        "with torch operations: detach, item, float, NumPy and torch.tensor(...) all cut the derivative."
+    )
+
+
+def _off_saddle(objective: Objective, point: Point, uncertainty: Uncertainty) -> Point:
+    """A better point that a search reaches after a nudge, or else `point`.
+
+    J'J cannot tell a saddle from a minimum, and nor can a Hessian where it is flat. But only a minimum draws one back.
+    """
+    parameters, flat = objective.parameters, uncertainty.undetermined
+    if point.is_likelihood and not flat.any():
+        return point
+    random = np.random.default_rng(0)
+    # A parameter that is flat at zero has no known size, so it gets nudges of very different lengths.
+    for share in (1e-2, 1e-6, 1e-10) if (flat & (point.x == 0)).any() else (1e-2,):
+        lengths = np.where(flat, share * parameters.scales(point.x), CONVERGED * uncertainty.scales)
+        nudge = parameters.free * lengths * random.uniform(-1, 1, len(flat))
+        ahead = point.x + nudge
+        start = np.where((parameters.lower < ahead) & (ahead < parameters.upper), ahead, point.x - nudge)
+        with contextlib.suppress(*FAILURES):
+            found = search(objective, start.clip(*parameters.inside), parameters.free)
+            if found.loss < point.loss - SAME_LOSS * uncertainty.noise**2 and found.jacobian.any():
+                return found
+    return point
+
+
 def _refine(objective: Objective, best: Outcome) -> tuple[Outcome, Mask, Uncertainty | None, str]:
     """The estimate, which parameters are on a bound, the uncertainty if it can be had, and how the search ended."""
     parameters = objective.parameters
     on_bound = np.zeros_like(parameters.free)
     try:
         candidate = objective.at(best.x)
-        for remaining in range(MOST_REFINEMENTS, -1, -1):
-            point, on_bound = onto_bounds(objective, candidate)
+        if not candidate.is_connected and np.array_equal(best.x, parameters.start):
+            raise _independent()
+        for _ in range(MOST_SADDLES):
+            # The estimate stands even if its uncertainty fails.
+            point, on_bound = onto_bounds(objective, candidate, parameters.free)
             best = best._replace(x=point.x, loss=point.loss)
-            uncertainty = uncertainty_at(objective, point, parameters.free, on_bound)
-            if uncertainty.distance < SETTLED or not remaining:
+            point, on_bound, uncertainty = settle(objective, point, parameters.free)
+            best = best._replace(x=point.x, loss=point.loss)
+            if uncertainty.distance >= CONVERGED or (candidate := _off_saddle(objective, point, uncertainty)) is point:
                 break
-            candidate = search(objective, point.x, parameters.free, uncertainty.scales)
-            if candidate.loss >= point.loss:
-                break
+        else:
+            uncertainty = uncertainty._replace(distance=np.inf)
     except KeyboardInterrupt:
         return best, on_bound, None, "Interrupted before the standard errors were known."
     except FAILURES as error:
         return best, on_bound, None, f"The standard errors could not be computed. {error}"
     is_flat = not (point.jacobian.any() or (point.is_likelihood and point.hessian.any()))
     if is_flat and np.array_equal(point.x, parameters.start) and parameters.free.any():
-        raise ValueError("The objective does not depend on x, at least near x0: its derivatives there are all zero.")
+        raise _independent()
     if uncertainty.distance < CONVERGED:
         return best, on_bound, uncertainty, "Converged."
     message = (

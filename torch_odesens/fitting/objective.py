@@ -27,6 +27,7 @@ class Objective:
     def __init__(self, function: Callable[..., Tensor], parameters: Parameters) -> None:
         self.parameters = parameters
         self._function: Callable[..., Tensor] | bytes | Exception = function
+        self._count: int | None = None
 
     def __getstate__(self) -> dict[str, object]:
         # The function is unpacked only when it is called, so a saved result can be read without the model's code.
@@ -36,7 +37,7 @@ class Objective:
                 packed = cloudpickle.dumps(packed)
             except (TypeError, RuntimeError, pickle.PicklingError) as error:
                 packed = TypeError(f"The objective could not be pickled, for a worker or with a result: {error}")
-        return {"parameters": self.parameters, "_function": packed}
+        return {"parameters": self.parameters, "_function": packed, "_count": self._count}
 
     def at(self, x: Array) -> "Point":
         """Raises one of `FAILURES` if a solve fails or the loss is not finite."""
@@ -47,31 +48,49 @@ class Objective:
         output = function(self.parameters.restore(leaf))
         if not isinstance(output, Tensor | float):
             raise TypeError(f"The objective must return one torch tensor, not {type(output).__name__}.")
-        return Point(x, leaf, torch.as_tensor(output))
+        point = Point(x, leaf, torch.as_tensor(output), self.parameters)
+        self.expect(point.residuals)
+        return point
+
+    def expect(self, count: int) -> None:
+        """Raises an error unless every call has given this many residuals. A likelihood has none."""
+        if self._count not in (None, count):
+            first, second = (f"{each} residuals" if each else "a scalar" for each in (self._count, count))
+            raise ValueError(
+                f"The objective returned {first} at one point and {second} at another, so their losses cannot be "
+                "compared. Return a residual for every observation, or NaN to reject the point."
+            )
+        self._count = count
 
 
 class Point:
     """One call of the objective. Its derivatives are computed on demand, and raise one of `FAILURES` if they fail."""
 
-    def __init__(self, x: Array, leaf: Tensor, output: Tensor) -> None:
-        self.x, self._leaf, self.is_likelihood = x, leaf, output.dim() == 0
+    def __init__(self, x: Array, leaf: Tensor, output: Tensor, parameters: Parameters) -> None:
+        self.x, self._leaf, self._parameters, self.is_likelihood = x, leaf, parameters, output.dim() == 0
         if output.is_complex() and self.is_likelihood:
             raise TypeError("The objective returned a complex scalar, but a negative log-likelihood is real.")
         self._output = (torch.view_as_real(output.resolve_conj()) if output.is_complex() else output).flatten()
         self.values = _finite(self._output, "The objective")
+        self.residuals = 0 if self.is_likelihood else len(self.values)
         self.loss = float(self.values[0] if self.is_likelihood else self._output.detach().double().square().sum() / 2)
         if not np.isfinite(self.loss):
             raise NonFiniteError("The sum of the squared residuals overflows.")
 
     @property
+    def is_connected(self) -> bool:
+        return self._output.requires_grad and len(self._output) > 0
+
+    @property
     def precision(self) -> float:
-        return torch.finfo(self._output.dtype).eps
+        return torch.finfo(self._output.dtype).eps if self._output.is_floating_point() else 0.0
 
     @functools.cached_property
     def jacobian(self) -> Array:
         """[values, parameters]. It takes one backward pass for each row or for each column, whichever are fewer."""
-        if not (self._output.requires_grad and len(self._output)):
-            raise _disconnected()
+        zeros = np.zeros((len(self.values), len(self.x)))  # of a branch that returns a constant
+        if not self.is_connected:
+            return zeros
         matrix = None
         if len(self._output) > len(self._leaf):
             with contextlib.suppress(RuntimeError):  # An operation may have no second backward.
@@ -79,8 +98,9 @@ class Point:
         if matrix is None:
             matrix = _by_rows(self._output, self._leaf)
         if matrix is None:
-            raise _disconnected()
-        return _finite(matrix, "The objective's derivative")
+            return zeros
+        faulty = ~matrix.isfinite().all(0).cpu().numpy()
+        return _finite(matrix, f"The objective's derivative by {self._parameters.named(faulty)}")
 
     @property
     def gradient(self) -> Array:
@@ -89,6 +109,8 @@ class Point:
     @functools.cached_property
     def hessian(self) -> Array:
         """Of a likelihood, as [parameters, parameters]."""
+        if not self.is_connected:
+            return np.zeros((len(self.x), len(self.x)))
         try:
             (gradient,) = torch.autograd.grad(self._output, self._leaf, create_graph=True)
             matrix = _by_rows(gradient, self._leaf) if gradient.requires_grad else None
@@ -108,6 +130,8 @@ def _by_columns(output: Tensor, leaf: Tensor) -> Tensor | None:
     """J'w is linear in w, so its derivative by w is J'. Unlike jacfwd, this needs neither forward mode nor vmap."""
     weights = torch.randn(len(output), generator=torch.Generator().manual_seed(0)).to(output).requires_grad_()
     (product,) = torch.autograd.grad(output, leaf, weights, create_graph=True)
+    if not product.isfinite().all():
+        return product.expand(len(output), -1)  # It shows whose fault that is. Another pass would spread it to all.
     transposed = _by_rows(product, weights)
     if transposed is None:
         return None
@@ -122,13 +146,6 @@ def _finite(tensor: Tensor, what: str) -> Array:
     if not np.isfinite(array).all():
         raise NonFiniteError(f"{what} is NaN or infinite.")
     return array
-
-
-def _disconnected() -> ValueError:
-    return ValueError(
-        "The objective does not depend on x. Compute it from x with torch operations: "
-        "detach, item, float, NumPy and torch.tensor(...) all cut the derivative."
-    )
 
 
 _lock, _filters, _users = threading.Lock(), contextlib.ExitStack(), 0

@@ -10,7 +10,7 @@ from torch import Tensor
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
-Entry: TypeAlias = Tensor | Array | Sequence[float] | float
+Entry: TypeAlias = Tensor | Array | Sequence[float | None] | float
 Given: TypeAlias = Entry | Mapping[str, Entry]
 Bounds: TypeAlias = tuple[Given | None, Given | None]
 Form: TypeAlias = Tensor | dict[str, Tensor]
@@ -45,6 +45,10 @@ class Parameters:
         self.refuse(~np.isfinite(self.start), "x0 is not finite")
         self.refuse(~(self.lower <= self.upper), "The lower bound is above the upper one, or one is NaN,")
         self.refuse((self.start < self.lower) | (self.start > self.upper), "x0 is outside the bounds")
+        # A model may refuse the bound itself, so trial points end at the next number of x0's precision.
+        dtypes = [part.dtype for part in self.parts.values() for _ in range(part.numel())]
+        pairs = [torch.tensor(pair, dtype=dtype) for *pair, dtype in zip(self.lower, self.upper, dtypes, strict=True)]
+        self.inside = np.array([pair.nextafter(pair.flip(0)).tolist() for pair in pairs]).T
 
     def _flatten(self, given: Given | None, default: float) -> Array:
         if isinstance(given, Mapping) and (unknown := [key for key in given if key not in self.parts]):
@@ -53,7 +57,7 @@ class Parameters:
         for key, part in self.parts.items():
             entry = given.get(key) if isinstance(given, Mapping) else given
             # In x0's own precision, so that rounding cannot carry a point past a bound.
-            piece = torch.as_tensor(default if entry is None else entry, dtype=part.dtype).detach().cpu()
+            piece = torch.as_tensor(_filled(entry, default), dtype=part.dtype).detach().cpu()
             try:
                 pieces.append(piece.expand(part.shape).flatten().double().numpy())
             except RuntimeError:
@@ -87,6 +91,12 @@ class Parameters:
     def refuse(self, mask: Mask, fault: str) -> None:
         if mask.any():
             raise ValueError(f"{fault} for {self.named(mask)}.")
+
+
+def _filled(entry: object, default: float) -> object:
+    if isinstance(entry, list | tuple):
+        return [_filled(each, default) for each in entry]
+    return default if entry is None else entry
 
 
 def _as_tensor(entry: Entry, dtype: torch.dtype) -> Tensor:

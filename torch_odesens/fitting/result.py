@@ -1,5 +1,6 @@
 """What `fit` returns: the estimates, their errors, and intervals on demand."""
 
+import contextlib
 import math
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,19 +10,14 @@ import scipy
 import torch
 
 from . import report
-from .objective import Objective, differentiating
+from .objective import FAILURES, Objective, differentiating
 from .parameters import Form, Mask
-from .profiles import Profile
+from .profiles import Lost, Profile
 from .starts import Outcome
-from .uncertainty import Uncertainty
+from .uncertainty import CONVERGED, SAME_LOSS, SETTLED, Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# A search has converged if Newton's step is below this many standard errors. That step would gain `SAME_LOSS`
-# variances, so losses closer than that belong to the same minimum.
-CONVERGED = 0.1
-SAME_LOSS = CONVERGED**2 / 2
 
 
 class _Ends(NamedTuple):
@@ -93,6 +89,8 @@ class FitResult:
     def interval(self, level: float = 0.95) -> Interval:
         """Confidence intervals by the profile likelihood. Each end takes a few fits of the other parameters.
 
+        It calls the objective again, and raises a `ValueError` if that has changed since the fit.
+
         Args:
             level: the confidence of each parameter's interval, between 0 and 1.
 
@@ -114,25 +112,29 @@ class FitResult:
         # Student's t makes the interval exact for a linear model. With a known variance its square is chi-square.
         rise = max(self._variance * scipy.stats.t.isf((1 - level) / 2, self._freedom) ** 2 / 2, np.finfo(float).tiny)
         ends, is_open = np.array([parameters.lower, parameters.upper]), np.array([parameters.free] * 2)
-        lost = np.zeros_like(parameters.free)
+        lost: dict[str, Mask] = {}
         with differentiating():
+            self._refuse_a_change(self._uncertainty)
             for k in np.flatnonzero(parameters.free).tolist() if self._freedom else ():
                 new = Profile(self._objective, k, self._x, self.loss, self._uncertainty)
                 profile = self._profiles.setdefault(k, new)
-                for row, end in enumerate([profile.end(-1, rise), profile.end(1, rise)]):
-                    if end is not None and math.isnan(end):
-                        lost[k] = True
-                    elif end is not None:
-                        ends[row, k], is_open[row, k] = end, False
+                for row, side in enumerate((-1, 1)):
+                    try:
+                        if (end := profile.end(side, rise)) is not None:
+                            ends[row, k], is_open[row, k] = end, False
+                    except Lost as cause:
+                        lost.setdefault(str(cause), np.zeros_like(parameters.free))[k] = True
+            found = [point for profile in self._profiles.values() for point in profile.points.values()]
+            loss, x = min(found, key=lambda point: point[0], default=(self.loss, self._x))
+            gain = self.loss - self._same_loss - loss
+            is_better = gain > 0 and gain > 2 * self._roughness(self._uncertainty)
         self._ends = report.Ends(level, rise, ends, is_open)
-        if lost.any():
-            warn(f"The objective fails before the profile of {parameters.named(lost)} has risen, so an end is open.")
+        for message, mask in lost.items():
+            warn(message.format(parameters.named(mask)))
 
         interval = Interval(parameters.restore(ends[0]), parameters.restore(ends[1]))
         interval.open, interval.better = (parameters.restore(is_open[0]), parameters.restore(is_open[1])), None
-        found = [point for profile in self._profiles.values() for point in profile.points.values()]
-        loss, x = min(found, key=lambda point: point[0], default=(self.loss, self._x))
-        if loss < self.loss - self._same_loss:
+        if is_better:
             interval.better, self.success = parameters.restore(x), False
             self.message = (
                 f"A profile found a better optimum, with the loss {loss:.7g} in place of {self.loss:.7g}, so the "
@@ -140,6 +142,27 @@ class FitResult:
             )
             warn(self.message)
         return interval
+
+    def _refuse_a_change(self, uncertainty: Uncertainty) -> None:
+        loss = rounding = math.nan
+        with contextlib.suppress(*FAILURES):
+            point = self._objective.at(self._x)
+            loss, rounding = point.loss, 100 * point.precision * abs(self.loss)
+        if not abs(loss - self.loss) <= rounding + (SETTLED * uncertainty.noise) ** 2:
+            raise ValueError(
+                f"The objective has changed since the fit: its loss at x is {loss:.10g}, and was {self.loss:.10g}. It "
+                "may be random, or read a variable that has been rebound, as in a loop. Call interval() before that."
+            )
+
+    def _roughness(self, uncertainty: Uncertainty) -> float:
+        """The range of the loss over steps too short to change it, which is due to rounding or the solver's error."""
+        parameters, losses = self._objective.parameters, [self.loss]
+        steps = CONVERGED * np.minimum(uncertainty.scales, parameters.sizes(self._x)) / len(self._x)
+        for shares in np.random.default_rng(0).uniform(-1, 1, (8, len(steps))):
+            with contextlib.suppress(*FAILURES):
+                point = self._objective.at((self._x + shares * steps).clip(*parameters.inside))
+                losses.append(point.loss - float(point.gradient @ (point.x - self._x)))
+        return float(np.ptp(losses))
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the starts' sorted losses, and of the profiles if `interval` has been called."""

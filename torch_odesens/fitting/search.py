@@ -23,13 +23,17 @@ MARGIN = 1e-10
 
 
 class Round:
-    """One run of an optimiser, in variables z that start at 1 and move by `scales` in x. It keeps the `best` point."""
+    """One run of an optimiser, in variables z that start at 1 and move by `scales` in x.
+
+    It keeps the `best` point, and whether it `met_failure`.
+    """
 
     def __init__(self, objective: Objective, point: Point, free: Mask, scales: Array | None) -> None:
         self.least_step = TOLERANCE if scales is None else LEAST_STEP
         scales = objective.parameters.scales(point.x) if scales is None else scales
         self._objective, self._origin, self._free, self.scales = objective, point.x, free, scales[free]
         self.best = self._last = point
+        self.met_failure = False
         self.start, self.most_calls = np.ones(free.sum()), MOST_CALLS_PER_PARAMETER * int(free.sum())
         self.lower = 1 + np.minimum((objective.parameters.lower - point.x)[free] / self.scales + MARGIN, 0)
         self.upper = 1 + np.maximum((objective.parameters.upper - point.x)[free] / self.scales - MARGIN, 0)
@@ -39,7 +43,7 @@ class Round:
             raise NonFiniteError("The optimiser's step overflows.")
         x = self._origin.copy()
         x[self._free] += (z - 1) * self.scales
-        x = x.clip(self._objective.parameters.lower, self._objective.parameters.upper)
+        x = np.where(x == self._origin, x, x.clip(*self._objective.parameters.inside))
         if not np.array_equal(x, self._last.x):
             point = self._objective.at(x)
             if point.loss < self.best.loss:
@@ -53,6 +57,7 @@ class Round:
         try:
             return self.at(z).values
         except FAILURES:
+            self.met_failure = True
             return np.full_like(self.best.values, np.inf)
 
     def jacobian(self, z: Array) -> Array:
@@ -67,6 +72,7 @@ class Round:
         try:
             return self.at(z).loss / unit, self.jacobian(z)[0] / unit
         except FAILURES:
+            self.met_failure = True
             step = (self._origin - self.best.x)[self._free] + (z - 1) * self.scales
             rise = abs(float(self.best.gradient[self._free] @ step))
             return (self.best.loss + rise) / unit, np.zeros_like(z)
@@ -110,33 +116,45 @@ def search(
     Residuals go to least squares, and a likelihood to `minimise`. `scales` are the standard errors that each
     parameter would have alone, if they are known.
     """
-    point = objective.at(start)
-    for _ in range(MOST_ROUNDS):
-        if not point.gradient[free].any():
-            break
-        run = Round(objective, point, free, scales)
+
+    def improve(point: Point, moving: Mask) -> tuple[Point, bool]:
+        if not point.gradient[moving].any():
+            return point, False
+        run = Round(objective, point, moving, scales)
         with contextlib.suppress(*FAILURES), np.errstate(all="ignore"):
             (minimise if point.is_likelihood else _least_squares)(run)
-        gain, point = point.loss - run.best.loss, run.best
-        if gain <= LEAST_GAIN * abs(point.loss):
+        return run.best, run.met_failure
+
+    point = objective.at(start)
+    for _ in range(MOST_ROUNDS):
+        enough = point.loss - LEAST_GAIN * abs(point.loss)
+        point, met_failure = improve(point, free)
+        if met_failure and point.loss >= enough and free.sum() > 1:
+            # The way down leads into points that fail. One parameter at a time can slide along them.
+            for k in np.flatnonzero(free):
+                point, _ = improve(point, np.arange(len(free)) == k)
+        if point.loss >= enough:
             break
     return point
 
 
-def onto_bounds(objective: Objective, point: Point) -> tuple[Point, Mask]:
-    """Moves each parameter onto a bound that is near, if that costs nothing. Returns which are on one, too."""
+def onto_bounds(objective: Objective, point: Point, free: Mask) -> tuple[Point, Mask]:
+    """Moves each `free` parameter onto a bound that is near, if that costs nothing. Returns which are on one, too."""
     parameters = objective.parameters
     nearest = np.where(point.x - parameters.lower < parameters.upper - point.x, parameters.lower, parameters.upper)
-    on_bound = parameters.free & (point.x == nearest)
+    on_bound = free & (point.x == nearest)
     # At a distance d from its optimum, the loss is off by about d squared.
     near = abs(point.x - nearest) < LEAST_GAIN**0.5 * parameters.sizes(point.x)
-    for k in np.flatnonzero(near & parameters.free & ~on_bound):
-        x = point.x.copy()
-        x[k] = nearest[k]
-        with contextlib.suppress(*FAILURES):
-            trial = objective.at(x)
-            on_bound[k] = trial.loss <= point.loss + LEAST_GAIN * abs(point.loss)
-            if on_bound[k]:
-                _ = trial.jacobian  # If it does not exist on the bound, the estimate stays just inside.
+    for k in np.flatnonzero(near & free & ~on_bound):
+        # Only a loss that does not rise halfway leads to the bound. If the model refuses that, as torch.distributions
+        # does a scale of zero, or has no derivative there, the estimate stays just inside.
+        with contextlib.suppress(*FAILURES, ValueError):
+            for value in ((point.x[k] + nearest[k]) / 2, nearest[k]):
+                trial = objective.at(np.where(np.arange(len(free)) == k, value, point.x))
+                on_bound[k] = trial.loss <= point.loss + LEAST_GAIN * abs(point.loss)
+                if not on_bound[k]:
+                    break
+            else:
+                _ = trial.jacobian
                 point = trial
     return point, on_bound

@@ -57,7 +57,7 @@ def _run_start(objective: Objective, dtype: torch.dtype, start: Start) -> Outcom
             point = search(objective, x, objective.parameters.free)
         except FAILURES as error:
             return Outcome(number, x, math.inf, failure=copy.copy(error))  # The copy holds no frames or tensors.
-    return Outcome(number, point.x, point.loss, 0 if point.is_likelihood else len(point.values))
+    return Outcome(number, point.x, point.loss, point.residuals)
 
 
 def _mapped(task: Callable[[Start], Outcome], starts: list[Start], workers: Workers) -> Iterable[Outcome | Future]:

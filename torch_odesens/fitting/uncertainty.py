@@ -7,10 +7,18 @@ import numpy as np
 from .curvature import Curvature
 from .objective import Objective, Point
 from .parameters import Array, Mask
+from .search import onto_bounds, search
 
 # A singular value of this size is a hundred times MATLAB's loose default rtol, so only smaller ones are tested.
 # The Hessian's eigenvalues are like their squares.
 WEAK = 0.1
+# A search has converged if Newton's step is below this many standard errors. That step would gain `SAME_LOSS`
+# variances, so losses closer than that belong to the same minimum.
+CONVERGED = 0.1
+SAME_LOSS = CONVERGED**2 / 2
+# A point is searched again with the scales of its curvature, until Newton's step is this many standard errors: less
+# than the last digit that the table shows.
+SETTLED, MOST_REFINEMENTS = 1e-3, 3
 
 
 class Uncertainty(NamedTuple):
@@ -22,7 +30,8 @@ class Uncertainty(NamedTuple):
         undetermined: the parameters that take part in any other.
         noise: that of `Curvature`.
         scales: how far each parameter can move alone before the loss rises by about `noise` squared.
-        distance: from the estimate to the minimum by Newton's step, in standard errors. Infinite if there is none.
+        step: Newton's, from the estimate to the minimum.
+        distance: its length in standard errors. Infinite if there is no minimum.
     """
 
     inverse: Array
@@ -30,6 +39,7 @@ class Uncertainty(NamedTuple):
     undetermined: Mask
     noise: float
     scales: Array
+    step: Array
     distance: float
 
 
@@ -45,7 +55,7 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
     parameters, curvature = objective.parameters, Curvature(objective, point)
     # A bound holds only a parameter that the slope presses against it.
     held = on_bound & ((point.gradient > 0) == (point.x - parameters.lower < parameters.upper - point.x))
-    kept = curvature.effective(free)
+    kept = curvature.effective(free, on_bound)
 
     # The inverse is factor' factor, and spread has the lengths of the rows of the matrix's own pseudo-inverse.
     # Each flat direction comes with the matrix's error along it.
@@ -75,7 +85,8 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
         shares = abs(direction) * np.where(kept, curvature.lengths, 0)
         undetermined |= (abs(direction) / (10 * error) > spread) | (shares > shares.max() / 10)
 
-    distance = float(np.linalg.norm(_newton_step(factor, point.gradient, held))) / (curvature.noise or 1)
+    step = _newton_step(factor, point.gradient, held)
+    distance = float(np.linalg.norm(step)) / (curvature.noise or 1)
     if point.is_likelihood:
         # Without a curvature, what counts is the slope's gain over a short move, as if it were distance ** 2 / 2.
         slope = np.where(held, 0, point.gradient)
@@ -84,4 +95,18 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
     distance = np.inf if descends else distance
     scales = np.minimum(curvature.noise / curvature.lengths, parameters.upper - parameters.lower)
     scales = np.where(kept, scales, parameters.scales(point.x))
-    return Uncertainty(factor.T @ factor, len(factor), undetermined, curvature.noise, scales, distance)
+    return Uncertainty(factor.T @ factor, len(factor), undetermined, curvature.noise, scales, step @ factor, distance)
+
+
+def settle(objective: Objective, point: Point, free: Mask) -> tuple[Point, Mask, Uncertainty]:
+    """A point that is at least as good, the parameters that are on a bound there, and its uncertainty."""
+    candidate = point
+    for remaining in range(MOST_REFINEMENTS, -1, -1):
+        point, on_bound = onto_bounds(objective, candidate, free)
+        uncertainty = uncertainty_at(objective, point, free, on_bound)
+        if uncertainty.distance < SETTLED or not remaining:
+            break
+        candidate = search(objective, point.x, free, uncertainty.scales)
+        if candidate.loss >= point.loss:
+            break
+    return point, on_bound, uncertainty
