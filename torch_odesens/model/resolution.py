@@ -80,7 +80,7 @@ def _inverse_levels(state: Node, thresholds: Sequence[Node]) -> Node:
 
 
 def _nearness_of_curved(atol: Node, thresholds: Sequence[Node]) -> Node:
-    """`atol` times `_inverse_levels`, for gaps such as log(y) + 20 whose tangents say little: by their signs instead."""
+    """`atol` times `_inverse_levels`, for gaps such as log(y) + 20 whose tangents say little: by their signs."""
     curved = [gap for gap in thresholds if jvp([gap], {atol: constant(1, atol.shape)})[0].from_state]
     if not curved:
         return constant(0, atol.shape)

@@ -181,6 +181,7 @@ def reverse_sweep(
             system.can_polish, system.polisher = True, Polisher(position, forward.projector)
         linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
         rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
+        rule.has_contacts = any(held.switch.from_state for held in backend.system.switches.held)
         if hasattr(forward, "settling"):
             rule.settling = SteadyStateTest(rule.integrator, has_peaks=False)
         sweep = ReverseSweep(position, rule)

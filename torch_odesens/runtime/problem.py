@@ -54,6 +54,7 @@ class Memo:
         solved: whole derivative tensors, by their order and what they are by.
         matrices: blocks of those, as the forward rule contracts them.
         grazed: the time of some event has no derivative, which is NaN in the results.
+        swollen: the members in whose last reverse sweep the cotangent grew and cancelled between two crossings.
         insists: a derivative that is lost raises its error, whatever `on_failure` says.
         controlled, trials: under global control, the values, and the whole derivative tensors of each effort.
         stored: the steps, for dense output.
@@ -65,6 +66,7 @@ class Memo:
     solved: dict[tuple[int, Numbers], Solved] = field(default_factory=dict)
     matrices: dict[tuple[Numbers, ...], Tensor] = field(default_factory=dict)
     grazed: bool = False
+    swollen: np.ndarray | None = None
     insists: bool = False
     controlled: Values | None = None
     trials: dict[Hashable, Trial] = field(default_factory=dict)

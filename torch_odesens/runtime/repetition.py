@@ -1,4 +1,4 @@
-"""Checks higher derivatives across crossings, by solving for them twice.
+"""Derivatives across crossings that are solved for twice: higher ones to check them, and the adjoint of a contact.
 
 The jump of order n has terms in the fastest rate to the power n, which cancel. They amplify rounding, and under an
 explicit method the state's own error, and no error estimate of a step can see that. It differs between two solves.
@@ -21,11 +21,40 @@ from .directions import Directions
 from .forward import integrate
 from .inputs import Inputs, to_numpy
 from .problem import Numbers
+from .settings import Settings
 from .start import Start
 
 # Two sound solves differ by less than this share, or this many tolerances.
 LEAST_DIFFERENCE, LEAST_TOLERANCES = 3e-3, 1000.0
 ZERO_TOLERANCES = 10.0
+# Where the adjoint amplifies errors, the tolerances are multiplied by this, down to that many roundings.
+TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
+
+
+def _tightened(settings: Settings, eps: float) -> Settings:
+    rtol = min(settings.rtol, max(TIGHTENING * settings.rtol, LEAST_ROUNDINGS * eps))
+    adjoint = settings.adjoint and _tightened(settings.adjoint, eps)
+    return dataclasses.replace(settings, rtol=rtol, atol=settings.atol * (rtol / settings.rtol), adjoint=adjoint)
+
+
+def resolved_gradient(solve: Callable[[Inputs], Array], inputs: Inputs) -> Array:
+    """`solve`'s reverse sweep, made again more tightly for the members whose cotangent swelled and cancelled."""
+    gradient, problem = solve(inputs), inputs.problem
+    swollen = problem.memo.swollen
+    if swollen is None or not swollen.any():
+        return gradient
+    other = problem.with_settings(
+        _tightened(dataclasses.replace(problem.settings, progress=False), inputs.precision.eps)
+    )
+    other.memo.value, other.memo.insists = problem.memo.value, True
+    try:
+        finer = solve(inputs.part(np.arange(inputs.count), other))
+    except SolveError as error:
+        warn(f"The adjoint amplifies its errors between two crossings, and a tighter solve failed. {error}")
+        return gradient
+    members = inputs.index(np.flatnonzero(swollen))
+    gradient[members] = finer[members]
+    return gradient
 
 
 def may_cancel(inputs: Inputs, order: int) -> bool:
@@ -70,7 +99,7 @@ def check_gradient(
     lengths = abs(to_numpy(directions.vectors) / _log_factors(inputs, directions.numbers)[:, None]).max(2).prod(1)
     weights = _log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
     # A gradient that is zero in truth has the errors of one of the states' size.
-    floor = inputs.problem.settings.rtol * max(abs(to_numpy(inputs.y0)).max(), 1)
+    floor = ZERO_TOLERANCES / LEAST_TOLERANCES * inputs.problem.settings.rtol * (abs(to_numpy(inputs.y0)).max() or 1)
     _compare(inputs, to_numpy(gradient) * weights, lambda other: to_numpy(solve(other)) * weights, floor)
 
 

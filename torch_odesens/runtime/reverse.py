@@ -11,7 +11,7 @@ from ..graph.arrays import MATMUL
 from ..graph.node import ancestors
 from ..model.model import Model
 from ..model.switches import Located
-from ..solver.progress import RUNNING, STATUS, SUMMARY_SIZE
+from ..solver.progress import CROSSINGS, RUNNING, STATUS, SUMMARY_SIZE
 from ..solver.reverse.sweep import SOLVED, WAITING, ReverseSweep
 from . import checkpoints, failures, lanes
 from .forward import value_outcome
@@ -79,6 +79,7 @@ def pull_back(inputs: Inputs, start: Start, pulled: Numbers, cotangents: Array) 
         failed = (task.summary[:, STATUS] < 0) & (again.status >= 0)
         again.summary[failed] = task.summary[failed]
         task.out[inputs.xp.asarray(failures.check_derivative(inputs, again, value, order))] = 0
+    problem.memo.swollen = task.summary[:, CROSSINGS] > 0
     return task.out
 
 

@@ -38,7 +38,7 @@ class Progress(Record):
     evaluations: int
     jacobians: int
     factorisations: int
-    crossings: int
+    crossings: int  # going back: the stretches between crossings in which the cotangent has swollen
     outputs: int
     events: int
 

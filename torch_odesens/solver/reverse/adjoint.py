@@ -10,7 +10,7 @@ from ..progress import AMPLIFIED, UNSETTLED_ADJOINT, UNSETTLED_FORCING, Clock
 from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
 from ..system import System
 from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP
-from ..vectors import ARG, EXTRA, SPARE, STATE
+from ..vectors import ARG, EXTRA, LAST_LOOK, PEAK, SPARE, STATE
 from .polish import Polisher
 from .rule import Position, Rule
 
@@ -24,6 +24,11 @@ LEAST_ERROR_IN_MOTION = 1e-9
 LEAST_PROBE = 1e-3
 # While the adjoint settles, rounding may carry it along a conserved direction by this many tolerances.
 MOST_DRIFT = 100.0
+# An entry that is this many times larger within a stretch than at its ends amplifies the errors there as many times.
+MOST_SWELLING = 30.0
+
+# The cotangent with which a stretch was entered. No stretch is a steady state.
+ENTERED = LAST_LOOK
 
 
 class AdjointSystem(System):
@@ -142,6 +147,8 @@ class AdjointRule(Rule):
     longest: float  # the step that the settings allow
     inside: bool  # a stretch has been entered
     waiting: int  # the next output in it that has a cotangent, or -1
+    has_contacts: bool  # the state decides some crossing, which may begin or end a contact
+    watches: bool  # the present stretch for swelling, in PEAK, which is CARRY and so is free between crossings
 
     position: Position
     system: AdjointSystem
@@ -158,7 +165,7 @@ class AdjointRule(Rule):
         forward = self.position.forward
         self.integrator.begin(forward.clock.end)
         self.control.max_steps = self.max_steps + forward.progress.steps + STEPS_PER_RESTART * forward.batch.time_count
-        self.inside = self.system.is_pinned = False
+        self.inside = self.watches = self.system.is_pinned = False
         self.longest = self.control.longest
         if self.system.can_polish:
             self.system.polisher.begin()
@@ -181,6 +188,8 @@ class AdjointRule(Rule):
             control.reach = -clock.now() - position.trajectory.read(far, START)
         if not self.integrator.try_step():
             return
+        if self.watches:
+            self.integrator.vectors.track_peak()
         if position.gradients.pools_states or position.gradients.pools_parameters:
             position.gradients.pool()
         if self.system.can_polish and control.adaptive:
@@ -266,6 +275,17 @@ class AdjointRule(Rule):
             self.system.polisher.projector.factored = 0.0
         self.restart()
         self.aim()
+        self.watches = self.has_contacts and self.control.adaptive and self.waiting < 0
+        if self.watches:
+            self.integrator.vectors.copy(ENTERED, STATE)
+
+    def note_swelling(self) -> None:
+        """In a stiff contact the cotangent of the position grows with the frequency, and then cancels."""
+        vectors, self.watches = self.integrator.vectors, False
+        vectors.weigh(ENTERED, STATE)
+        if vectors.rtol * vectors.norm(PEAK) > MOST_SWELLING:
+            self.position.progress.crossings += 1
+        vectors.clear(PEAK)
 
     def restart(self) -> None:
         if not self.integrator.fresh:
@@ -293,6 +313,8 @@ class AdjointRule(Rule):
             is_last = self.position.base + self.position.trajectory.read(self.system.bottom, START) == 0
             if is_last and self.system.can_polish and self.system.polisher.is_spoilt(self.integrator):
                 self.position.progress.status = AMPLIFIED
+            if self.watches:
+                self.note_swelling()
             self.leave(self.system.bottom)
             return
         self.position.outputs = self.waiting

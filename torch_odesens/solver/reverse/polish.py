@@ -10,7 +10,7 @@ from ..integrator import Integrator
 from ..projection import Projector
 from ..records import Record
 from ..steppers.contract import RUNGE_KUTTA
-from ..vectors import EXTRA, SPARE, STATE, WINDOW_START
+from ..vectors import ARG, EXTRA, SPARE, STATE, WINDOW_START
 from .rule import Position
 
 # The amplification is measured this often, and whenever the step has grown by this factor.
@@ -56,14 +56,18 @@ class Polisher(Record):
         self.probed_span, self.unprobed_steps = span, 0
         self.amplification = self.measure(integrator)
         self.active = (ENDS_AT if self.active else BEGINS_AT) < self.amplification < math.inf
+        if not self.has_rounding:
+            self.has_rounding = True
+            vectors.clear(ROUNDING_ERROR)
         if self.active:
-            if not self.has_rounding:
-                self.has_rounding = True
-                vectors.clear(ROUNDING_ERROR)
             vectors.axpby(ROUNDING_ERROR, 1.0, ROUNDING_ERROR, forward.resolution / forward.rtol, SPARE)
+        # An integral's cotangent grows along a conserved total, until its differences round away.
+        vectors.jiggle(ARG, STATE, vectors.resolution, 0.0)
+        self.effect_on_step(integrator, ARG)
+        vectors.axpby(ROUNDING_ERROR, 1.0, ROUNDING_ERROR, 1.0, SPARE)
 
     def is_spoilt(self, integrator: Integrator) -> bool:
-        """At the end: whether the rounding of the stored solution, which no polish removes, has left few digits."""
+        """At the end: whether rounding, which no polish removes, has left few digits."""
         most = max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * integrator.vectors.rtol)
         return self.has_rounding and self.position.gradients.share(ROUNDING_ERROR) > most
 
@@ -72,12 +76,16 @@ class Polisher(Record):
         vectors, system, t = integrator.vectors, integrator.system, integrator.clock.t
         system.slope(t, STATE, EXTRA)
         system.blur = self.position.forward.vectors.rtol
-        system.slope(t, STATE, SPARE)
+        self.effect_on_step(integrator, STATE)
         system.blur = 0.0
-        vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
-        integrator.stepper.damp(SPARE)
         vectors.weigh(STATE, STATE)
         return vectors.norm(SPARE)
+
+    def effect_on_step(self, integrator: Integrator, cotangent: int) -> None:
+        """SPARE becomes what its slope, in place of that in EXTRA, would have done to the last step."""
+        integrator.system.slope(integrator.clock.t, cotangent, SPARE)
+        integrator.vectors.axpby(SPARE, 1.0, SPARE, -1.0, EXTRA)
+        integrator.stepper.damp(SPARE)
 
     def polish(self, t: float) -> None:
         """The forward run's ARG, which is the interpolant at `t`."""
