@@ -8,6 +8,7 @@ import numpy as np
 from ...model.system import QUESTIONS, Job
 from ...model.tangents import Tangents
 from ...solver.programs import (
+    FOLDS_PASSED,
     GRAZING_SHARE,
     LANDMARK,
     NOISE_BAND,
@@ -51,6 +52,7 @@ class NativePrograms(Programs):
     roughness_before_routine: Routine
     roughness_after_routine: Routine
     poles_routine: Routine
+    folds_routine: Routine
     landmark_routine: Routine
     noise_band_routine: Routine
     atol_factors_routine: Routine
@@ -124,6 +126,8 @@ class NativePrograms(Programs):
             routine = self.roughness_before_routine
         elif question == ROUGHNESS_AFTER:
             routine = self.roughness_after_routine
+        elif question == FOLDS_PASSED:
+            routine = self.folds_routine
         elif question == LANDMARK:
             routine = self.landmark_routine
         elif question == NOISE_BAND:
