@@ -227,6 +227,16 @@ def forcing(s: Sketch) -> None:
     s.cycles(5 * period / s.tau)
 
 
+def lone_pulse(s: Sketch) -> None:
+    """A late and narrow bell. Its height may be a fitted zero, so that only the derivatives feel it."""
+    moment, width = s.duration(2, 10), s.duration(0.02, 0.2)
+    height = s.constant("zero", 0, fitted=True) if s.form.chance(0.3) else s.level(0.5, 5)
+    bell = s.form.choice(["exp(-{} ** 2)", "2 ** -{} ** 2", "sigmoid(20 * (1 - {} ** 2))"])
+    s.term("lone pulse", f"{height} / {width} * {bell.format(f'((t - {moment}) / {width})')}", (s.amounts[0], 1))
+    s.longest_step = min(s.longest_step, width / 4)
+    s.cycles(20)
+
+
 def special_input(s: Sketch) -> None:
     """A supply in the shape of 1 / Gamma."""
     s.term("lgamma", f"{s.rate(1, 2)} * {s.unit} * exp(-lgamma(1 + t / {s.tau}))", (s.amounts[0], 1))
@@ -302,7 +312,7 @@ def clutch(s: Sketch) -> None:
 def fast_binding(s: Sketch) -> None:
     """The bound part of an amount is the lower root of a quadratic. A wash-out may reset the amount."""
     x, bound = s.amounts[0], s.state(mass=0)
-    balance = f"({x} - {bound}) * ({s.level(0.5, 2)} - {bound}) - {s.level(1e-3, 1)} * {bound}"
+    balance = f"({x} - {bound}) * ({s.level(0.5, 2)} - {bound}) - {s.level(1e-7, 1)} * {bound}"
     s.term("algebraic row", f"({balance}) / {s.unit}", (bound, 1))
     if s.form.chance(0.5):
         s.triggers.append(Trigger("algebraic reset", {x: f"0.01 * {x}"}, times=(s.duration(0.01, 1),)))
@@ -321,5 +331,5 @@ def absent_species(s: Sketch) -> None:
 ADDITIONS = (
     *[integral] * 4,
     *[catalyst, gate, arrhenius, forcing, doses, threshold] * 2,
-    *[special_input, tiny_threshold, peak, mode, clutch, fast_binding, absent_species],
+    *[lone_pulse, special_input, tiny_threshold, peak, mode, clutch, fast_binding, absent_species],
 )

@@ -128,3 +128,24 @@ def test_ctrl_c_ends_a_solve_whose_time_goes_into_its_margins(ctrl_c):
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         run(9e5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("function", "level"),
+    [
+        (lambda t, y: y[0].log10() + 12, 1e-12),
+        (lambda t, y: y.norm() < 1e-9, 1e-9 / 2**0.5),
+        (lambda t, y: y[0].abs() < 1e-13, 1e-13),
+    ],
+)
+def test_a_level_beneath_atol_that_is_not_linear_in_the_state(function, level, dtype):
+    y0 = torch.ones(2, dtype=dtype)
+    times = solve(lambda t, y: -0.5 * y, y0, [0, 1000], events=Event(function), method="auto").event_t
+    assert times.tolist() == pytest.approx([-2 * math.log(level)], rel=1e-3)
+
+
+def test_a_state_that_leaves_its_rest_at_speed_does_not_graze():
+    started = Event(lambda t, y: (y > 0) & (t > 1))
+    when = lambda lag: solve(lambda t, y: torch.where(t > lag, 1.0, 0.0) + 0 * y, 0.0, [0, 10], events=started).event_t
+    close(jacobian(when, scalar(3)), tensor(1))

@@ -83,11 +83,10 @@ def test_the_hessian_by_a_switch_time_is_right_or_warned_of(rule, resistance):
         close(found, 5 / 27 * math.exp(-1 / 3), 0.05)
 
 
-def test_the_hessian_of_an_event_time_by_an_explicit_method_is_right_or_warned_of(rule):
+def test_the_hessian_of_an_event_time_by_an_explicit_method(rule):
     def time(level, rate):
         func, event = lambda t, y: [-0.1 * y[0], rate * (y[0] - y[1])], Event(lambda t, y: y[1] - level, direction=-1)
         return solve(func, [100, 0], [0, 100], events=event, sensitivity=rule).event_t[0]
 
     close(hessian(lambda level: time(level, 1.0), scalar(1)), 10, 1e-3)
-    with pytest.warns(AccuracyWarning, match="two solves differ"):
-        hessian(lambda level: time(level, 100.0), scalar(1))
+    close(hessian(lambda level: time(level, 100.0), scalar(1)), 10, 1e-3)

@@ -244,3 +244,20 @@ def test_a_flow_owns_its_mass():
     flow(tensor(1), [0, 1])[-1].backward()
     assert list(flow.state_dict()) == ["mass"]
     close(flow.mass.grad[0], jacobian(lambda m: torch.exp(-1 / m), scalar(2)))
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize("kd", [1e-4, 1e-6, 1e-9])
+def test_tight_binding_keeps_to_its_root_where_the_other_comes_close(kd, method):
+    func = lambda t, y: [1 + 0 * y[0], (y[0] - y[1]) * (10 - y[1]) - kd * y[1]]
+    total = 110 + kd
+    close(
+        solve(func, [0.0, 0], [0, 100], mass=[1, 0], method=method).y[-1, 1],
+        scalar(2e3 / (total + (total**2 - 4e3) ** 0.5)),
+        1e-5,
+    )
+
+
+def test_a_titration_stays_above_the_pole_beneath_atol():
+    func = lambda t, y: [0.01 + 0 * y[0], y[1] + y[0] - 0.1 - 1e-14 / y[1]]
+    assert 0 < solve(func, [0.0, 0.1], [0, 20], mass=[1, 0], method="auto").y[-1, 1] < 1e-9

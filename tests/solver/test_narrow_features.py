@@ -124,3 +124,33 @@ def test_a_gate_in_an_algebraic_equation(method, engine):
     divider = lambda t, y: [y[1] - y[0], 1e12 * torch.sigmoid(20 * (10 - t)) * (5 - y[1]) - y[1]]
     sol = solve(divider, [5.0, 5], [0, 20], mass=[1, 0], method=method, engine=engine, rtol=1e-4)
     assert abs(sol.y[-1, 1]) < 1e-8
+
+
+LATE_PULSES = {
+    "bell": (lambda u: torch.exp(-(u**2)), math.pi**0.5),
+    "power of e": (lambda u: math.e ** -(u**2), math.pi**0.5),
+    "power of two": (lambda u: 2 ** (-u * u), (math.pi / math.log(2)) ** 0.5),
+    "two edges": (lambda u: torch.sigmoid(20 * u) * torch.sigmoid(20 * (2 - u)), 2),
+    "one sigmoid": (lambda u: torch.sigmoid(1e4 * (1 - u**2)), 2),
+}
+
+
+@pytest.mark.parametrize("form", LATE_PULSES)
+@pytest.mark.parametrize(("height", "rule"), [(2, "forward"), (0, "forward"), (0, "adjoint")])
+def test_the_derivative_by_the_height_of_a_late_pulse(height, rule, form):
+    pulse, area = LATE_PULSES[form]
+    end = lambda a: solve(lambda t, y: a * pulse((t - 37) / 0.2) + 0 * y, 1.0, [0, 100], sensitivity=rule).y[-1]
+    assert end(scalar(height)).item() == pytest.approx(1 + 0.2 * area * height, rel=1e-4)
+    assert jacobian(end, scalar(height)).item() == pytest.approx(0.2 * area, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "radau"])
+def test_the_adjoint_counts_pulses_that_the_value_does_not_feel(method):
+    func = lambda t, y, a: a * torch.sin(math.pi * t / 24) ** 100 + 0 * y
+    end = lambda a: solve(func, 1.0, [0, 240], args=(a,), method=method, sensitivity="adjoint").y[-1]
+    assert jacobian(end, scalar(0)).item() == pytest.approx(240 * math.comb(100, 50) / 2**100, rel=1e-4)
+
+
+def test_a_late_pulse_is_waited_for_on_the_way_to_infinity():
+    func = lambda t, y: [2 * torch.exp(-(((t - 168) / 0.5) ** 2)) - y[0], y[0]]
+    assert solve(func, [0.0, 0], [0, math.inf], method="auto").y[-1, 1].item() == pytest.approx(math.pi**0.5, rel=1e-4)

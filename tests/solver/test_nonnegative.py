@@ -156,3 +156,42 @@ def test_the_other_fronts():
 def test_bad_input(y0, options, error, words):
     with pytest.raises(error, match=words):
         solve(lambda t, y: -y, y0, [0, 1], **options)
+
+
+@both_rules
+@pytest.mark.parametrize(
+    "gate", [lambda y: 1.0 * (y > 0), lambda y: torch.where(y > 0, 1.0, 0.0), torch.sign, lambda y: 1 - 1.0 * (y == 0)]
+)
+def test_a_state_that_has_stopped_compares_as_zero(gate, rule, engine):
+    def moved(x):
+        func = lambda t, y: [-x[0], x[0] * gate(y[0])]
+        return solve(func, [x[1], 0], [0, 36], sensitivity=rule, engine=engine, **FINE).y[-1, 1] * x[0]
+
+    close_to_second_order(moved, lambda x: x[0] * x[1], tensor(10, 100))
+
+
+@pytest.mark.parametrize(
+    ("func", "condition", "time"),
+    [
+        (lambda t, y: 0 * y - 0.1, lambda t, y: (y <= 0) & (t > 1), 10),
+        (lambda t, y: 0 * y + t - 4, lambda t, y: (y > 0) & (t > 2), 4),
+    ],
+)
+def test_conditions_on_a_state_that_stops(func, condition, time):
+    close(solve(func, 1.0, [0, 36], events=Event(condition), **FINE).event_t, tensor(time))
+
+
+def test_a_state_stops_while_time_runs_backwards():
+    area = lambda x: solve(lambda t, y: [x[0], -y[0]], [x[1], 0], [20, 0], **FINE).y[-1, 1]
+    close_to_second_order(area, lambda x: x[1] ** 2 / (2 * x[0]), tensor(10, 100))
+
+
+def test_members_may_not_run_in_both_directions():
+    with pytest.raises(ValueError, match="same way"):
+        torch.func.vmap(lambda t: solve(lambda t, y: -y, 1.0, t, **FINE).y)(tensor(0, 1, 1, 0).view(2, 2))
+
+
+def test_a_first_order_decay_does_not_stop_at_zero_and_can_grow_again():
+    func, options = lambda t, y: torch.where(t < 10, -4.0, 4.0) * y, {"method": "auto", "error_control": "global"}
+    y = solve(func, torch.tensor(1e6, dtype=torch.float32), [0, 20], nonnegative=True, **options).y
+    assert y[-1].item() == pytest.approx(1e6, rel=1e-4)

@@ -215,3 +215,21 @@ def test_the_integral_of_a_state_that_a_switch_has_stopped(method, t):
         ours = lambda k, rate=rate: area(lambda y: k * rate(y))
         close(ours(scalar(0.3)), exact / 0.3, 1e-4)
         close(jacobian(ours, scalar(0.3)), -exact / 0.09, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize(("rule", "entry"), [("forward", 1), ("forward", 2), ("adjoint", 2), ("forward", 3)])
+def test_means_over_a_gompertz_lifetime(rule, entry, method, dtype):
+    """The age at death, summed in two ways, and exp(b age)."""
+
+    def mean(p):
+        hazard = lambda t: p[0] * torch.exp(p[1] * t)
+        func = lambda t, y: y[0] * torch.stack([-hazard(t), t * hazard(t), torch.ones_like(t), hazard(t) ** 2 / p[0]])
+        return solve(func, p.new_tensor([1, 0, 0, 0]), FOREVER, method=method, sensitivity=rule).y[-1, entry]
+
+    a, b = 1e-4, 0.09
+    age = math.exp(a / b) * exp1(a / b) / b
+    by_a = (age - 1 / a) / b
+    exact = [-b / a**2, 1 / a] if entry == 3 else [by_a, -(age + a * by_a) / b]
+    assert jacobian(mean, torch.tensor([a, b], dtype=dtype)).tolist() == pytest.approx(exact, rel=1e-3)

@@ -150,3 +150,24 @@ def test_a_step_whose_reciprocal_lies_beyond_float32():
     options = {"method": "ode15s", "engine": "torch", "sensitivity": "adjoint", "first_step": 1e-41}
     y = solve(lambda t, y: -k * y, torch.ones(1, dtype=torch.float32), t, **options).y[-1, 0]
     assert torch.autograd.grad(y, k)[0].item() * 1e30 == pytest.approx(-math.exp(-1), rel=1e-3)
+
+
+@pytest.mark.parametrize(("k", "dtype"), [(1e8, torch.float32), (1e8, torch.float64), (1e10, torch.float64)])
+def test_the_adjoint_through_a_stiff_contact(k, dtype):
+    """The mass flies back as fast as it came, so it ends at 3 - x - pi / sqrt(k)."""
+    func = lambda t, y: [y[1], k * torch.relu(-y[0])]
+    end = lambda y0: solve(func, y0, [0, 3], method="auto", sensitivity="adjoint").y[-1, 0]
+    assert jacobian(end, torch.tensor([1, -1], dtype=dtype))[0].item() == pytest.approx(-1, rel=2e-3)
+
+
+def test_a_cotangent_that_outgrows_its_own_differences_is_refused():
+    def area(k, end):
+        flux = lambda y: 4 * y[0] * y[1] - k * y[2]
+        func, options = lambda t, y: [-flux(y), -flux(y), flux(y), y[2]], {"method": "radau", "atol": 1e-4}
+        return solve(func, [1e4, 2e4, 0, 0], [0, end], sensitivity="adjoint", **options).y[-1, 3] / end
+
+    total = lambda k: 3e4 + k / 4
+    bound = lambda k: (total(k) - (total(k) ** 2 - 8e8).sqrt()) / 2
+    close(jacobian(lambda k: area(k, 1e3), scalar(2e5)), jacobian(bound, scalar(2e5)), 1e-4)
+    with pytest.raises(StiffnessError, match="forward"):
+        jacobian(lambda k: area(k, 3e11), scalar(2e5))

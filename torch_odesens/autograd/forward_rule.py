@@ -18,7 +18,7 @@ from ..model.tangents import tangents_for
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.global_control.derivatives import Tensors
 from ..runtime.problem import Numbers, Solved
-from ..runtime.repetition import check_tensors, may_cancel
+from ..runtime.repetition import checked_tensors, may_cancel
 from ..runtime.start import unit_start
 from ..runtime.time_derivatives import check_amplification
 from ..runtime.values import full_report, solve_values
@@ -57,13 +57,15 @@ class Derivative(Quantity):
             values, report = solve_values(inputs)
             return Solved(tangents_for(0, 0), values[:, None], report)
         check_amplification(inputs, order, numbers)
-        start = unit_start(inputs, order, numbers, sum(self.problem.model.sizes_of(numbers)))
+        start_of = lambda inputs: unit_start(inputs, order, numbers, sum(self.problem.model.sizes_of(numbers)))
+        start = start_of(inputs)
         if (settings.global_control or settings.dense_output) and memo.value is None:
             solve_values(inputs)
         if memo.controlled is None:
             values, outcome = integrate(inputs, start)
             if may_cancel(inputs, order):
-                check_tensors(inputs, start, numbers, values)
+                again = lambda other: integrate(other, start_of(other))[0]
+                values = checked_tensors(inputs, start.tangents, numbers, values, again)
             return Solved(start.tangents, values, full_report(memo, outcome))
         job = Tensors(memo.controlled, inputs, order, numbers)
         values = job.solve(lambda: integrate(inputs, start)[0])

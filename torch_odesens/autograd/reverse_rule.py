@@ -9,7 +9,6 @@ Both are linear and symmetric in the directions, which follow the problem's tens
 Under global control they serve the forward rule too.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ from ..runtime.forward import integrate
 from ..runtime.global_control.derivatives import Gradient, Tangent
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Numbers
-from ..runtime.repetition import check_gradient, may_cancel, resolved_gradient
+from ..runtime.repetition import checked_gradient, may_cancel, resolved_gradient
 from ..runtime.reverse import pull_back
 from ..runtime.time_derivatives import check_amplification
 from ..runtime.values import solve_values
@@ -149,9 +148,10 @@ class Vjp(_Directional):
 
         controlled = self.problem.memo.controlled
         if controlled is None:
-            gradients = resolved_gradient(plain, inputs)
             if may_cancel(inputs, directions.vectors.shape[1] + 1):
-                check_gradient(inputs, directions, self.by, gradients, functools.partial(resolved_gradient, plain))
+                gradients = checked_gradient(inputs, directions, self.by, plain(), plain)
+            else:
+                gradients = resolved_gradient(plain, inputs)
             return (gradients * (scale * size),)
         job = Gradient(controlled, inputs, directions, self.by, cotangents)
         gradients = job.solve(plain, scale * size)

@@ -60,6 +60,16 @@ def _factors(node: Node) -> list[Node]:
     return found
 
 
+def _repeated_factors(node: Node) -> list[Node]:
+    """Those at whose zeros a power or a product may turn round."""
+    if node.op.name == "power":
+        return _factors(node.args[0])
+    if node.op.name != "mul":
+        return []
+    others = set(_factors(node.args[1]))
+    return [x for x in _factors(node.args[0]) if x in others]
+
+
 def _summands(node: Node) -> list[Node]:
     found, pending = [], [node]
     while pending:
@@ -130,8 +140,7 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
     exponents = [node.args[0] for node in nodes if node.op.name in _STEPS]
     exponents += [node.args[1] for node in nodes if node.op.name == "power" and node.args[1].moving]
     zeros += [Zero(x) for x in exponents if not x.from_state]
-    peaked = lambda node: _is_square(node) or node.op.name == "power"
-    zeros += [Zero(x) for node in ancestors(exponents) if node.moving and peaked(node) for x in _factors(node.args[0])]
+    zeros += [Zero(x) for node in ancestors(exponents) if node.moving for x in _repeated_factors(node)]
     zeros += [Zero(node.args[0]) for node in nodes if node.op.name == "cosh"]
 
     sharpening = [node.args[0] for node in nodes if node.op.name in _SHARPENING or _is_square(node)]

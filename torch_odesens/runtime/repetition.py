@@ -5,6 +5,7 @@ explicit method the state's own error, and no error estimate of a step can see t
 So does the part of an unbounded slope, such as a Hertz contact has, that lies within the rounding of the crossing.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -15,20 +16,23 @@ from ..backends.contract import Array
 from ..callers import warn
 from ..errors import SolveError
 from ..model.controls import STATE_DEPENDENT
+from ..model.tangents import Tangents
 from ..solver.progress import CROSSINGS, FACTORISATIONS
 from ..solver.vectors import GOLDEN
 from .directions import Directions
-from .forward import integrate
 from .inputs import Inputs, to_numpy
 from .problem import Numbers
 from .settings import Settings
-from .start import Start
 
 # Two sound solves differ by less than this share, or this many tolerances.
-LEAST_DIFFERENCE, LEAST_TOLERANCES = 3e-3, 1000.0
+LEAST_DIFFERENCE, LEAST_TOLERANCES = 1e-4, 1000.0
 ZERO_TOLERANCES = 10.0
-# Where the adjoint amplifies errors, the tolerances are multiplied by this, down to that many roundings.
+# If they differ by more than this many, a tighter pair takes their place.
+DOUBTFUL_TOLERANCES = 100.0
+# A tighter solve has the tolerances multiplied by this, down to that many roundings.
 TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
+
+Solve = Callable[[Inputs], Array]
 
 
 def _tightened(settings: Settings, eps: float) -> Settings:
@@ -37,23 +41,23 @@ def _tightened(settings: Settings, eps: float) -> Settings:
     return dataclasses.replace(settings, rtol=rtol, atol=settings.atol * (rtol / settings.rtol), adjoint=adjoint)
 
 
-def resolved_gradient(solve: Callable[[Inputs], Array], inputs: Inputs) -> Array:
+def _solved_again(solve: Solve, inputs: Inputs, settings: Settings) -> Array:
+    """Raises a `SolveError` if it fails."""
+    other = inputs.problem.with_settings(dataclasses.replace(settings, progress=False))
+    other.memo.value, other.memo.insists = inputs.problem.memo.value, True
+    return solve(inputs.part(np.arange(inputs.count), other))
+
+
+def resolved_gradient(solve: Solve, inputs: Inputs) -> Array:
     """`solve`'s reverse sweep, made again more tightly for the members whose cotangent swelled and cancelled."""
-    gradient, problem = solve(inputs), inputs.problem
-    swollen = problem.memo.swollen
+    gradient, swollen = solve(inputs), inputs.problem.memo.swollen
     if swollen is None or not swollen.any():
         return gradient
-    other = problem.with_settings(
-        _tightened(dataclasses.replace(problem.settings, progress=False), inputs.precision.eps)
-    )
-    other.memo.value, other.memo.insists = problem.memo.value, True
+    members, tighter = inputs.index(np.flatnonzero(swollen)), _tightened(inputs.problem.settings, inputs.precision.eps)
     try:
-        finer = solve(inputs.part(np.arange(inputs.count), other))
+        gradient[members] = _solved_again(solve, inputs, tighter)[members]
     except SolveError as error:
         warn(f"The adjoint amplifies its errors between two crossings, and a tighter solve failed. {error}")
-        return gradient
-    members = inputs.index(np.flatnonzero(swollen))
-    gradient[members] = finer[members]
     return gradient
 
 
@@ -75,9 +79,9 @@ def _log_factors(inputs: Inputs, numbers: Numbers) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def check_tensors(inputs: Inputs, start: Start, numbers: Numbers, values: Array) -> None:
+def checked_tensors(inputs: Inputs, tangents: Tangents, numbers: Numbers, values: Array, solve: Solve) -> Array:
     """Of a forward solve. Each result's highest derivatives are compared with each other, and with its value."""
-    tangents, factors = start.tangents, _log_factors(inputs, numbers)
+    factors = _log_factors(inputs, numbers)
     factors = np.concatenate([factors, np.ones((len(factors), 1))], 1)
     rows = np.unique([0, *tangents.spread(tangents.order).ravel()])
     weights = math.prod([factors[:, chosen[rows, 0]] for chosen in tangents.members], start=np.ones((1, 1)))
@@ -88,41 +92,52 @@ def check_tensors(inputs: Inputs, start: Start, numbers: Numbers, values: Array)
     events = (first.shape[1] - count * inputs.size) // (inputs.size + 1)
     units = np.concatenate([np.tile(atol, count), np.tile([math.nan, *atol], events)])
     largest = np.nan_to_num(abs(first[..., 0]) / units).max(1, keepdims=True) * np.nan_to_num(units)
-    floor = ZERO_TOLERANCES / LEAST_TOLERANCES * inputs.problem.settings.rtol * largest
-    _compare(inputs, first, lambda other: weighted(integrate(other, start)[0]), floor)
+    floor = ZERO_TOLERANCES * inputs.problem.settings.rtol * largest
+    return _checked(inputs, values, solve, weighted, floor)
 
 
-def check_gradient(
-    inputs: Inputs, directions: Directions, by: Numbers, gradient: Array, solve: Callable[[Inputs], Array]
-) -> None:
+def checked_gradient(inputs: Inputs, directions: Directions, by: Numbers, gradient: Array, solve: Solve) -> Array:
     """Of a reverse sweep, whose cotangents and directions are of size one."""
     lengths = abs(to_numpy(directions.vectors) / _log_factors(inputs, directions.numbers)[:, None]).max(2).prod(1)
     weights = _log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
     # A gradient that is zero in truth has the errors of one of the states' size.
-    floor = ZERO_TOLERANCES / LEAST_TOLERANCES * inputs.problem.settings.rtol * (abs(to_numpy(inputs.y0)).max() or 1)
-    _compare(inputs, to_numpy(gradient) * weights, lambda other: to_numpy(solve(other)) * weights, floor)
+    floor = DOUBTFUL_TOLERANCES * inputs.problem.settings.rtol * (abs(to_numpy(inputs.y0)).max() or 1)
+    return _checked(inputs, gradient, solve, lambda x: to_numpy(x) * weights, floor)
 
 
-def _compare(
-    inputs: Inputs, first: np.ndarray, solve: Callable[[Inputs], np.ndarray], floor: np.ndarray | float
-) -> None:
-    """`first` is what `solve` gave. The entries along its last axis are of one kind."""
-    problem = inputs.problem
-    settings = dataclasses.replace(problem.settings, rtol=problem.settings.rtol / GOLDEN, raises=True, progress=False)
-    settings.crosses_late = True
-    other = problem.with_settings(settings)
-    other.memo.value = problem.memo.value
-    try:
-        second = solve(inputs.part(np.arange(inputs.count), other))
-    except SolveError:
-        return  # The first solve has said what it could of any failure.
-    difference, size = np.nan_to_num(abs(first - second)).max(-1), np.nan_to_num(abs(first)).max(-1)
-    floor = floor + to_numpy(inputs.atol(settings)).max()
-    spoilt = difference > max(LEAST_DIFFERENCE, LEAST_TOLERANCES * settings.rtol) * size + LEAST_TOLERANCES * floor
+def _checked(
+    inputs: Inputs, result: Array, solve: Solve, weigh: Callable[[Array], np.ndarray], floor: np.ndarray | float
+) -> Array:
+    """`result` is what `solve` gave. `weigh` makes the entries along the last axis of one kind."""
+    asked = inputs.problem.settings
+    floor = floor + LEAST_TOLERANCES * to_numpy(inputs.atol(asked)).max()
+
+    def doubt(first: Array, settings: Settings) -> np.ndarray:
+        other = dataclasses.replace(settings, rtol=settings.rtol / GOLDEN, crosses_late=True)
+        return np.nan_to_num(abs(weigh(first) - weigh(_solved_again(solve, inputs, other)))).max(-1)
+
+    def is_large(difference: np.ndarray, share: float) -> np.ndarray:
+        return difference > share * np.nan_to_num(abs(weigh(result))).max(-1) + floor
+
+    difference, used = np.zeros(weigh(result).shape[:-1]), asked
+    # If the second solve fails, the first has said what it could. If a tighter one does, the first pair stands.
+    with contextlib.suppress(SolveError):
+        difference = doubt(result, asked)
+        is_doubtful = is_large(difference, DOUBTFUL_TOLERANCES * asked.rtol).reshape(len(difference), -1).any(1)
+        # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
+        members = np.flatnonzero(is_doubtful | inputs.problem.system(inputs.times.signs[0], 2).has_powers)
+        if len(members):
+            tighter = _tightened(asked, inputs.precision.eps)
+            finer = _solved_again(solve, inputs, tighter)
+            difference[members], used = doubt(finer, tighter)[members], tighter
+            result[inputs.index(members)] = finer[inputs.index(members)]
+    spoilt = is_large(difference, max(LEAST_DIFFERENCE, DOUBTFUL_TOLERANCES * asked.rtol, LEAST_TOLERANCES * used.rtol))
+    size = np.nan_to_num(abs(weigh(result))).max(-1)
     if spoilt.any():
         share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
         warn(
-            f"A higher derivative across a switch, a kink or an event is off: two solves differ by {share:.1%}. "
+            f"A higher derivative across a switch, a kink or an event is off: two solves differ by {share:.2%}. "
             "The model's fast rates amplify its errors there, or the base of a fractional power passes zero. Use a "
             "stiff method and tighter tolerances, make the fast equations algebraic with mass=, or round off the power."
         )
+    return result

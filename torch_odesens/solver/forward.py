@@ -12,7 +12,7 @@ from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
 from .switching.contract import Switching
 from .system import ForwardSystem
 from .trajectory import CONSISTENT, POINT, STEADY, Trajectory
-from .vectors import ATOL, FLOOR, PEAK, SPARE, STATE, Vectors
+from .vectors import ATOL, FLOOR, PEAK, REST, SPARE, STATE, Vectors
 
 # A span that needs this many times `max_steps` of the longest steps is refused at once.
 HOPELESS = 1.02
@@ -136,6 +136,8 @@ class ForwardSolve(Driver):
             self.progress.status = UNSETTLED
         elif later == 0:
             self.is_steady = True
+            if verdict == AT_REST:
+                self.vectors.copy(STATE, REST)
 
     def set_limit(self) -> None:
         batch, now = self.batch, self.clock.now()

@@ -62,7 +62,7 @@ class Settling(Record):
 
     @abstractmethod
     def verdict(self) -> int:
-        """After a step."""
+        """After a step. If it is AT_REST, REST holds the steady state."""
 
     @abstractmethod
     def wait_until(self, elapsed: float) -> None:
@@ -89,6 +89,8 @@ class SteadyStateTest(Settling):
     since: float
     last_look: float
     next_look: float
+    awaited: float
+    step_change: float  # in the last step, in tolerances
     change: float  # between the last two looks, in tolerances
     quiet_looks: int
     noise: float  # in the slope, at the last look
@@ -114,7 +116,7 @@ class SteadyStateTest(Settling):
         self.integrator, self.clock = integrator, integrator.clock
 
     def begin(self) -> None:
-        self.since = self.last_look = self.next_look = self.clock.now()
+        self.since = self.last_look = self.next_look = self.awaited = self.clock.now()
         self.change, self.quiet_looks, self.window, self.mean_speed = math.inf, 0, FIRST_WINDOW, math.inf
         self.samples = 0
         self.vectors.copy(LAST_LOOK, STATE)
@@ -136,6 +138,8 @@ class SteadyStateTest(Settling):
         self.farthest = max(self.farthest, self.distance(WINDOW_START))
         vectors.weigh(STATE, STATE)
         self.width = max(self.width, vectors.norm(SPARE))
+        vectors.axpby(SPARE, 1.0, STATE, -1.0, LAST_STEP)
+        self.step_change = vectors.norm(SPARE)
         vectors.copy(LAST_STEP, STATE)
         self.window_steps += 1
         if self.window_steps < self.window:
@@ -157,6 +161,9 @@ class SteadyStateTest(Settling):
         if self.clock.now() - self.since > FARTHEST_TIME or self.vectors.largest(STATE) > LARGEST_STATE:
             return LOST
         verdict = self.watch_window()
+        if verdict == MOVING and self.has_died_out():
+            self.window_since = math.inf
+            return AT_REST
         if verdict != MOVING or self.clock.now() < self.next_look:
             return verdict
         is_at_rest = self.is_at_rest()
@@ -166,6 +173,16 @@ class SteadyStateTest(Settling):
             self.window_since = math.inf
             return AT_REST
         return MOVING
+
+    def has_died_out(self) -> bool:
+        """Whether only remnants move, and slowly. A rate that grows may not leave the time for another look."""
+        vectors, now = self.vectors, self.clock.now()
+        if not self.has_peaks or now < self.awaited or not self.step_change * now < self.integrator.step.span:
+            return False
+        vectors.drop_remnants(REST)
+        self.system.slope(self.clock.t, REST, EXTRA)
+        self.noise = 0.0
+        return vectors.largest(EXTRA) == 0
 
     def is_at_rest(self) -> bool:
         vectors, now = self.vectors, self.clock.now()
@@ -253,7 +270,7 @@ class SteadyStateTest(Settling):
 
     def wait_until(self, elapsed: float) -> None:
         self.control.longest = math.inf
-        self.next_look, self.quiet_looks = max(self.next_look, elapsed), 0
+        self.next_look, self.awaited, self.quiet_looks = max(self.next_look, elapsed), elapsed, 0
 
     def next_probe(self, last: float, latest: float) -> float:
         system = self.system

@@ -54,32 +54,27 @@ class Polisher(Record):
         if self.unprobed_steps < PROBE_INTERVAL and span < PROBE_GROWTH * self.probed_span:
             return
         self.probed_span, self.unprobed_steps = span, 0
-        self.amplification = self.measure(integrator)
-        self.active = (ENDS_AT if self.active else BEGINS_AT) < self.amplification < math.inf
         if not self.has_rounding:
             self.has_rounding = True
             vectors.clear(ROUNDING_ERROR)
-        if self.active:
-            vectors.axpby(ROUNDING_ERROR, 1.0, ROUNDING_ERROR, forward.resolution / forward.rtol, SPARE)
+        integrator.system.slope(integrator.clock.t, STATE, EXTRA)
         # An integral's cotangent grows along a conserved total, until its differences round away.
         vectors.jiggle(ARG, STATE, vectors.resolution, 0.0)
         self.effect_on_step(integrator, ARG)
         vectors.axpby(ROUNDING_ERROR, 1.0, ROUNDING_ERROR, 1.0, SPARE)
+        integrator.system.blur = forward.rtol
+        self.effect_on_step(integrator, STATE)
+        integrator.system.blur = 0.0
+        vectors.weigh(STATE, STATE)
+        self.amplification = vectors.norm(SPARE)
+        self.active = (ENDS_AT if self.active else BEGINS_AT) < self.amplification < math.inf
+        if self.active:
+            vectors.axpby(ROUNDING_ERROR, 1.0, ROUNDING_ERROR, forward.resolution / forward.rtol, SPARE)
 
     def is_spoilt(self, integrator: Integrator) -> bool:
         """At the end: whether rounding, which no polish removes, has left few digits."""
         most = max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * integrator.vectors.rtol)
         return self.has_rounding and self.position.gradients.share(ROUNDING_ERROR) > most
-
-    def measure(self, integrator: Integrator) -> float:
-        """Leaves in SPARE what one tolerance in the stored solution would have done to the last step."""
-        vectors, system, t = integrator.vectors, integrator.system, integrator.clock.t
-        system.slope(t, STATE, EXTRA)
-        system.blur = self.position.forward.vectors.rtol
-        self.effect_on_step(integrator, STATE)
-        system.blur = 0.0
-        vectors.weigh(STATE, STATE)
-        return vectors.norm(SPARE)
 
     def effect_on_step(self, integrator: Integrator, cotangent: int) -> None:
         """SPARE becomes what its slope, in place of that in EXTRA, would have done to the last step."""
