@@ -63,9 +63,13 @@ class Newton(Record):
     def forget(self) -> None:
         self.age = OLDEST_JACOBIAN
 
+    def is_due(self) -> bool:
+        """Whether `prepare` will take a new Jacobian."""
+        return self.age >= OLDEST_JACOBIAN
+
     def prepare(self, t: float, state: int, c: float, may_drift: bool) -> bool:
         """Have a matrix for about that c, from a new Jacobian at `state` if it is due. Says whether it factorised."""
-        if self.age >= OLDEST_JACOBIAN:
+        if self.is_due():
             self.system.linearise(self.solver, t, state)
             self.age = 0
         elif c == self.factored or (may_drift and self.solver.costly and abs(c / self.factored - 1) < MOST_DRIFT):

@@ -131,8 +131,10 @@ class Ndf(Stepper):
         vectors, newton = self.vectors, self.newton
         if self.is_eager:
             newton.forget()
+        # One from a failed attempt at this step is of a later time, when the model may be stiffer too.
+        is_new = newton.is_due()
         newton.prepare(end, TRIAL, c, True)
-        if newton.age:
+        if not is_new:
             vectors.copy(PUSH, RESIDUAL)
             vectors.residual(PUSH, c, 1.0, HISTORY, 1)
             self.prediction.t = end
