@@ -228,9 +228,10 @@ def forcing(s: Sketch) -> None:
 
 
 def lone_pulse(s: Sketch) -> None:
-    """A late and narrow bell. Its height may be a fitted zero, so that only the derivatives feel it."""
+    """A late and narrow bell. Its height may cancel, so that only the derivatives feel it."""
     moment, width = s.duration(2, 10), s.duration(0.02, 0.2)
-    height = s.constant("zero", 0, fitted=True) if s.form.chance(0.3) else s.level(0.5, 5)
+    height = s.constant("c", s.unit, fitted=True)
+    height = s.form.choice([height, f"({height} - {typed(s.unit)})"])
     bell = s.form.choice(["exp(-{} ** 2)", "2 ** -{} ** 2", "sigmoid(20 * (1 - {} ** 2))"])
     s.term("lone pulse", f"{height} / {width} * {bell.format(f'((t - {moment}) / {width})')}", (s.amounts[0], 1))
     s.longest_step = min(s.longest_step, width / 4)
