@@ -195,3 +195,12 @@ def test_a_first_order_decay_does_not_stop_at_zero_and_can_grow_again():
     func, options = lambda t, y: torch.where(t < 10, -4.0, 4.0) * y, {"method": "auto", "error_control": "global"}
     y = solve(func, torch.tensor(1e6, dtype=torch.float32), [0, 20], nonnegative=True, **options).y
     assert y[-1].item() == pytest.approx(1e6, rel=1e-4)
+
+
+@both_rules
+@pytest.mark.parametrize("method", ["ode45", "auto", "ode15s", "radau"])
+def test_a_tank_that_is_refilled_forgets_its_past(method, rule):
+    """It comes to the level at which its outflow equals the inflow."""
+    func = lambda t, y, x: torch.where(t > 10, x[0], 0.0) - x[1] * y.sqrt()
+    level = lambda x: solve(func, 1.0, [0, 30], args=(x,), method=method, sensitivity=rule, nonnegative=True).y[-1]
+    close(jacobian(level, tensor(1, 2)), tensor(0.5, -0.25), 1e-5)

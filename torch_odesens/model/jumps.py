@@ -11,8 +11,10 @@ spellings of one surface get the same delay, whatever the slope or the state is 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import DerivativeError
-from ..graph.arrays import concatenate, split, take, total
+from ..graph.arrays import concatenate, scatter, split, take, total
 from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, less, where
 from ..graph.kinks import JUST_SPENT
@@ -127,6 +129,11 @@ def crossing_maps(model: Model, switches: Switches, algebraic: Sequence[int], or
     back = _mean_slope(_slope_in(controls.NOW, switches, followed), state, TIME + delay, restart, -delay, order)
     # A grazing crossing has a huge delay: subtract the slopes first, so that equal ones cancel exactly.
     jumped = where(resets, restart - delay * back, y + delay * (towards - back))
+    for held in switches.held:
+        if held.is_floor:
+            # The jump would leave its rounding in the derivatives, which a root amplifies when the state starts again.
+            stopped = scatter(less(held.mode, 0), np.array(model.nonnegative), state.shape)
+            jumped = where(stopped * less(_FIRED, 0), apply("detach", jumped), jumped)
     return CrossingMaps(jumped, concatenate([time, reached]))
 
 
