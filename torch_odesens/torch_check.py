@@ -178,7 +178,7 @@ def _history() -> bool:
 
 
 def _course_of_backward() -> bool:
-    x, other, seen = _vector(2).requires_grad_(), _vector(3).requires_grad_(), []
+    x, other, seen = _vector(2).requires_grad_(), _vector(3).requires_grad_(), list[bool]()
     factors = -x, -other
     y = factors[0] * factors[1]
     y.register_hook(lambda _: seen.extend(private.will_reach(get_gradient_edge(v).node) for v in factors))

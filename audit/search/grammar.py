@@ -285,6 +285,15 @@ def tiny_threshold(s: Sketch) -> None:
         s.triggers.append(Trigger(name, {x: f"0 * {x}"}, function=f"{x} - {level}", direction=-1, once=True))
 
 
+def offset(s: Sketch) -> None:
+    """A state drifts far from zero, as a clock or a pressure does, and passes a level that is about a tolerance away."""
+    start = typed(s.unit * s.draw.choice([1e4, 1e5]))
+    x, level = s.state(str(start), size=start), s.level(0.1, 1)
+    s.term("offset", f"{s.rate(1, 10)} * {s.unit}", (x, 1))
+    s.triggers.append(Trigger("offset", {s.state(size=s.tau): "t"}, function=f"{x} - {start} - {level}", once=True))
+    s.cycles(10)
+
+
 def peak(s: Sketch) -> None:
     """Notes the time at which an absorbed drug peaks. Its slope then decays into noise."""
     depot, blood, moment = s.state(s.level(1, 5)), s.state(), s.state(size=s.tau)
@@ -332,5 +341,5 @@ def absent_species(s: Sketch) -> None:
 ADDITIONS = (
     *[integral] * 4,
     *[catalyst, gate, arrhenius, forcing, doses, threshold] * 2,
-    *[lone_pulse, special_input, tiny_threshold, peak, mode, clutch, fast_binding, absent_species],
+    *[lone_pulse, special_input, tiny_threshold, offset, peak, mode, clutch, fast_binding, absent_species],
 )

@@ -149,3 +149,31 @@ def test_a_state_that_leaves_its_rest_at_speed_does_not_graze():
     started = Event(lambda t, y: (y > 0) & (t > 1))
     when = lambda lag: solve(lambda t, y: torch.where(t > lag, 1.0, 0.0) + 0 * y, 0.0, [0, 10], events=started).event_t
     close(jacobian(when, scalar(3)), tensor(1))
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize(
+    ("func", "y0", "function", "time"),
+    [
+        (lambda t, y: [1.0], [1.7e9], lambda t, y: y[0] - (1.7e9 + 60), 60),
+        (lambda t, y: [0.001], [101325], lambda t, y: y[0] - 101325.1, 100),
+        (lambda t, y: [7500.0, 7501.0], [7e6 + 10, 7e6], lambda t, y: y[0] - y[1], 10),
+        (lambda t, y: -0.1 * (y - 293), [373], lambda t, y: y[0] - 293.001, 10 * math.log(8e4)),
+        (lambda t, y: [-y[0], 0.0], [1, 1e-9], lambda t, y: y[0] - y[1], math.log(1e9)),
+    ],
+    ids=["clock", "pressure", "overtaking", "cooling", "level in a state"],
+)
+def test_a_crossing_within_the_tolerance_fires_if_the_flow_passes_through(func, y0, function, time, method):
+    times = solve(func, y0, [0, 300], events=Event(function, terminal=False), method=method).event_t
+    assert times.tolist() == pytest.approx([time], rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["auto", "radau"])
+def test_a_ball_that_starts_at_rest_within_the_tolerance_of_its_floor_bounces(method):
+    bounce = Event(lambda t, y: y[0] - 6371000, direction=-1, reset=lambda t, y: [y[0], -0.8 * y[1]])
+    close(solve(lambda t, y: [y[1], -10.0], [6371005, 0], [0, 2], events=bounce, method=method).y[-1, 1], -2, 1e-3)
+
+
+def test_a_model_that_lies_wholly_near_atol_still_has_its_peak():
+    oral, peak = lambda t, y: [-y[0], y[0] - 0.1 * y[1]], Event(lambda t, y: y[0] - 0.1 * y[1])
+    assert 2 < solve(oral, [1e-8, 0], [0, 48], events=peak, method="auto").event_t.item() < 4

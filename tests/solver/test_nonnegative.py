@@ -204,3 +204,13 @@ def test_a_tank_that_is_refilled_forgets_its_past(method, rule):
     func = lambda t, y, x: torch.where(t > 10, x[0], 0.0) - x[1] * y.sqrt()
     level = lambda x: solve(func, 1.0, [0, 30], args=(x,), method=method, sensitivity=rule, nonnegative=True).y[-1]
     close(jacobian(level, tensor(1, 2)), tensor(0.5, -0.25), 1e-5)
+
+
+@both_rules
+@pytest.mark.parametrize("method", ["ode45", "ode15s", "radau"])
+def test_the_time_until_a_state_lifts_off_zero(method, rule):
+    def out_of_stock(x):
+        func = lambda t, y: [y[2] - x[0], (y[0] <= 0).double(), x[1] * (2 - y[2])]
+        return solve(func, [0, 0, 0], [0, 10], method=method, sensitivity=rule, **FINE).y[-1, 1]
+
+    close_to_second_order(out_of_stock, lambda x: -(1 - x[0] / 2).log() / x[1], tensor(1, 0.5), 1e-5)

@@ -19,6 +19,8 @@ from .switches import Held, Switches
 
 # The error of a state that has come to rest is at most about this many tolerances.
 NOISE = 2.0
+# This share of a rate's error stands for its curvature and its rounding.
+LEAST_DOUBT = 1e-3
 # A state's atol is at most this share of a level that it is compared with.
 SHARE_OF_LEVEL = 1e-3
 # In func, a level below this share of atol only guards a division or a logarithm.
@@ -36,24 +38,30 @@ def _sum(x: Node) -> Node:
 def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign: int) -> Node:
     """How far the state's error can move the margin of `controls.TRIGGER`, if that is at rest; and otherwise zero.
 
-    It is at rest if that error explains its rate, or if it would not leave the band in the time `controls.INTERVAL`.
-    The program's row is the state, then the inverse of each of its tolerances.
+    It is at rest if that error leaves open which way it moves at zero. The program's row is the state, then the inverse
+    of each of its tolerances; or, where that is not positive, minus the error itself.
     """
     state, elapsed = model.state, leaf((), "control", controls.INTERVAL)
     y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
-    error, has_slope = NOISE / scale, len(algebraic) <= MOST_ALGEBRAIC and not model.calls
+    error, has_slope = (
+        where(less(0, scale), NOISE / scale, -scale),
+        len(algebraic) <= MOST_ALGEBRAIC and not model.calls,
+    )
     slope, margin, rate = trigger(switches, algebraic if has_slope else ())
-
-    def doubt(x: Node) -> Node:
-        if model.calls:
-            return apply("abs", substitute([x], {state: state + error})[0] - x)
-        return _sum(apply("abs", vjp([x], [constant(1)], [state])[0]) * error)
-
     if model.calls:
         instant = sign * DIFFERENCE * elapsed
         rate = (substitute([margin], {TIME: TIME + instant, state: state + instant * slope})[0] - margin) / instant
-    band = doubt(margin)
-    is_at_rest = apply("le", apply("abs", rate), 2 * doubt(rate) + band / elapsed)
+        band, doubt = (apply("abs", substitute([x], {state: state + error})[0] - x) for x in (margin, rate))
+    else:
+        # The surface is crossed for certain if the flow passes through it wherever the errors may put the state on it.
+        moving = error if algebraic else where(equal(slope, 0), 0, error)
+        normal, change = (vjp([x], [constant(1)], [state])[0] for x in (margin, rate))
+        ratio = _sum(normal * change * moving * moving) / _sum(normal * normal * moving * moving)
+        ratio = where(less(apply("abs", ratio), math.inf), ratio, 0)
+        along = apply("abs", change - ratio * normal) * moving + LEAST_DOUBT * apply("abs", change) * error
+        band, doubt = _sum(apply("abs", normal) * error), _sum(along)
+        rate -= ratio * margin
+    is_at_rest = apply("le", apply("abs", rate), 2 * doubt + LEAST_DOUBT * band / elapsed)
     for power in fractional_powers(switches.rhs):
         # Under a root, the state can truly arrive at no speed, as a tank does.
         base, exponent = switches.at(controls.BEFORE_INSTANT, power.args)

@@ -151,6 +151,8 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
         events = Events(model.event_rules, system.progress)
         solve.switching = crossings = Crossings(locator, events, solve.trajectory, model.switches.traits)
         crossings.regularity, crossings.differentiated = _regularity(backend, solve), input_bits(backend.variant.seeded)
+        crossings.first_floor = next((held.first for held in model.switches.held if held.is_floor), 0)
+        crossings.floored = list(model.model.nonnegative)
         crossings.noise = NoiseFilter(locator, model.switches.watched, is_wary=bool(model.model.calls))
         solve.has_switches, solve.has_events = True, events.count > 0
         stored = control_count if model.algebraic else controls.MODES + controls.SLACK * count

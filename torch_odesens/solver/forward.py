@@ -75,7 +75,7 @@ class ForwardSolve(Driver):
         self.clock.end, self.clock.offset = span, abs(batch.origin)
         self.system.lifts = self.is_settling = self.is_steady = False
         self.stop = self.system.cursor = self.trajectory.entries = self.trajectory.smooth_since = 0
-        if self.for_reverse or span == math.inf:
+        if self.for_reverse or self.has_events or span == math.inf:
             self.vectors.clear(PEAK)
             self.vectors.track_peak()
         longest = min(control.step_size, control.longest)
@@ -152,7 +152,7 @@ class ForwardSolve(Driver):
         if integrator.rebased:
             integrator.rebased = False
             trajectory.smooth_since = trajectory.entries
-        if self.for_reverse or self.clock.end == math.inf:
+        if self.for_reverse or self.has_events or self.clock.end == math.inf:
             self.vectors.track_peak()
         if self.for_reverse:
             integrator.complete()

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...graph.kinks import JUST_SPENT
 from ...model.controls import (
     BEFORE_CROSSING,
     BEFORE_INSTANT,
@@ -67,6 +68,8 @@ class Crossings(Switching):
     idle_crossings: Ints
     last_crossed: Floats
 
+    first_floor: int  # of the switches that stop the `floored` states
+    floored: Ints
     differentiated: float  # the inputs that the tangents reach, as bits
     noise: NoiseFilter
     regularity: Regularity
@@ -265,6 +268,9 @@ class Crossings(Switching):
                 self.missed_event = event + 1
         if self.locator.traits[switch] & STOPS_AT_ZERO:
             self.notice_zeros()
+            if old < 0:
+                # It leaves zero at no speed, so what is compared with it could not tell the time by itself.
+                self.vectors.set_entry(STATE, self.floored[switch - self.first_floor], JUST_SPENT)
         self.vectors.copy(SPARE, STATE)
         self.settle_after_jump(trigger, False)
         if needs_jump:

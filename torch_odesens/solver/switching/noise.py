@@ -3,12 +3,16 @@
 from ...model.controls import BEFORE_INSTANT, INTERVAL, MODES, SLACK, TRIGGER
 from ..programs import NOISE_BAND, Programs
 from ..records import Ints, Record
-from ..vectors import SCALE, SPARE, STATE, Vectors
+from ..vectors import EXTRA, PEAK, SCALE, SPARE, STATE, Vectors
 from .locator import Locator
 
 # One push of this many tolerances shows which margins are near enough to zero for a closer look.
 FIRST_LOOK = 32.0
 EARLIER_SHARE = 0.1
+# A margin that has slack moves again if errors this many times larger could not explain its rate.
+CLEARLY = 8.0
+# Motion above this share of a state's peak is no noise, even if the whole state lies beneath atol.
+SHARE_OF_PEAK = 0.01
 
 
 class NoiseFilter(Record):
@@ -38,25 +42,36 @@ class NoiseFilter(Record):
             switch = self.watched[k]
             place = MODES + SLACK * locator.margins.count + switch
             old = slack = controls[place]
+            controls[place] = 0.0
             margin = end[switch] - old
+            is_moving = False
             if abs(margin) <= abs(pushed[switch] - end[switch]):
-                band = self.band(switch)
+                band = self.band(switch, 1.0)
                 if abs(margin) <= band and not (self.is_wary and locator.peaks[switch] > old + 2 * band):
                     slack = max(old, 2 * band)
-            # A margin that leaves its noise, or passes zero for good within the step, is exact again.
-            if start[switch] >= old and abs(margin) > slack:
+                is_moving = old > 0 and band == 0 and self.band(switch, CLEARLY) == 0
+            # A margin that moves again, leaves its noise, or passes zero for good within the step, is exact again.
+            if start[switch] >= old and (is_moving or abs(margin) > slack):
                 slack = 0.0
             controls[place] = slack
             start[switch] += slack - old
 
-    def band(self, switch: int) -> float:
-        """Its noise, if it is at rest at the end of the step and a little earlier. At a turning point it is not."""
-        locator, controls, step = self.locator, self.programs.controls, self.locator.integrator.step
-        count, earlier = locator.margins.count, step.end - EARLIER_SHARE * step.span
+    def band(self, switch: int, factor: float) -> float:
+        """Its noise, for errors of that many times the usual, if it is at rest; and otherwise zero.
+
+        It must be so a little before the end of the step too, as it is not at a turning point.
+        """
+        locator, controls, vectors = self.locator, self.programs.controls, self.vectors
+        step, count = locator.integrator.step, locator.margins.count
+        earlier, end = step.end - EARLIER_SHARE * step.span, locator.system.time_at(step.end)
         locator.margins.copy(controls, MODES + BEFORE_INSTANT * count, controls, MODES, count)
         controls[TRIGGER], controls[INTERVAL] = switch, locator.clock.now()
-        locator.integrator.interpolate(earlier, SPARE, 1, False)
-        self.vectors.weigh(STATE, STATE)
-        if not self.programs.ask(NOISE_BAND, locator.system.time_at(earlier), SPARE, SCALE) > 0:
+        vectors.axpby(EXTRA, -factor * SHARE_OF_PEAK, PEAK, 0.0, PEAK)
+        if not self.programs.ask(NOISE_BAND, end, STATE, EXTRA) > 0:
             return 0.0
-        return self.programs.ask(NOISE_BAND, locator.system.time_at(step.end), STATE, SCALE)
+        locator.integrator.interpolate(earlier, SPARE, 1, False)
+        vectors.weigh(STATE, STATE)
+        vectors.axpby(EXTRA, 1 / factor, SCALE, 0.0, SCALE)
+        if not self.programs.ask(NOISE_BAND, locator.system.time_at(earlier), SPARE, EXTRA) > 0:
+            return 0.0
+        return self.programs.ask(NOISE_BAND, end, STATE, EXTRA)
