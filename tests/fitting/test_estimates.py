@@ -261,11 +261,35 @@ def test_a_search_that_ends_at_a_wall_says_so(kind):
     assert not result.success and result.loss < kind(parabola)(torch.zeros(3)).square().sum()
 
 
-@pytest.mark.parametrize("nll", [lambda x: x, lambda x: x.cos()], ids=["no minimum", "maximum"])
-def test_no_minimum_is_no_success(nll):
+def test_no_minimum_is_no_success():
     with pytest.warns(OptimizeWarning, match="stopped short|do not determine"):
-        result = fit(nll, 0.0)
+        result = fit(lambda x: x, 0.0)
     assert not result.success and "stopped short" in result.message
+
+
+@pytest.mark.parametrize(
+    ("nll", "least"), [(lambda x: x.cos().sum(), -2), (lambda x: (x**2).diff()[0] + x[0] ** 4, -0.25)]
+)
+def test_a_likelihood_leaves_a_maximum_or_a_saddle(nll, least):
+    result = fit(nll, [0, 0])
+    assert result.success
+    agree(result.loss, least, 1e-8)
+
+
+@both_kinds
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("x0", [[1, 0], [0, 0], [1, 1]])
+def test_a_tiny_rate_whose_first_guess_tells_no_size(kind, bounds, x0):
+    result = fit(kind(lambda x: x[0] * torch.exp(-1e12 * x[1] * T) - DECAY), x0, bounds)
+    assert result.success
+    agree(result.x * tensor(1, 1e12), BEST_DECAY, 1e-5)
+
+
+@pytest.mark.parametrize("dose", [T - 2.1, T, 1e3 * T + 5e4])
+def test_separated_outcomes_determine_nothing(dose):
+    nll = lambda x: -torch.distributions.Bernoulli(logits=x[0] + x[1] * dose).log_prob((T > 2.1).double()).sum()
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        assert fit(nll, [0, 0]).standard_errors.isinf().all()
 
 
 def test_starts_that_fail_are_recorded():
@@ -325,6 +349,7 @@ def test_the_users_error_is_raised_as_it_is(error, in_backward, kind):
         ({"objective": lambda x: parabola(x)[: 25 if x[1] < 1.5 else 20]}, ValueError, "25 residuals at one .* 20 res"),
         ({"objective": lambda x: parabola(x) if x[1] < 1.5 else 1e6}, ValueError, "25 residuals at one .* a scalar"),
         ({"objective": lambda x: parabola(x) + (x[1] - 1).sqrt()}, NonFiniteError, r"derivative by x\[1\] is NaN"),
+        ({"objective": lambda x: parabola(x)[T > 99]}, ValueError, "returned no residuals"),
         ({"objective": lambda x: [x, x]}, TypeError, "one torch tensor"),
     ],
 )

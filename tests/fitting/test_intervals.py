@@ -90,7 +90,10 @@ def test_an_end_beyond_points_that_fail_is_open():
     with pytest.warns(OptimizeWarning, match="fails before the profile of x has risen"):
         interval = result.interval()
     agree(interval, [stats.norm.ppf(0.025), 9], 1e-5)
-    assert interval.open[1]
+    assert interval.open[1] and "upper end not found" in str(result)
+    with pytest.warns(OptimizeWarning) as caught:
+        result.interval()
+    assert result.message == f"Converged. {caught[0].message}"
 
 
 @pytest.fixture
@@ -183,6 +186,60 @@ def test_a_profile_may_rise_without_a_curvature():
     """A Poisson count of zero, beside a normal mean."""
     upper = fit(lambda x: x[0] + x[1] ** 2 / 2, [1, 1], ([0, None], None)).interval().upper
     agree(upper, [stats.chi2(1).ppf(0.95) / 2, stats.norm.ppf(0.975)], 1e-5)
+
+
+RISE = stats.chi2(1).ppf(0.95) / 2
+
+
+def ends_of(profile, low, high):
+    best = optimize.minimize_scalar(profile, bounds=(low, high), options={"xatol": 1e-10})
+    return [optimize.brentq(lambda value: profile(value) - best.fun - RISE, best.x, far) for far in (low, high)]
+
+
+@pytest.mark.usefixtures("poorly_determined")
+@pytest.mark.parametrize(
+    ("is_likelihood", "positive", "start"),
+    [(True, torch.exp, -40), (False, lambda b: (b - 100) ** 2, 101)],
+    ids=["started on the tail", "square"],
+)
+def test_a_baseline_that_vanishes_at_the_estimate_comes_back(is_likelihood, positive, start):
+    data = 2 * torch.exp(-0.7 * T) - 0.04 + 0.05 * NOISE
+    residuals = lambda x: (x[0] * torch.exp(-x[1] * T) + positive(x[2]) - data) / 0.05
+    design = lambda rate: torch.stack([torch.exp(-rate * T), T**0], 1).numpy()
+    profile = lambda rate: (optimize.nnls(design(rate), data.numpy())[1] / 0.05) ** 2 / 2
+    result = fit(as_likelihood(residuals, 1) if is_likelihood else residuals, [1, 1, start], absolute_sigma=True)
+    assert result.success and positive(result.x[2]) < 1e-6
+    warnings.filterwarnings("ignore", r".*profile of x\[2\] ", OptimizeWarning)
+    agree(torch.stack(result.interval())[:, 1], ends_of(profile, 0.3, 2), 1e-4)
+
+
+@pytest.mark.usefixtures("poorly_determined")
+@pytest.mark.parametrize(("variance", "lower"), [(torch.exp, None), (torch.square, 0)])
+def test_the_mean_of_random_effects_whose_variance_is_zero(variance, lower):
+    y = tensor(0, 0.2, 0.4)
+    nll = lambda mean, total: ((y - mean) ** 2 / total + total.log()).sum() / 2
+    profile = lambda mean: nll(mean, (y - mean).square().mean().clamp(min=0.04)).item()
+    result = fit(lambda x: nll(x[0], 0.04 + variance(x[1])), [0, 0.1], ([None, lower], None))
+    agree(torch.stack(result.interval())[:, 0], ends_of(profile, -3, 3), 1e-4)
+
+
+@pytest.mark.usefixtures("poorly_determined")
+def test_two_parameters_that_ran_off_together_come_back():
+    dose, data = tensor(0.1, 0.3, 1, 3, 10, 30), tensor(0.8, 0.5, 5.8, 9.5, 22.9, 51.4)
+    residuals = lambda top, half, slope: (top.exp() * dose**slope / ((half * slope).exp() + dose**slope) - data) / 2
+    result = fit(lambda x: residuals(*x), [4, 2, 1], absolute_sigma=True)
+    warnings.filterwarnings("ignore", ".*so an end is open", OptimizeWarning)
+    slope = result.interval().upper[2]
+    least = optimize.least_squares(lambda x: residuals(*torch.tensor(x), slope).numpy(), [5.0, 4.0], ftol=1e-13).cost
+    agree(least - result.loss, RISE, 1e-4)
+
+
+def test_a_likelihood_with_a_narrow_valley_that_bends():
+    shape = lambda energy: torch.exp(-energy / 8.314 / (300 + 12 * T))
+    data = 1e10 * shape(6e4) + 0.1 * NOISE
+    profile = lambda energy: (optimize.nnls(shape(energy)[:, None].numpy(), data.numpy())[1] / 0.1) ** 2 / 2
+    result = fit(as_likelihood(lambda x: x[0] * shape(x[1]) - data, 0.1), [1e9, 5e4])
+    agree(torch.stack(result.interval())[:, 1], ends_of(profile, 5e4, 7e4), 1e-6)
 
 
 def test_a_profile_may_bend_down():

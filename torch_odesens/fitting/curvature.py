@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import DerivativeError
-from .objective import FAILURES, Objective, Point
+from .objective import FAILURES, REFUSALS, Objective, Point
 from .parameters import Array, Mask
 
 # Differences confirm a curvature if they agree with it to this share, at two successive steps.
@@ -108,6 +108,25 @@ class Curvature:
                         return True, least
                     agreed = agrees
         return False, least
+
+    def vanishes(self, direction: Array) -> bool:
+        """Whether the curvature is dwarfed by higher terms within a tenth of `direction`, which is a standard error."""
+        point, share = self.point, min(AGREEMENT, self.reach(direction))
+
+        def change(multiple: float) -> float:
+            """In standard errors. By the curvature it would be the multiple."""
+            other = self.objective.at((point.x + multiple * direction).clip(*self.objective.parameters.inside))
+            if point.is_likelihood:
+                linear = abs(float(point.gradient @ (other.x - point.x)))
+                return math.sqrt(2 * max(other.loss - point.loss - linear, 0))
+            return float(np.linalg.norm(other.values - point.values)) / self.noise
+
+        for multiple in (share, -share):
+            with contextlib.suppress(*REFUSALS):
+                # A jump, due to a penalty or to rounding, is as large over a much shorter step.
+                if (whole := change(multiple)) > share / AGREEMENT and change(multiple / 16) < whole / 4:
+                    return True
+        return False
 
     def _has_effect(self, k: int) -> bool:
         """Whether two short differences agree that moving parameter `k` by its size would matter beside the noise."""

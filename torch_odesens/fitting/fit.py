@@ -1,6 +1,5 @@
 """`fit`: the search from all starts, and then a closer look at the best."""
 
-import contextlib
 import copy
 import numbers
 from collections.abc import Callable
@@ -9,10 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import DerivativeError
-from .objective import FAILURES, Objective, Point, differentiating
+from .objective import FAILURES, Objective, differentiating
 from .parameters import Bounds, Given, Mask, Parameters
+from .restarts import escape
 from .result import FitResult, warn
-from .search import onto_bounds, search
+from .search import onto_bounds
 from .starts import Outcome, Workers, draw, run_starts
 from .uncertainty import CONVERGED, SAME_LOSS, Uncertainty, settle
 
@@ -107,30 +107,9 @@ def _all_failed(cause: Exception, starts: int) -> Exception:
 def _independent() -> ValueError:
     return ValueError(
         "The objective does not depend on x, at least near x0: its derivatives there are all zero. Compute it from x "
-        "with torch operations: detach, item, float, NumPy and torch.tensor(...) all cut the derivative."
+        "with torch operations: detach, item, float, NumPy and torch.tensor(...) all cut the derivative. "
+        "Check also that it selects some data."
     )
-
-
-def _off_saddle(objective: Objective, point: Point, uncertainty: Uncertainty) -> Point:
-    """A better point that a search reaches after a nudge, or else `point`.
-
-    J'J cannot tell a saddle from a minimum, and nor can a Hessian where it is flat. But only a minimum draws one back.
-    """
-    parameters, flat = objective.parameters, uncertainty.undetermined
-    if point.is_likelihood and not flat.any():
-        return point
-    random = np.random.default_rng(0)
-    # A parameter that is flat at zero has no known size, so it gets nudges of very different lengths.
-    for share in (1e-2, 1e-6, 1e-10) if (flat & (point.x == 0)).any() else (1e-2,):
-        lengths = np.where(flat, share * parameters.scales(point.x), CONVERGED * uncertainty.scales)
-        nudge = parameters.free * lengths * random.uniform(-1, 1, len(flat))
-        ahead = point.x + nudge
-        start = np.where((parameters.lower < ahead) & (ahead < parameters.upper), ahead, point.x - nudge)
-        with contextlib.suppress(*FAILURES):
-            found = search(objective, start.clip(*parameters.inside), parameters.free)
-            if found.loss < point.loss - SAME_LOSS * uncertainty.noise**2 and found.jacobian.any():
-                return found
-    return point
 
 
 def _refine(objective: Objective, best: Outcome) -> tuple[Outcome, Mask, Uncertainty | None, str]:
@@ -147,7 +126,8 @@ def _refine(objective: Objective, best: Outcome) -> tuple[Outcome, Mask, Uncerta
             best = best._replace(x=point.x, loss=point.loss)
             point, on_bound, uncertainty = settle(objective, point, parameters.free)
             best = best._replace(x=point.x, loss=point.loss)
-            if uncertainty.distance >= CONVERGED or (candidate := _off_saddle(objective, point, uncertainty)) is point:
+            candidate = escape(objective, point, parameters.free, uncertainty, SAME_LOSS * uncertainty.noise**2)
+            if candidate is point:
                 break
         else:
             uncertainty = uncertainty._replace(distance=np.inf)

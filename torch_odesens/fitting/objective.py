@@ -17,6 +17,8 @@ from .parameters import Array, Parameters
 
 # These reject a point. Any other error is the user's own.
 FAILURES = (SolveError, DerivativeError, AccuracyWarning)
+# At a point that fit can do without, a model may also refuse its arguments, as torch.distributions does.
+REFUSALS = (*FAILURES, ValueError)
 # Two derivatives that differ by more than this share, ten times MATLAB's loose default rtol, are not the same one.
 SAME_DERIVATIVE = 1e-2
 
@@ -52,6 +54,13 @@ class Objective:
         self.expect(point.residuals)
         return point
 
+    def loss(self, x: Array, failures: tuple[type[Exception], ...] = FAILURES) -> float:
+        """Infinite at a point that fails."""
+        try:
+            return self.at(x).loss
+        except failures:
+            return np.inf
+
     def expect(self, count: int) -> None:
         """Raises an error unless every call has given this many residuals. A likelihood has none."""
         if self._count not in (None, count):
@@ -68,6 +77,8 @@ class Point:
 
     def __init__(self, x: Array, leaf: Tensor, output: Tensor, parameters: Parameters) -> None:
         self.x, self._leaf, self._parameters, self.is_likelihood = x, leaf, parameters, output.dim() == 0
+        if not output.numel():
+            raise ValueError("The objective returned no residuals. Check the mask or index that selects them.")
         if output.is_complex() and self.is_likelihood:
             raise TypeError("The objective returned a complex scalar, but a negative log-likelihood is real.")
         self._output = (torch.view_as_real(output.resolve_conj()) if output.is_complex() else output).flatten()
@@ -79,7 +90,7 @@ class Point:
 
     @property
     def is_connected(self) -> bool:
-        return self._output.requires_grad and len(self._output) > 0
+        return self._output.requires_grad
 
     @property
     def precision(self) -> float:

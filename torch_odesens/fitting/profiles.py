@@ -10,10 +10,11 @@ import math
 import numpy as np
 import scipy
 
-from .curvature import AGREEMENT, Curvature
+from .curvature import AGREEMENT
 from .objective import FAILURES, Objective, Point
 from .parameters import Array, Mask
-from .search import MARGIN, search
+from .restarts import escape, refit
+from .search import MARGIN
 from .uncertainty import CONVERGED, SAME_LOSS, Uncertainty, settle, uncertainty_at
 
 # An end is located to this share of its size or of its distance from the estimate, solve's default rtol.
@@ -45,10 +46,10 @@ class Profile:
         self._others = objective.parameters.free & (np.arange(len(x)) != k)
         self.points = {self._estimate: (loss, x)}
 
-    def end(self, side: int, rise: float) -> float | None:
+    def end(self, side: int, rise: float, starts: list[Array]) -> float | None:
         """Where the loss has risen by `rise`, below (-1) or above (1) the estimate, or None if not before the bound.
 
-        Raises `Lost` if neither can be shown.
+        Raises `Lost` if neither can be shown. An end must withstand fits from the `starts` too.
         """
         estimate, (step, zero, limit) = self._estimate, self._extent(side, rise)
 
@@ -73,7 +74,7 @@ class Profile:
                     (v for v in self.points if side * (v - end) >= 0 and excess(v) >= 0), key=lambda v: side * v
                 )
                 found = self.points[end][0]
-                if self._is_end(end, side, rise):
+                if self._is_end(end, side, rise, starts):
                     return end
                 if self.points[end][0] < found - GAIN * rise:
                     outer = end
@@ -106,7 +107,7 @@ class Profile:
             limit = np.clip(bound - side * gap, *parameters.inside[:, k])
         return max(min(width, size) / 2, parameters.precision * (abs(estimate) or size)), zero, float(limit)
 
-    def _is_end(self, value: float, side: int, rise: float) -> bool:
+    def _is_end(self, value: float, side: int, rise: float, starts: list[Array]) -> bool:
         """Whether the loss is at the threshold, the others are at a minimum, and the derivatives explain the rise."""
         k, distance, at_estimate = self._k, abs(value - self._estimate), self._uncertainty
         loss = self.points[value][0]
@@ -115,42 +116,43 @@ class Profile:
         if not (1 - JUMP) ** 2 < (loss - self._loss) / rise < (1 + JUMP) ** 2:
             return False
         with contextlib.suppress(*FAILURES):
-            point, on_bound, slope = self._slope(value)
-            if loss - point.loss > GAIN * rise or not side * slope > 0:
+            point, on_bound, uncertainty, slope = self._slope(value)
+            best = escape(self._objective, point, self._others, uncertainty, GAIN * rise, starts)
+            self.points[value] = best.loss, best.x
+            if loss - best.loss > GAIN * rise or not side * slope > 0:
                 return False
             # A profile cannot rise where another parameter makes up for this one. One that bends down has no minimum.
-            here = uncertainty_at(self._objective, point, self._objective.parameters.free & ~on_bound, on_bound)
-            if here.undetermined[k] and here.undetermined.sum() > 1 and math.isfinite(here.distance):
-                return False
+            # Off a minimum a Hessian may be flat by the mere choice of parameters, so it needs the estimate's support.
+            if at_estimate.undetermined[k] or not point.is_likelihood:
+                here = uncertainty_at(self._objective, point, self._objective.parameters.free & ~on_bound, on_bound)
+                if here.undetermined[k] and here.undetermined.sum() > 1 and math.isfinite(here.distance):
+                    return False
             # For a parabola, a tenth of the way back is a fifth of the rise. The mean slope lies between the two.
             back = side * min(distance / 10, rise / 5 / abs(slope))
-            mean = (point.loss - self._refit(value - back, rise)) / back
-            slopes = np.array([slope, self._slope(value - back)[2]]) / slope
+            # Fits further in may have missed what another start found, so this one also starts from the end.
+            inner = refit(self._objective, point.x - back * (np.arange(len(point.x)) == k), self._others, at_estimate)
+            if inner.loss < self._refit(value - back, rise):
+                self.points[value - back] = inner.loss, inner.x
+            mean = (point.loss - self.points[value - back][0]) / back
+            slopes = np.array([slope, self._slope(value - back)[3]]) / slope
             return bool(slopes.min() - AGREEMENT < mean / slope < slopes.max() + AGREEMENT)
         return False
 
-    def _slope(self, value: float) -> tuple[Point, Mask, float]:
-        """The fit at `value` refined, the others on a bound, and the profile's slope. That is NaN off a minimum."""
+    def _slope(self, value: float) -> tuple[Point, Mask, Uncertainty, float]:
+        """The fit at `value` as `settle` refines it, and the profile's slope. That is NaN off a minimum."""
         point, on_bound, uncertainty = settle(self._objective, self._objective.at(self.points[value][1]), self._others)
         self.points[value] = point.loss, point.x
         if not uncertainty.distance * uncertainty.noise < CONVERGED * self._uncertainty.noise:
-            return point, on_bound, math.nan
+            return point, on_bound, uncertainty, math.nan
         row = point.hessian[self._k] if point.is_likelihood else point.jacobian[:, self._k] @ point.jacobian
-        return point, on_bound, float(point.gradient[self._k] + row @ uncertainty.step)
+        return point, on_bound, uncertainty, float(point.gradient[self._k] + row @ uncertainty.step)
 
     def _refit(self, value: float, rise: float) -> float:
         """The least loss with the parameter at `value`. It is infinite if the objective fails there."""
         if value not in self.points:
             start = self._guess(value, rise)
             try:
-                point = self._objective.at(start)
-                if self._others.any():
-                    # Along a flat profile a parameter may grow or shrink by decades, and its steps must keep up.
-                    scales = np.maximum(self._uncertainty.scales, abs(start))
-                    with contextlib.suppress(*FAILURES):
-                        own = self._uncertainty.noise / Curvature(self._objective, point).lengths
-                        scales = np.where(own > 0, np.minimum(own, scales), scales)
-                    point = search(self._objective, start, self._others, scales)
+                point = refit(self._objective, start, self._others, self._uncertainty)
                 self.points[value] = point.loss, point.x
             except FAILURES:
                 self.points[value] = math.inf, start
@@ -172,10 +174,4 @@ class Profile:
                 guesses.append(np.where((parameters.lower < ahead) & (ahead < parameters.upper), ahead, x))
         for guess in guesses:
             guess[self._k] = value
-        return min(guesses, key=self._loss_at) if further and self._others.any() else guesses[0]
-
-    def _loss_at(self, x: Array) -> float:
-        try:
-            return self._objective.at(x).loss
-        except FAILURES:
-            return math.inf
+        return min(guesses, key=self._objective.loss) if further and self._others.any() else guesses[0]

@@ -13,12 +13,13 @@ if TYPE_CHECKING:
 
 
 class Ends(NamedTuple):
-    """Intervals at a `level`, for which the loss has to `rise`. `values` and `is_open` are [2, parameters]."""
+    """Intervals at a `level`, for which the loss has to `rise`. The arrays are [2, parameters]."""
 
     level: float
     rise: float
     values: Array
     is_open: Mask
+    is_lost: Mask
 
 
 def _rounded(value: float, error: float) -> str:
@@ -33,9 +34,10 @@ def table(names: list[str], x: Array, errors: Array, ends: Ends | None, notes: d
     """A row for each parameter, with each of the `notes` that holds for it."""
     columns = {"estimate": list(map(_rounded, x, errors)), "std. error": list(map(_rounded, errors, errors))}
     if ends:
-        for side, values, is_open in zip(("lower", "upper"), ends.values, ends.is_open, strict=True):
+        for row, side in enumerate(("lower", "upper")):
+            values, is_open, is_lost = ends.values[row], ends.is_open[row], ends.is_lost[row]
             columns[f"{100 * ends.level:g}% {side}"] = list(map(_rounded, values, errors))
-            notes = notes | {f"{side} end open": is_open}
+            notes = notes | {f"{side} end open": is_open & ~is_lost, f"{side} end not found": is_lost}
     width = max(map(len, ["parameter", *names]))
     rows = [name.ljust(width) for name in ["parameter", *names]]
     for title, cells in columns.items():

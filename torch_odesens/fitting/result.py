@@ -1,6 +1,7 @@
 """What `fit` returns: the estimates, their errors, and intervals on demand."""
 
 import contextlib
+import itertools
 import math
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
@@ -61,6 +62,7 @@ class FitResult:
     ) -> None:
         parameters, best = objective.parameters, outcomes[0]
         self._objective, self._x, self._uncertainty, self._on_bound = objective, best.x, uncertainty, on_bound
+        self._optima = [(each.loss, each.x) for each in outcomes]
         self._profiles: dict[int, Profile] = {}
         self._ends: report.Ends | None = None
         self.x, self.on_bound = parameters.restore(best.x), parameters.restore(on_bound)
@@ -113,6 +115,10 @@ class FitResult:
         rise = max(self._variance * scipy.stats.t.isf((1 - level) / 2, self._freedom) ** 2 / 2, np.finfo(float).tiny)
         ends, is_open = np.array([parameters.lower, parameters.upper]), np.array([parameters.free] * 2)
         lost: dict[str, Mask] = {}
+        is_lost = np.zeros_like(is_open)
+        # Another start's optimum may lie on a lower branch of a profile. Those of equal loss count once.
+        pairs = itertools.pairwise(self._optima)
+        optima = [x for (last, _), (loss, x) in pairs if last + self._same_loss < loss < self.loss + rise]
         with differentiating():
             self._refuse_a_change(self._uncertainty)
             for k in np.flatnonzero(parameters.free).tolist() if self._freedom else ():
@@ -120,27 +126,29 @@ class FitResult:
                 profile = self._profiles.setdefault(k, new)
                 for row, side in enumerate((-1, 1)):
                     try:
-                        if (end := profile.end(side, rise)) is not None:
+                        if (end := profile.end(side, rise, [parameters.start, *optima])) is not None:
                             ends[row, k], is_open[row, k] = end, False
                     except Lost as cause:
-                        lost.setdefault(str(cause), np.zeros_like(parameters.free))[k] = True
+                        lost.setdefault(str(cause), np.zeros_like(parameters.free))[k] = is_lost[row, k] = True
             found = [point for profile in self._profiles.values() for point in profile.points.values()]
             loss, x = min(found, key=lambda point: point[0], default=(self.loss, self._x))
             gain = self.loss - self._same_loss - loss
             is_better = gain > 0 and gain > 2 * self._roughness(self._uncertainty)
-        self._ends = report.Ends(level, rise, ends, is_open)
-        for message, mask in lost.items():
-            warn(message.format(parameters.named(mask)))
+        self._ends = report.Ends(level, rise, ends, is_open, is_lost)
+        faults = [message.format(parameters.named(mask)) for message, mask in lost.items()]
 
         interval = Interval(parameters.restore(ends[0]), parameters.restore(ends[1]))
         interval.open, interval.better = (parameters.restore(is_open[0]), parameters.restore(is_open[1])), None
         if is_better:
             interval.better, self.success = parameters.restore(x), False
-            self.message = (
+            self.message = self.message.removeprefix("Converged.")
+            faults.append(
                 f"A profile found a better optimum, with the loss {loss:.7g} in place of {self.loss:.7g}, so the "
                 "estimates and intervals do not hold. Fit again from interval().better."
             )
-            warn(self.message)
+        self.message = " ".join([self.message, *(fault for fault in faults if fault not in self.message)]).strip()
+        for fault in faults:
+            warn(fault)
         return interval
 
     def _refuse_a_change(self, uncertainty: Uncertainty) -> None:

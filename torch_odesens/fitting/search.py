@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from ..errors import NonFiniteError
-from .objective import FAILURES, Objective, Point
-from .parameters import Array, Mask
+from .objective import FAILURES, REFUSALS, Objective, Point
+from .parameters import WIDEST_RANGE, Array, Mask
 
 # An optimiser stops at this relative gain in the loss, which leaves four digits for rounding.
 TOLERANCE = 1e-12
@@ -30,7 +30,12 @@ class Round:
 
     def __init__(self, objective: Objective, point: Point, free: Mask, scales: Array | None) -> None:
         self.least_step = TOLERANCE if scales is None else LEAST_STEP
-        scales = objective.parameters.scales(point.x) if scales is None else scales
+        if scales is None:
+            # x0 may overstate a size by any factor, as a zero does. Even the margin would then be a leap.
+            whole = max(abs(point.loss), 1) if point.is_likelihood else np.linalg.norm(point.values)
+            with np.errstate(all="ignore"):
+                longest = np.maximum(abs(point.x), WIDEST_RANGE * whole / np.linalg.norm(point.jacobian, axis=0))
+            scales = np.minimum(objective.parameters.scales(point.x), np.where(longest > 0, longest, np.inf))
         self._objective, self._origin, self._free, self.scales = objective, point.x, free, scales[free]
         self.best = self._last = point
         self.met_failure = False
@@ -148,7 +153,7 @@ def onto_bounds(objective: Objective, point: Point, free: Mask) -> tuple[Point, 
     for k in np.flatnonzero(near & free & ~on_bound):
         # Only a loss that does not rise halfway leads to the bound. If the model refuses that, as torch.distributions
         # does a scale of zero, or has no derivative there, the estimate stays just inside.
-        with contextlib.suppress(*FAILURES, ValueError):
+        with contextlib.suppress(*REFUSALS):
             for value in ((point.x[k] + nearest[k]) / 2, nearest[k]):
                 trial = objective.at(np.where(np.arange(len(free)) == k, value, point.x))
                 on_bound[k] = trial.loss <= point.loss + LEAST_GAIN * abs(point.loss)

@@ -28,6 +28,7 @@ class Uncertainty(NamedTuple):
         inverse: of the Hessian or of J'J, in the directions that the data determine, as [parameters, parameters].
         rank: how many such directions there are.
         undetermined: the parameters that take part in any other.
+        dormant: those of them that have no curvature even alone, as on a flat tail.
         noise: that of `Curvature`.
         scales: how far each parameter can move alone before the loss rises by about `noise` squared.
         step: Newton's, from the estimate to the minimum.
@@ -37,6 +38,7 @@ class Uncertainty(NamedTuple):
     inverse: Array
     rank: int
     undetermined: Mask
+    dormant: Mask
     noise: float
     scales: Array
     step: Array
@@ -56,6 +58,10 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
     # A bound holds only a parameter that the slope presses against it.
     held = on_bound & ((point.gradient > 0) == (point.x - parameters.lower < parameters.upper - point.x))
     kept = curvature.effective(free, on_bound)
+    dormant = free & ~kept
+    dormant[kept] = [curvature.vanishes(axis) for axis in np.diag(curvature.noise / curvature.lengths)[kept]]
+    if not point.is_likelihood:
+        held |= dormant & kept  # Like a bound, b ** 2 or exp(b) ends at zero, although J promises a gain beyond it.
 
     # The inverse is factor' factor, and spread has the lengths of the rows of the matrix's own pseudo-inverse.
     # Each flat direction comes with the matrix's error along it.
@@ -79,13 +85,22 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
         rest = uncertainty_at(objective, point, free & ~held, on_bound)
         return rest._replace(undetermined=rest.undetermined | held)
 
-    undetermined = free & ~kept
+    undetermined = dormant.copy()
     for direction, error in flat:
         # To first order, an error in the matrix turns a direction by at most error * spread. Ten times that is real.
         shares = abs(direction) * np.where(kept, curvature.lengths, 0)
         undetermined |= (abs(direction) / (10 * error) > spread) | (shares > shares.max() / 10)
 
-    step = _newton_step(factor, point.gradient, held)
+    # Parameters may also run off together, or meet at a fold, as two rates do that become equal.
+    sound, scatter = factor.copy(), 1 if point.is_likelihood else np.sqrt(np.mean(point.values**2))
+    for row in sound:
+        beyond = CONVERGED * scatter * abs(row) > curvature.sizes
+        if (beyond & ~dormant).any() and curvature.vanishes(curvature.noise * row):
+            undetermined |= beyond
+            if not point.is_likelihood:
+                row[:] = 0
+
+    step = _newton_step(sound, point.gradient, held)
     distance = float(np.linalg.norm(step)) / (curvature.noise or 1)
     if point.is_likelihood:
         # Without a curvature, what counts is the slope's gain over a short move, as if it were distance ** 2 / 2.
@@ -94,8 +109,9 @@ def uncertainty_at(objective: Objective, point: Point, free: Mask, on_bound: Mas
             distance = max(distance, float(2 * abs(slope @ direction) * curvature.reach(direction) / 16) ** 0.5)
     distance = np.inf if descends else distance
     scales = np.minimum(curvature.noise / curvature.lengths, parameters.upper - parameters.lower)
-    scales = np.where(kept, scales, parameters.scales(point.x))
-    return Uncertainty(factor.T @ factor, len(factor), undetermined, curvature.noise, scales, step @ factor, distance)
+    scales = np.where(kept & ~dormant, scales, parameters.scales(point.x))
+    inverse, rank = factor.T @ factor, len(factor)
+    return Uncertainty(inverse, rank, undetermined, dormant, curvature.noise, scales, step @ sound, distance)
 
 
 def settle(objective: Objective, point: Point, free: Mask) -> tuple[Point, Mask, Uncertainty]:
@@ -106,7 +122,9 @@ def settle(objective: Objective, point: Point, free: Mask) -> tuple[Point, Mask,
         uncertainty = uncertainty_at(objective, point, free, on_bound)
         if uncertainty.distance < SETTLED or not remaining:
             break
-        candidate = search(objective, point.x, free, uncertainty.scales)
+        # A column of J that vanishes would take up the whole step, and stall the others.
+        moving = free if point.is_likelihood else free & ~uncertainty.dormant
+        candidate = search(objective, point.x, moving, uncertainty.scales)
         if candidate.loss >= point.loss:
             break
     return point, on_bound, uncertainty
