@@ -286,7 +286,7 @@ def tiny_threshold(s: Sketch) -> None:
 
 
 def offset(s: Sketch) -> None:
-    """A state drifts far from zero, as a clock or a pressure does, and passes a level that is about a tolerance away."""
+    """A state drifts far from zero, as a clock or a pressure does, and passes a level about a tolerance away."""
     start = typed(s.unit * s.draw.choice([1e4, 1e5]))
     x, level = s.state(str(start), size=start), s.level(0.1, 1)
     s.term("offset", f"{s.rate(1, 10)} * {s.unit}", (x, 1))

@@ -75,15 +75,15 @@ def _is_threshold(held: Held) -> bool:
     return is_comparison and TIME not in ancestors([held.gap])
 
 
-def _inverse_levels(state: Node, thresholds: Sequence[Node]) -> Node:
-    """For each state, about the inverse of the least size at which it alone would take one of them to zero."""
+def _inverse_levels(state: Node, origin: Node, thresholds: Sequence[Node]) -> Node:
+    """For each state, about the inverse of the least way from `origin` on which it alone would take one to zero."""
     if not thresholds:
         return constant(0, state.shape)
     gaps = concatenate(thresholds)
     # Unlike weights, since the normals of y > a and y < -a would cancel.
     weights = (1.5 + apply("cos", table(np.arange(gaps.size))) / 2) / apply("abs", gaps)
     [normal] = vjp([gaps], [where(less(weights, math.inf), weights, 0)], [state])
-    [inverse] = substitute([apply("abs", normal)], {state: constant(0, state.shape)})
+    [inverse] = substitute([apply("abs", normal)], {state: origin})
     return where(less(inverse, math.inf), inverse, 0)
 
 
@@ -105,15 +105,22 @@ def _nearness_of_curved(atol: Node, thresholds: Sequence[Node]) -> Node:
 def atol_factors(model: Model, switches: Switches) -> Node | None:
     """For each state, a factor that takes its atol well below its thresholds and its constants of saturation.
 
-    The program's row is that atol.
+    The program's row is that atol, then the initial state.
     """
     thresholds = list(filter(_is_threshold, switches.held))
     in_events = [held.gap for held in thresholds if held.is_watched]
     in_func = [held.gap for held in thresholds if not held.is_watched] + saturations(switches.rhs)
     if model.calls or not model.locate or not (in_events or in_func):
         return None
-    atol = model.state
-    of_events, of_func = (atol * _inverse_levels(atol, gaps) for gaps in (in_events, in_func))
-    of_events = larger(of_events, _nearness_of_curved(atol, in_events), kink=False)
+    state, zero = model.state, constant(0, model.state.shape)
+    atol, y0 = split(state_leaf(2 * state.size), [state.shape] * 2)
+    # A level may be kept in a state that does not move.
+    levels = where(equal(substitute([switches.rhs], {state: y0})[0], 0), y0, 0)
+    [curved] = substitute([_nearness_of_curved(state, in_events)], {state: atol})
+    of_events, of_func = (
+        atol * larger(_inverse_levels(state, zero, gaps), _inverse_levels(state, levels, compared), kink=False)
+        for gaps, compared in ((in_events, in_events), (in_func, [x.gap for x in thresholds if not x.is_watched]))
+    )
+    of_events = larger(of_events, curved, kink=False)
     nearness = larger(of_events, where(less(of_func, 1 / LEAST_LEVEL), of_func, 0), kink=False)
     return where(less(SHARE_OF_LEVEL, nearness) * less(nearness, math.inf), SHARE_OF_LEVEL / nearness, 1)

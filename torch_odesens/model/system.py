@@ -54,7 +54,7 @@ class Job(Enum):
 # These give one number from the first rows of two vectors. `solver.programs` numbers them in this order.
 QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.FOLDS, Job.LANDMARK, Job.NOISE_BAND
 # How many vectors lie side by side in the row that a program reads.
-JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, *QUESTIONS], 2)
+JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, Job.ATOL_FACTORS, *QUESTIONS], 2)
 
 
 class Variant(NamedTuple):

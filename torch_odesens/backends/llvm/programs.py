@@ -113,10 +113,10 @@ class NativePrograms(Programs):
             fill(moved(out, width), (rows - 1) * width, math.nan)
 
     def resolve_thresholds(self, time: float) -> None:
-        atol, size = self.vectors.at(ATOL), self.vectors.size
-        self.call(self.atol_factors_routine, time, atol, self.joined, self.joined)
+        atol, factors, size = self.vectors.at(ATOL), self.vectors.at(ARG), self.vectors.size
+        self.call(self.atol_factors_routine, time, self.join(ATOL, STATE, 1), self.joined, factors)
         for k in range(self.vectors.entries):
-            atol[k] *= self.joined[k % size]
+            atol[k] *= factors[k % size]
 
     def ask(self, question: int, time: float, first: int, second: int) -> float:
         routine = self.poles_routine

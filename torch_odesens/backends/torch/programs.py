@@ -69,7 +69,7 @@ class TorchPrograms(Programs):
 
     def resolve_thresholds(self, time: float) -> None:
         atol = self.vectors.held[ATOL]
-        self.vectors.held[ATOL] = (atol * self.call(Job.ATOL_FACTORS, time, atol)).clamp(
+        self.vectors.held[ATOL] = (atol * self.call(Job.ATOL_FACTORS, time, self.joined(ATOL, STATE)[:1])).clamp(
             min=torch.finfo(atol.dtype).tiny ** 0.75
         )
 
