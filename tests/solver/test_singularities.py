@@ -125,3 +125,16 @@ def test_the_hessian_through_a_hertz_contact_is_right_or_warned_of(rule, stiffne
     else:
         with pytest.warns(AccuracyWarning, match="fractional power"):
             hessian(ours, scalar(1))
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_reactant_that_runs_out_leaves_those_alone_that_have_done_so(nonnegative, rule):
+    """Three amounts fall as their roots, of which one is empty from the start. Each product gets all of its own."""
+
+    def products(x):
+        flows = lambda y: x[:3] * y[0].clamp(min=0) ** 0.5
+        func, y0 = lambda t, y: torch.stack([-flows(y), flows(y)]), torch.stack([tensor(0, 1, 4), torch.zeros(3)])
+        return solve(func, y0, [0, 9], method="auto", sensitivity=rule, nonnegative=nonnegative).y[-1, 1]
+
+    assert jacobian(products, tensor(1, 2, 1.5)).abs().max() < 1e-4

@@ -16,10 +16,10 @@ from torch.autograd import forward_ad
 
 from .. import torch_private as private
 from ..backends.contract import Array
-from ..errors import EventError, SolveError
+from ..errors import EventError, NonFiniteError, SolveError
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Numbers, Problem
-from .reach import Reach, find_reach
+from .reach import Reach, find_reach, whole_reach
 
 Gradients = list[Tensor | None]
 
@@ -114,7 +114,7 @@ def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, 
         gradients = None
         if not isinstance(error, EventError):
             with contextlib.suppress(SolveError):
-                gradients = _within_reach(quantity, tensors, cotangent, numbers_of(wanted))
+                gradients = _within_reach(quantity, tensors, cotangent, numbers_of(wanted), error)
         if gradients is None and quantity.problem.settings.raises:
             raise
     finally:
@@ -123,9 +123,12 @@ def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, 
 
 
 def _within_reach(
-    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, numbers: Numbers
+    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, numbers: Numbers, error: SolveError
 ) -> Gradients | None:
     reach = find_reach([tensors[k] for k in numbers])
+    if reach is None and isinstance(error, NonFiniteError) and quantity.problem.rule == "adjoint" and 0 not in numbers:
+        # The adjoint carries the derivative by y0 even if nobody asks for it.
+        reach = whole_reach([tensors[k] for k in numbers])
     if reach is None:
         return None
     gradient = reach.duals.sum(0) * 0

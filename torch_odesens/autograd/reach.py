@@ -18,6 +18,7 @@ from ..graph.rank import regular_block
 
 # Each entry costs a backward pass, and each direction a solve.
 MOST_ENTRIES, LARGEST_JACOBIAN = 4096, 2**22
+MOST_DIRECTIONS = 256
 RANK_ROUNDINGS = 4
 
 
@@ -46,6 +47,12 @@ def _sources(tensors: Sequence[Tensor]) -> list[GradientEdge]:
             seen.add(edge.node)
             pending += onward
     return list(found.values())
+
+
+def whole_reach(tensors: Sequence[Tensor]) -> Reach | None:
+    """Each entry as a direction. None if they are too many."""
+    size = sum(x.numel() for x in tensors)
+    return Reach(*[torch.eye(size, dtype=torch.float64, device="cpu")] * 2) if size <= MOST_DIRECTIONS else None
 
 
 def find_reach(tensors: Sequence[Tensor]) -> Reach | None:

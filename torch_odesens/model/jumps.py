@@ -49,25 +49,31 @@ def _mean_slope(rhs: Node, state: Node, t: Node, y: Node, delay: Node, order: in
     return sum((b * k for b, k in zip(tableau.b, slopes, strict=True)), constant(0))
 
 
-def _before_running_out(rhs: Node) -> Node:
-    """With each fractional power at the least positive base, if rounding has taken its base to zero or past it.
+def _before_running_out(switches: Switches) -> Node:
+    """The slope with a fractional power at the least positive base, if this crossing has taken that to zero.
 
     A reactant that runs out has a vanishing slope, but the direction of that slope decides the jump.
     """
+    rhs, state = switches.rhs, state_leaf(switches.rhs.size)
     powers = set(fractional_powers(rhs))
+    if not powers:
+        return rhs
+    [margins] = switches.at(controls.BEFORE_INSTANT, [switches.margins])
+    [normal] = vjp([take(margins, _TRIGGER)], [constant(1)], [state])
 
     def lifted(old: Node, new: Node) -> Node:
         if old not in powers:
             return new
         base, exponent = new.args
         is_spent = apply("le", base, 0) * less(apply("floor", exponent), exponent)
+        is_spent *= less(0, apply("abs", jvp([old.args[0]], {state: normal})[0]))
         return new.op.rebuild(new, [where(is_spent, JUST_SPENT + apply("drift", base), base), exponent])
 
     return rewrite([rhs], lifted)[0]
 
 
 def _rhs_in(block: int, switches: Switches) -> Node:
-    [slope] = switches.at(block, [switches.rhs if block == controls.NOW else _before_running_out(switches.rhs)])
+    [slope] = switches.at(block, [switches.rhs if block == controls.NOW else _before_running_out(switches)])
     if not slope.risky:
         return slope
     # The old branch may not exist just past its end, as with the root of a level that reached zero.

@@ -76,8 +76,11 @@ class Gradients(Record):
         """In the parts that pool, raise each tolerance to rtol of the part's largest entry, in natural units."""
 
     @abstractmethod
-    def share(self, vector: int) -> float:
-        """Its last row against STATE's, as gradients by the logarithms. Entries within ATOL do not count."""
+    def share(self, vector: int, first: int, tolerances: float) -> float:
+        """Its last row against STATE's, as gradients by the logarithms.
+
+        Entries before `first`, or within that many times their ATOL, do not count.
+        """
 
     @abstractmethod
     def store(self) -> None:

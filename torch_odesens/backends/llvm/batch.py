@@ -207,12 +207,13 @@ class NativeGradients(Gradients):
             atol[k] = max(atol[k], vectors.rtol * largest * units[k])
             floor[k] = max(floor[k], atol[k])
 
-    def share(self, vector: int) -> float:
+    def share(self, vector: int, first: int, tolerances: float) -> float:
         vectors, part, whole = self.vectors, 0.0, LEAST_ATOL
         at = vectors.entries - vectors.width
         values, state, atol = moved(vectors.at(vector), at), moved(vectors.at(STATE), at), moved(vectors.at(ATOL), at)
         for k in range(vectors.width):
-            part = max(part, (abs(values[k]) - atol[k]) * self.sizes[k])
+            if k >= first:
+                part = max(part, (abs(values[k]) - tolerances * atol[k]) * self.sizes[k])
             whole = max(whole, abs(state[k]) * self.sizes[k])
         return part / whole
 

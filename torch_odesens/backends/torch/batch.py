@@ -100,10 +100,11 @@ class TorchGradients(Gradients):
         vectors.held[ATOL] = torch.cat(floors, 1)
         vectors.held[FLOOR] = torch.maximum(vectors.held[FLOOR], vectors.held[ATOL])
 
-    def share(self, vector: int) -> float:
+    def share(self, vector: int, first: int, tolerances: float) -> float:
         values, state, atol = (self.vectors.held[k][-1].abs() for k in (vector, STATE, ATOL))
-        part = ((values - atol).clamp(min=0) * self.sizes).amax()
-        return (part / (state * self.sizes).amax().clamp(min=torch.finfo(state.dtype).tiny)).item()
+        parts = (values - tolerances * atol).clamp(min=0) * self.sizes
+        parts[:first] = 0
+        return (parts.amax() / (state * self.sizes).amax().clamp(min=torch.finfo(state.dtype).tiny)).item()
 
     def store(self) -> None:
         self.task.out[self.member] = self.vectors.held[STATE][-1]

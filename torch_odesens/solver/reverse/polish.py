@@ -10,7 +10,7 @@ from ..integrator import Integrator
 from ..projection import Projector
 from ..records import Record
 from ..steppers.contract import RUNGE_KUTTA
-from ..vectors import ARG, EXTRA, SPARE, STATE, WINDOW_START
+from ..vectors import ARG, EXTRA, LAST_STEP, SPARE, STATE, WINDOW_START
 from .rule import Position
 
 # The amplification is measured this often, and whenever the step has grown by this factor.
@@ -22,15 +22,16 @@ STEADY_PROJECTIONS = 4
 # No gradient is given if one rounding of the states changes it by more than this share, and this many tolerances.
 MOST_ROUNDING, MOST_ROUNDING_TOLERANCES = 1e-3, 100.0
 
-# The sum of such changes. The adjoint has left any steady state before it comes to a step.
-ROUNDING_ERROR = WINDOW_START
+# The sums of such changes, and of those by the cotangent's own rounding. The adjoint has left any steady state before
+# it comes to a step.
+ROUNDING_ERROR, OWN_ROUNDING_ERROR = WINDOW_START, LAST_STEP
 
 
 class Polisher(Record):
     """It measures the amplification now and then, and is active while that is large."""
 
     active: bool
-    has_rounding: bool  # ROUNDING_ERROR is in use
+    has_rounding: bool  # the sums of rounding errors are in use
     amplification: float  # the adjoint's tolerances that a step is off by, for one tolerance in the stored solution
     probed_span: float
     unprobed_steps: int
@@ -57,11 +58,12 @@ class Polisher(Record):
         if not self.has_rounding:
             self.has_rounding = True
             vectors.clear(ROUNDING_ERROR)
+            vectors.clear(OWN_ROUNDING_ERROR)
         integrator.system.slope(integrator.clock.t, STATE, EXTRA)
         # An integral's cotangent grows along a conserved total, until its differences round away.
         vectors.jiggle(ARG, STATE, vectors.resolution, 0.0)
         self.effect_on_step(integrator, ARG)
-        vectors.axpby(ROUNDING_ERROR, 1.0, ROUNDING_ERROR, 1.0, SPARE)
+        vectors.axpby(OWN_ROUNDING_ERROR, 1.0, OWN_ROUNDING_ERROR, 1.0, SPARE)
         integrator.system.blur = forward.rtol
         self.effect_on_step(integrator, STATE)
         integrator.system.blur = 0.0
@@ -73,8 +75,14 @@ class Polisher(Record):
 
     def is_spoilt(self, integrator: Integrator) -> bool:
         """At the end: whether rounding, which no polish removes, has left few digits."""
-        most = max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * integrator.vectors.rtol)
-        return self.has_rounding and self.position.gradients.share(ROUNDING_ERROR) > most
+        if not self.has_rounding:
+            return False
+        vectors, gradients = integrator.vectors, self.position.gradients
+        most = max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * vectors.rtol)
+        # The cotangent forgets its own rounding, but the gradient by the inputs sums it up. Where that is zero in
+        # truth, it may be off by that share of the size that its tolerance stands for.
+        own = gradients.share(OWN_ROUNDING_ERROR, vectors.size, most / vectors.rtol)
+        return max(gradients.share(ROUNDING_ERROR, 0, 1.0), own) > most
 
     def effect_on_step(self, integrator: Integrator, cotangent: int) -> None:
         """SPARE becomes what its slope, in place of that in EXTRA, would have done to the last step."""
