@@ -177,3 +177,18 @@ def test_a_ball_that_starts_at_rest_within_the_tolerance_of_its_floor_bounces(me
 def test_a_model_that_lies_wholly_near_atol_still_has_its_peak():
     oral, peak = lambda t, y: [-y[0], y[0] - 0.1 * y[1]], Event(lambda t, y: y[0] - 0.1 * y[1])
     assert 2 < solve(oral, [1e-8, 0], [0, 48], events=peak, method="auto").event_t.item() < 4
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s"])
+def test_a_gap_within_the_tolerance_closes_slowly(method):
+    func, met = lambda t, y: [7000.0, 7000.01], Event(lambda t, y: y[0] - y[1])
+    close(solve(func, [7e6 + 0.1, 7e6], [0, 1e4], events=met, method=method).event_t, tensor(10), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize("level", [1e3, 1e5])
+def test_a_function_that_has_rested_at_zero_fires_when_it_moves_again(level, method):
+    func = lambda t, y: [10 * (level - y[0]), -0.1 * y[1]]
+    either = Event(lambda t, y: torch.maximum(y[0] - level, 0.01 - y[1]))
+    times = solve(func, [0.0, 1], [0, 200], events=either, method=method).event_t
+    assert times.tolist() == pytest.approx([10 * math.log(100)], rel=1e-3)

@@ -154,3 +154,24 @@ def test_the_adjoint_counts_pulses_that_the_value_does_not_feel(method):
 def test_a_late_pulse_is_waited_for_on_the_way_to_infinity():
     func = lambda t, y: [2 * torch.exp(-(((t - 168) / 0.5) ** 2)) - y[0], y[0]]
     assert solve(func, [0.0, 0], [0, math.inf], method="auto").y[-1, 1].item() == pytest.approx(math.pi**0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_a_slow_particle_is_turned_back_by_a_narrow_barrier(method):
+    func = lambda t, y: [y[1], 200 * y[0] * torch.exp(-(y[0] ** 2))]
+    assert solve(func, [-100.0, 1], [0, 200], method=method).y[-1, 1].item() == pytest.approx(-1, abs=1e-3)
+
+
+ramp = lambda x: torch.nn.functional.softplus(x, beta=20)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t, clock: torch.sigmoid((clock - 50) * 50) * torch.sigmoid((51 - clock) * 50),
+        lambda t, clock: ramp(t - 50) - 2 * ramp(t - 51) + ramp(t - 52),
+    ],
+)
+def test_a_window_on_a_state_and_a_triangle_of_ramps(pulse):
+    area = solve(lambda t, y: [1 + 0 * y[0], pulse(t, y[0])], [0.0, 0], [0, 1000], method="auto").y[-1, 1]
+    assert area.item() == pytest.approx(1, rel=1e-3)

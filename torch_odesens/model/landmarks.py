@@ -25,8 +25,9 @@ MOST_MULTIPLICATIONS = 256
 # The same goes for a func that hides its graph, if it has more states.
 MOST_HIDDEN_STATES = 16
 
-_STEPS = {"exp", "sigmoid", "tanh", "erf", "erfc"}
-_SHARPENING = {*_STEPS, "expm1", "softplus", "cosh", "sinh", "power"}
+_EDGES = {"sigmoid", "tanh", "erf", "erfc", "softplus"}
+_STEPS = {*_EDGES, "exp"}
+_SHARPENING = {*_STEPS, "expm1", "cosh", "sinh", "power"}
 _POSITIVE = {"exp", "sigmoid", "softplus", "cosh"}
 # The arguments that make an operation nonlinear if they all depend on the state.
 _NONLINEAR_IN = {"mul": slice(2), "div": slice(1, 2), "power": slice(1), "abs": slice(1)}
@@ -140,7 +141,12 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
     exponents = [node.args[0] for node in nodes if node.op.name in _STEPS]
     exponents += [node.args[1] for node in nodes if node.op.name == "power" and node.args[1].moving]
     zeros += [Zero(x) for x in exponents if not x.from_state]
-    zeros += [Zero(x) for node in ancestors(exponents) if node.moving for x in _repeated_factors(node)]
+    edges = [node.args[0] for node in nodes if node.op.name in _EDGES]
+    zeros += [Zero(x) for x in edges if not any(node.op is MATMUL and node.from_state for node in ancestors([x]))]
+    for exponent in exponents:
+        tops = [Zero(x) for node in ancestors([exponent]) if node.moving for x in _repeated_factors(node)]
+        # A bell's derivative is zero at the top, so its flanks count too.
+        zeros += [*tops, Zero(exponent + 1)] if tops else []
     zeros += [Zero(node.args[0]) for node in nodes if node.op.name == "cosh"]
 
     sharpening = [node.args[0] for node in nodes if node.op.name in _SHARPENING or _is_square(node)]

@@ -19,7 +19,7 @@ from .switches import Held, Switches
 
 # The error of a state that has come to rest is at most about this many tolerances.
 NOISE = 2.0
-# This share of a rate's error stands for its curvature and its rounding.
+# This share of a rate's error stands for its curvature, and its square for the rounding of the states.
 LEAST_DOUBT = 1e-3
 # A state's atol is at most this share of a level that it is compared with.
 SHARE_OF_LEVEL = 1e-3
@@ -61,7 +61,7 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
         along = apply("abs", change - ratio * normal) * moving + LEAST_DOUBT * apply("abs", change) * error
         band, doubt = _sum(apply("abs", normal) * error), _sum(along)
         rate -= ratio * margin
-    is_at_rest = apply("le", apply("abs", rate), 2 * doubt + LEAST_DOUBT * band / elapsed)
+    is_at_rest = apply("le", apply("abs", rate), 2 * doubt + LEAST_DOUBT ** (1 if model.calls else 2) * band / elapsed)
     for power in fractional_powers(switches.rhs):
         # Under a root, the state can truly arrive at no speed, as a tank does.
         base, exponent = switches.at(controls.BEFORE_INSTANT, power.args)

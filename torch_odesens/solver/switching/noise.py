@@ -11,6 +11,8 @@ FIRST_LOOK = 32.0
 EARLIER_SHARE = 0.1
 # A margin that has slack moves again if errors this many times larger could not explain its rate.
 CLEARLY = 8.0
+# If noise has left it past zero, it keeps this many times that depth as slack.
+BEYOND = 1.01
 # Motion above this share of a state's peak is no noise, even if the whole state lies beneath atol.
 SHARE_OF_PEAK = 0.01
 
@@ -44,15 +46,14 @@ class NoiseFilter(Record):
             old = slack = controls[place]
             controls[place] = 0.0
             margin = end[switch] - old
-            is_moving = False
-            if abs(margin) <= abs(pushed[switch] - end[switch]):
-                band = self.band(switch, 1.0)
-                if abs(margin) <= band and not (self.is_wary and locator.peaks[switch] > old + 2 * band):
-                    slack = max(old, 2 * band)
-                is_moving = old > 0 and band == 0 and self.band(switch, CLEARLY) == 0
-            # A margin that moves again, leaves its noise, or passes zero for good within the step, is exact again.
-            if start[switch] >= old and (is_moving or abs(margin) > slack):
+            band = self.band(switch, 1.0) if abs(margin) <= abs(pushed[switch] - end[switch]) else 0.0
+            if 0 < band >= abs(margin) and not (self.is_wary and locator.peaks[switch] > old + 2 * band):
+                slack = max(old, 2 * band)
+            # A margin that leaves its noise, passes zero for good within the step, or moves again, is exact again.
+            if start[switch] >= old and abs(margin) > slack:
                 slack = 0.0
+            elif old > 0 and band == 0 and self.band(switch, CLEARLY) == 0:
+                slack = min(old, max(BEYOND * (old - start[switch]), 0.0))
             controls[place] = slack
             start[switch] += slack - old
 
