@@ -128,7 +128,7 @@ def test_a_scale_far_below_its_first_guess_is_never_zero(size, dtype):
 
 def test_an_optimum_on_a_bound_that_the_model_refuses():
     """The data scatter less than their known error of 1, so the added scale is best at zero."""
-    variance = lambda x: 1 + torch.distributions.Normal(0, x).stddev
+    variance = lambda x: 1 + torch.distributions.Normal(0, x, validate_args=True).stddev
     result = fit(lambda x: (variance(x).log() + 0.25 / variance(x)) / 2 + x**2, 1.0, (0, None))
     assert result.success and result.on_bound and 0 < result.x < 1e-6
 
