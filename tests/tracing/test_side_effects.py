@@ -213,3 +213,32 @@ def test_adjoint_params_limit_the_gradient_of_a_random_func():
     odeint_adjoint(func, tensor(1), SPAN, adjoint_params=[a])[-1].backward()
     assert b.grad is None
     close(a.grad, scalar(1))
+
+
+@pytest.mark.parametrize("layer", [lambda: nn.Dropout(0.1), lambda: nn.BatchNorm1d(3)], ids=["dropout", "BatchNorm"])
+def test_auto_does_what_tsit5_does_where_func_needs_its_stages_in_order(layer):
+    def train(method):
+        torch.manual_seed(0)
+        net, y0 = nn.Sequential(nn.Linear(3, 3), layer()), torch.randn(8, 3)
+        y = solve(lambda t, y: net(y), y0, SPAN, method=method, rtol=1e-2, atol=1e-2).y
+        return y, *torch.autograd.grad(y.square().sum(), list(net.parameters())), *net.buffers()
+
+    assert all(map(torch.equal, train("auto"), train("tsit5")))
+
+
+def test_auto_with_the_discrete_rule():
+    k = scalar(2.0, grad=True)
+    y = solve(lambda t, y: -k * y, 1.0, SPAN, method="auto", sensitivity="discrete").y[-1]
+    close(torch.autograd.grad(y, k)[0], -math.exp(-2), 1e-5)
+
+
+@pytest.mark.parametrize("run", [lambda *x, **options: solve(*x, **options).y, odeint])
+def test_auto_gives_up_side_effects_for_a_stiff_model(run):
+    seen = []
+
+    def func(t, y):
+        seen.append(y * 2)
+        return 1e9 * (t.cos() - y)
+
+    with pytest.warns(AccuracyWarning, match="side effects"):
+        close(run(func, scalar(1), SPAN, method="auto")[-1], math.cos(1), 1e-5)

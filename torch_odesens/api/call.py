@@ -16,6 +16,7 @@ from torch import Tensor
 from .. import torch_private as private
 from ..callers import warn
 from ..errors import NotCompilableError
+from ..methods import Auto
 from ..model.lock import building
 from ..runtime.plan import Plan
 from ..runtime.settings import Settings
@@ -92,6 +93,7 @@ class Call:
         needs: what func needs if it is called for real.
         time_dtype: the dtype in which it gets the time.
         first: its real call at the start, if a black box has had one.
+        stays_explicit: "auto" keeps to its explicit method, since func must be called once for each stage.
     """
 
     def __init__(
@@ -141,6 +143,10 @@ class Call:
             self._accept(self._prepare(parts, guessed), jump_t)
         if self.state is not state:
             self.settings = self._settings(self.state)
+        self.stays_explicit = isinstance(self.form, Stagewise) and self._may_stay_explicit()
+        if self.stays_explicit:
+            assert isinstance(self.settings.method, Auto)
+            self.settings = dataclasses.replace(self.settings, method=self.settings.method.explicit)
         self.y0 = self.state.flatten(parts)
 
     @property
@@ -172,8 +178,16 @@ class Call:
 
     def can_backpropagate(self) -> bool:
         """Whether plain autograd through the steps can do all that is asked."""
+        return self._is_plain() and not self.settings.method.stiff
+
+    def _is_plain(self) -> bool:
         plain = len(self.functions.roles) == 1 and self.jumps is None and not self.functions.nonnegative
-        return plain and not self.settings.method.stiff and not private.is_batched(self.t)
+        return plain and not private.is_batched(self.t)
+
+    def _may_stay_explicit(self) -> bool:
+        """Whether "auto" could do all that is asked by its explicit method and plain autograd."""
+        settings = self.settings
+        return isinstance(settings.method, Auto) and not (settings.steady or settings.algebraic) and self._is_plain()
 
     def _prepare(self, parts: list[Tensor], guessed: bool) -> Prepared:
         """func's error may come from our choice of its arguments, so the other choices are tried before it stands."""
@@ -195,7 +209,8 @@ class Call:
     def _prepare_as(self, functions: Functions, parts: list[Tensor]) -> Prepared:
         self.functions, state, options = functions, functions.state, self.options
         free = options.engine != "native" and options.sensitivity in ("auto", "discrete")
-        allow_stagewise = free and not self.front.repeats_steps and self.can_backpropagate()
+        explicit = self.can_backpropagate() or self._may_stay_explicit()
+        allow_stagewise = free and not self.front.repeats_steps and explicit
         self.time_dtype = _time_dtype(self.t, state.real_dtype)
         try:
             start = Start(self.t, parts, self.time_dtype)

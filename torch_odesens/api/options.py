@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import warn
-from ..methods import Tableau, auto_from, find_method
+from ..methods import Auto, Tableau, auto_from, find_method
 from ..runtime.settings import Settings
 from ..tracing.state import State, leaves_of
 from .inputs import as_tensor
@@ -85,6 +85,8 @@ class Options:
                 raise ValueError(
                     f"first_step and max_step are for adaptive methods; {self.method!r} takes only step_size."
                 )
+        if isinstance(method, Auto) and self.sensitivity == "discrete":
+            method = method.explicit
         if method.stiff and self.sensitivity == "discrete":
             raise ValueError(
                 'sensitivity="discrete" needs an explicit method. With this one use "forward" or "adjoint".'

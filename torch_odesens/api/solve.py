@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..autograd.times import shift_outputs, shift_start
+from ..errors import MaxStepsError
 from ..runtime.settings import Settings
 from ..solver.progress import SUMMARY_SIZE
 from ..tracing.stagewise import Stagewise
 from ..tracing.translation import Traced
-from .call import SOLVE, Call, nested
+from .call import SOLVE, Call, Front, nested
 from .dense import NoSteps
 from .events import Event
 from .options import Options
@@ -104,7 +105,21 @@ def solve(
 def solve_with(func: Callable[..., Any], y0: Any, t: Any, options: Options) -> Solution:
     with nested() as swap:
         front = SOLVE._replace(repeats_steps=True) if options.repeats_steps else SOLVE
-        return solution_of(Call(func, y0, t, options, swap, front))
+        return solution_by(lambda front: Call(func, y0, t, options, swap, front), front)
+
+
+def solution_by(make_call: Callable[[Front], Call], front: Front, call: Call | None = None) -> Solution:
+    """If a func with side effects has kept "auto" explicit and proves stiff, they are given up, with a warning."""
+    call = call or make_call(front)
+    try:
+        return solution_of(call)
+    except MaxStepsError:
+        if not call.stays_explicit:
+            raise
+        again = make_call(front._replace(repeats_steps=True))
+        if isinstance(again.form, Stagewise):
+            raise
+    return solution_of(again)
 
 
 def solution_of(call: Call) -> Solution:

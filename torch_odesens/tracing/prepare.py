@@ -6,6 +6,8 @@ A repeated func passes its guards, or is known by the outline of its first call.
 import contextlib
 from dataclasses import replace
 
+import torch
+
 from .. import torch_private as private
 from ..runtime.plan import CACHE
 from .blackbox.black_box import BlackBox
@@ -20,7 +22,8 @@ from .stagewise import Stagewise
 def prepare(functions: Functions, start: Start, allow_stagewise: bool, spares_compiling: bool = False) -> Prepared:
     """Without `allow_stagewise`, only a func that can be run in no other way comes back as `Stagewise`.
 
-    With `spares_compiling`, a network whose shapes keep changing comes back as a black box.
+    With `spares_compiling`, a network whose shapes keep changing comes back as a black box. That depends on the calls
+    before, so it is never done under `torch.use_deterministic_algorithms`.
     """
     code = functions.identity()
     key = code, functions.signature(), start.time_dtype
@@ -30,7 +33,7 @@ def prepare(functions: Functions, start: Start, allow_stagewise: bool, spares_co
         if traced is not None:
             return Prepared(traced, traced.reason, history.needs)
 
-    outlines = Outlines()
+    outlines, spares_compiling = Outlines(), spares_compiling and not torch.are_deterministic_algorithms_enabled()
     if _can_have_outline(functions):
         outlines_key = code, functions.bare, functions.autocast, allow_stagewise, spares_compiling
         outlines = CACHE.get(outlines_key) or outlines

@@ -329,3 +329,26 @@ def test_the_benchmarks_rows_agree_with_torchdiffeq(title, solver, torchs_defaul
         gradients = torch.autograd.grad(loss, sorted(leaves, key=id))
         outcomes.append(torch.cat([x.flatten() for x in gradients]))
     assert (outcomes[0] - outcomes[1]).norm() < (0.1 if "conv" in title else 0.01) * outcomes[0].norm()
+
+
+def test_equal_calls_give_equal_bits_under_deterministic_algorithms(matrix):
+    def run(size):
+        y = odeint(lambda t, y: (y @ matrix).tanh(), torch.ones(size, 12), SPAN)[-1]
+        return torch.cat([y, gradient(y, matrix)])
+
+    torch.use_deterministic_algorithms(True)
+    try:
+        first = [run(size) for size in range(1, 5)][-1]
+        assert all(torch.equal(run(4), first) for _ in range(5))
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"sensitivity": "adjoint"}, "engine native, derivatives by adjoint"), ({"engine": "torch"}, "backpropagation")],
+)
+def test_the_logger_tells_what_ran(options, words, matrix, caplog):
+    with caplog.at_level("DEBUG", "torch_odesens"):
+        odeint(lambda t, y: y @ matrix, torch.ones(2, 12), SPAN, options=options)
+    assert words in caplog.text

@@ -1,5 +1,6 @@
 """torchdiffeq's functions, with its signatures and defaults. `docs/migrating.md` lists the differences."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
 from ..options import Options
 from ..running import tensors_read
-from ..solve import solution_of
+from ..solution import Solution
+from ..solve import solution_by, solution_of
 from . import delegation
 from .direct import direct_states
 from .odeint_options import Request, adjoint_settings, options_for
@@ -25,6 +27,9 @@ HORIZON = 1e30
 MOST_STEPS_TO_AN_EVENT = 100_000
 # torchdiffeq's fixed steps evaluate switches as they are written, and let NaN through.
 _PLAIN_STEPS = {"locate": False, "checks_finite": False}
+
+LOG = logging.getLogger("torch_odesens")
+_ROUTE = "odeint: engine %s, derivatives by %s (%s)"
 
 
 def odeint(
@@ -173,14 +178,22 @@ def _solve(
     if event_fn is not None:
         return _until_event(request, read_times(t), options, front, parameters, event_fn)
     with nested() as swap:
-        call = Call(request.func, request.y0, t, options, swap, front)
+        make_call = lambda front: Call(request.func, request.y0, t, options, swap, front)
+        call = make_call(front)
         if plain_steps and swap is None and rounding_decides(call):
-            states = delegation.take_their_steps(request, call)
+            states, engine = delegation.take_their_steps(request, call), "torchdiffeq"
         else:
-            states = direct_states(call, request.rtol)
+            states, engine = direct_states(call, request.rtol), "torch"
         if states is None:
-            states = solution_of(call).y
+            states = _logged(solution_by(make_call, front, call)).y
+        else:
+            LOG.debug(_ROUTE, engine, "backpropagation", call.reason or "calling func itself is no slower")
     return _as_torchdiffeq_returns(states, request, call, parameters)
+
+
+def _logged(solution: Solution) -> Solution:
+    LOG.debug(_ROUTE, solution.engine, solution.sensitivity, solution.fallback_reason or "func compiles")
+    return solution
 
 
 def _as_torchdiffeq_returns(states: Any, request: Request, call: Call, parameters: Sequence[Tensor]) -> Any:
@@ -221,7 +234,7 @@ def _until_event(
         with nested() as swap:
             span = torch.stack([start, HORIZON * (towards - start).detach().sign()])
             call = Call(request.func, request.y0, span, options, swap, front)
-            solution = solution_of(call)
+            solution = _logged(solution_of(call))
     except SolveError as error:
         if isinstance(error, EventError) or error.t == start:
             raise
