@@ -261,3 +261,10 @@ def test_tight_binding_keeps_to_its_root_where_the_other_comes_close(kd, method)
 def test_a_titration_stays_above_the_pole_beneath_atol():
     func = lambda t, y: [0.01 + 0 * y[0], y[1] + y[0] - 0.1 - 1e-14 / y[1]]
     assert 0 < solve(func, [0.0, 0.1], [0, 20], mass=[1, 0], method="auto").y[-1, 1] < 1e-9
+
+
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+def test_tight_binding_keeps_to_its_root_through_a_wash_out(method):
+    func = lambda t, y: [0 * y[0], (y[0] - y[1]) * (0.9 - y[1]) - 2e-6 * y[1]]
+    wash = Event(time=1, reset=lambda t, y: [0.01 * y[0], y[1]])
+    close(solve(func, [2, 0], [0, 2], mass=[1, 0], events=wash, method=method, rtol=1e-5).y[-1, 1], 0.02, 1e-4)

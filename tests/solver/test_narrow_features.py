@@ -175,3 +175,11 @@ ramp = lambda x: torch.nn.functional.softplus(x, beta=20)
 def test_a_window_on_a_state_and_a_triangle_of_ramps(pulse):
     area = solve(lambda t, y: [1 + 0 * y[0], pulse(t, y[0])], [0.0, 0], [0, 1000], method="auto").y[-1, 1]
     assert area.item() == pytest.approx(1, rel=1e-3)
+
+
+def test_a_step_that_is_taken_back_from_a_pole_does_not_end_just_past_it():
+    def func(t, y):
+        forth, loss = 2e-6 * y[0] / (4e-8 + y[0]) - 1e-5 * y[1], 2.5e-6 * y[1] ** 2 / (0.25 + y[1] ** 2)
+        return [-forth, forth - loss]
+
+    assert abs(solve(func, [2.5, 0], [0, 6.85e9], method="ode15s", rtol=1e-5, atol=1e-8).y[-1, 0]) < 1e-8

@@ -174,7 +174,7 @@ class NewtonConstraints(Constraints):
             if size < 1:
                 break
             previous = size
-        return not self.system.passes_pole(t, start, ARG)
+        return not (self.system.passes_pole(t, start, ARG) or self.system.changes_root(t, t, start, ARG))
 
     def polish(self, x: int, t: float, offset: int) -> None:
         """Full steps with the present matrix, until every row has settled."""

@@ -22,6 +22,8 @@ MOST_ROUGH_DEFECT = 1.0
 MOST_LANDMARKS = 8
 LANDMARK_ROUNDINGS, FARTHEST_FROM_LANDMARK = 1000, 1e-3
 QUICK_SECANTS = 4
+# The next try ends this far along the way to a landmark, since just past a pole an implicit step has another root.
+SHORT_OF_LANDMARK = 0.9
 
 # The rounding in derivatives' slopes is measured this often, and after this many failures in a row.
 NOISE_INTERVAL, NOISE_FAILURES = 32, 2
@@ -193,6 +195,7 @@ class Integrator(Record):
                 # The step ends on it, where the last stage has seen it.
                 break
             if not self.has_small_defect(t):
+                self.control.h *= SHORT_OF_LANDMARK
                 return False
             fraction = self.system.first_landmark(t, step.end, ARG, TRIAL)
         return True
