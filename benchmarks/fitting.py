@@ -1,5 +1,6 @@
 """The choice of `fit`'s optimiser for likelihoods, and the coverage of its profile intervals."""
 
+import contextlib
 import logging
 import time
 import warnings
@@ -43,7 +44,8 @@ def _by_fides(run):
 
     function = lambda z: (run.values(z)[0], run.loss_and_gradient(z, 1)[1])
     options = {"verbose": logging.CRITICAL, "hessian_update": fides.BFGS()}
-    fides.Optimizer(function, run.upper, run.lower, **options).minimize(run.start)
+    with contextlib.suppress(RuntimeError):  # It ends if its own rounding passes a bound. The best point so far stands.
+        fides.Optimizer(function, run.upper, run.lower, **options).minimize(run.start)
 
 
 OPTIMISERS = {

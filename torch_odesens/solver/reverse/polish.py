@@ -81,7 +81,8 @@ class Polisher(Record):
         most = max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * vectors.rtol)
         # The cotangent forgets its own rounding, but the gradient by the inputs sums it up. Where that is zero in
         # truth, it may be off by that share of the size that its tolerance stands for.
-        own = gradients.share(OWN_ROUNDING_ERROR, vectors.size, most / vectors.rtol)
+        # A higher derivative comes after the gradient, which has been judged.
+        own = gradients.share(OWN_ROUNDING_ERROR, vectors.size, most / vectors.rtol) if vectors.rows == 1 else 0.0
         return max(gradients.share(ROUNDING_ERROR, 0, 1.0), own) > most
 
     def effect_on_step(self, integrator: Integrator, cotangent: int) -> None:
