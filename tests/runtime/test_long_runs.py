@@ -130,10 +130,12 @@ def test_memory_is_flat_in_training_even_without_the_cycle_collector():
 
 def test_the_kernel_cache_is_bounded(monkeypatch):
     monkeypatch.setattr(CACHE, "capacity", 4)
+    # Results that other tests have left keep their own.
+    earlier = {id(x): x for x in gc.get_objects() if type(x) is Kernel}
     for size in range(1, 20):
         close(solve(lambda t, y: -y, torch.ones(size), [0, 1], **TIGHT).y[-1], torch.full((size,), -1.0).exp())
     gc.collect()
-    assert sum(type(x) is Kernel for x in gc.get_objects()) <= 8
+    assert sum(type(x) is Kernel and id(x) not in earlier for x in gc.get_objects()) <= 8
 
 
 def slope_at(number):
