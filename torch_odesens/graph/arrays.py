@@ -323,6 +323,11 @@ def split(x: Node, shapes: Sequence[Shape]) -> list[Node]:
     return [gather([x], start + positions(shape)) for start, shape in zip(starts, shapes, strict=False)]
 
 
+def sum_of_entries(x: Node) -> Node:
+    """A scalar."""
+    return split(total(x, range(len(x.shape))), [()])[0]
+
+
 def total(x: Node, axes: Sequence[int]) -> Node:
     """The sum over `axes`, which stay with length one."""
     shape = tuple(1 if axis in axes else n for axis, n in enumerate(x.shape))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DerivativeError
-from ..graph.arrays import concatenate, scatter, split, take, total
+from ..graph.arrays import concatenate, scatter, split, sum_of_entries, take
 from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, less, where
 from ..graph.kinks import JUST_SPENT
@@ -152,7 +152,7 @@ def grazing(model: Model, switches: Switches, algebraic: Sequence[int], sign: in
     y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
     slope, margin, rate = trigger(switches, algebraic if len(algebraic) <= MOST_ALGEBRAIC else ())
     [normal] = vjp([margin], [constant(1)], [state])
-    [uncertainty] = split(total(apply("abs", normal) / scale, [0]), [()])
+    uncertainty = sum_of_entries(apply("abs", normal) / scale)
     earlier = -sign * uncertainty / apply("abs", rate)
     [earlier_rate] = substitute([rate], {TIME: TIME + earlier, state: state + earlier * slope})
     # The margin of a state that has rested on its switch falls to either side.

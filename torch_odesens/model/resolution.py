@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph.arrays import concatenate, split, table, total
+from ..graph.arrays import concatenate, split, sum_of_entries, table
 from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, larger, less, where
 from ..graph.node import Node, ancestors, apply, constant, leaf, substitute
@@ -31,10 +31,6 @@ RUNGS = 8
 DIFFERENCE = 1e-6
 
 
-def _sum(x: Node) -> Node:
-    return split(total(x, range(len(x.shape))), [()])[0]
-
-
 def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign: int) -> Node:
     """How far the state's error can move the margin of `controls.TRIGGER`, if that is at rest; and otherwise zero.
 
@@ -43,10 +39,8 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
     """
     state, elapsed = model.state, leaf((), "control", controls.INTERVAL)
     y, scale = split(state_leaf(2 * state.size), [state.shape] * 2)
-    error, has_slope = (
-        where(less(0, scale), NOISE / scale, -scale),
-        len(algebraic) <= MOST_ALGEBRAIC and not model.calls,
-    )
+    error = where(less(0, scale), NOISE / scale, -scale)
+    has_slope = len(algebraic) <= MOST_ALGEBRAIC and not model.calls
     slope, margin, rate = trigger(switches, algebraic if has_slope else ())
     if model.calls:
         instant = sign * DIFFERENCE * elapsed
@@ -56,17 +50,17 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
         # The surface is crossed for certain if the flow passes through it wherever the errors may put the state on it.
         moving = error if algebraic else where(equal(slope, 0), 0, error)
         normal, change = (vjp([x], [constant(1)], [state])[0] for x in (margin, rate))
-        ratio = _sum(normal * change * moving * moving) / _sum(normal * normal * moving * moving)
+        ratio = sum_of_entries(normal * change * moving * moving) / sum_of_entries(normal * normal * moving * moving)
         ratio = where(less(apply("abs", ratio), math.inf), ratio, 0)
         along = apply("abs", change - ratio * normal) * moving + LEAST_DOUBT * apply("abs", change) * error
-        band, doubt = _sum(apply("abs", normal) * error), _sum(along)
+        band, doubt = sum_of_entries(apply("abs", normal) * error), sum_of_entries(along)
         rate -= ratio * margin
     is_at_rest = apply("le", apply("abs", rate), 2 * doubt + LEAST_DOUBT ** (1 if model.calls else 2) * band / elapsed)
     for power in fractional_powers(switches.rhs):
         # Under a root, the state can truly arrive at no speed, as a tank does.
         base, exponent = switches.at(controls.BEFORE_INSTANT, power.args)
         arrives = less(base, 2 * apply("abs", jvp([base], {state: error})[0])) * less(exponent, 1)
-        is_at_rest *= less(_sum(arrives), 1)
+        is_at_rest *= less(sum_of_entries(arrives), 1)
     return substitute([where(is_at_rest, band, 0)], {state: y})[0]
 
 

@@ -15,6 +15,7 @@ from ..graph.arrays import (
     gather,
     scatter,
     split,
+    sum_of_entries,
     take,
     total,
     transpose,
@@ -110,7 +111,7 @@ def poles_passed(rhs: Node, algebraic: Sequence[int]) -> Node | None:
         return None
     ends = split(state_leaf(2 * state.size), [state.shape] * 2)
     first, second = (substitute([concatenate(denominators)], {state: end})[0] for end in ends)
-    return split(total(less(first * second, 0), [0]), [()])[0]
+    return sum_of_entries(less(first * second, 0))
 
 
 def folds_passed(rhs: Node, algebraic: Sequence[int]) -> Node | None:
@@ -128,4 +129,4 @@ def folds_passed(rhs: Node, algebraic: Sequence[int]) -> Node | None:
     [inverse] = substitute([dae.inverse], {state: first, TIME: TIME - leaf((), "control", controls.INTERVAL)})
     [jacobian] = substitute([dae.jacobian], {state: second})
     diagonal = total(inverse * transpose(jacobian), [1])
-    return split(total(less(diagonal, 0), range(len(diagonal.shape))), [()])[0]
+    return sum_of_entries(less(diagonal, 0))
