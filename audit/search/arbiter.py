@@ -2,7 +2,8 @@
 
 CasADi evaluates the formulas and their Jacobian. A DAE becomes an ODE by differentiating its constraints, which keeps
 it on its branch. Derivatives are differences of fourth order between copies of the model with shifted constants. The
-copies are solved as one system, so that they share their steps and most of their error cancels.
+copies are solved as one system, so that they share their steps and most of their error cancels. To show what step
+control makes of derivatives at a loose tolerance, a model without triggers can have its tangents solved instead.
 """
 
 import math
@@ -22,6 +23,7 @@ from .model import Array, Model
 
 SHIFTS = (0, -2, -1, 1, 2)
 STENCILS = np.array([[12, 0, 0, 0, 0], [0, 1, -8, 8, -1], [-30, -1, 16, 16, -1]]) / 12
+FOURTH_DIFFERENCE = np.array([6, 1, -4, -4, 1])
 # For each method, about a second's worth.
 MOST_STEPS = {LSODA: 50_000, BDF: 6_000, Radau: 3_000}
 
@@ -43,6 +45,7 @@ class Effort:
         infinity: the time that stands for it, as a multiple of `Model.settled`.
         methods: each is tried if those before it fail.
         is_careless: once in each decade of time, states beneath atol are set to -atol, as a solver may leave them.
+        by_tangents: solve the equations of the derivatives, in place of copies.
     """
 
     rtol: float
@@ -51,20 +54,28 @@ class Effort:
     infinity: float = 1
     methods: tuple[type[OdeSolver], ...] = (LSODA, BDF)
     is_careless: bool = False
+    by_tangents: bool = False
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The states and their derivatives along `Model.direction` as [order + 1, T, M], and each state's peak as [M]."""
+    """What the arbiter found.
+
+    Attributes:
+        derivatives: the states and their derivatives along `Model.direction`, as [order + 1, T, M].
+        peaks: of each state, as [M].
+        roughness: like `derivatives`, how wrong they may be if the copies straddle a kink.
+    """
 
     derivatives: Array
     peaks: Array
+    roughness: Array
 
 
 def arbitrate(model: Model, order: int, effort: Effort) -> Answer:
     """Solves for derivatives up to `order`, or raises `ArbiterError`."""
-    shifts = SHIFTS if order else SHIFTS[:1]
-    copies = _Copies(model, [effort.shift * shift for shift in shifts])
+    shifts = SHIFTS if order and not effort.by_tangents else SHIFTS[:1]
+    copies = _Copies(model, [effort.shift * shift for shift in shifts], order if effort.by_tangents else 0)
     for method in effort.methods:
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -72,9 +83,12 @@ def arbitrate(model: Model, order: int, effort: Effort) -> Answer:
         except (ArbiterError, ValueError, np.linalg.LinAlgError) as error:
             failure = error
             continue
-        states = states.reshape(len(model.times), len(shifts), -1)
-        weights = [STENCILS[k, : len(shifts)] / effort.shift**k for k in range(order + 1)]
-        return Answer(np.einsum("kc,tcm->ktm", weights, states), peaks[: len(model.states)])
+        states, peaks = states.reshape(len(model.times), copies.count, -1), peaks[: len(model.states)]
+        if len(shifts) == 1:
+            return Answer(states.swapaxes(0, 1), peaks, 0 * states.swapaxes(0, 1))
+        scales = effort.shift ** -np.arange(order + 1.0)[:, None]
+        roughness = np.einsum("kc,tcm->ktm", scales * FOURTH_DIFFERENCE, states)
+        return Answer(np.einsum("kc,tcm->ktm", scales * STENCILS[: order + 1], states), peaks, abs(roughness))
     raise ArbiterError(str(failure))
 
 
@@ -98,6 +112,8 @@ FUNCTIONS = {
 class _Copies:
     """The equations of all copies, as functions of the time and of their joined states.
 
+    With an `order`, there is one copy, and its derivatives by its shift take the places of others.
+
     Attributes:
         slope, jacobian: of the ODE.
         invariants, gradients: M y for the differential rows and the constraints for the others, and their Jacobian.
@@ -105,12 +121,13 @@ class _Copies:
         margins: for each of `triggers`, a value that turns positive when it fires, or 0 if it is timed.
     """
 
-    def __init__(self, model: Model, shifts: list[float]) -> None:
-        self.model, self.count = model, len(shifts)
+    def __init__(self, model: Model, shifts: list[float], order: int) -> None:
+        self.model, self.count = model, len(shifts) + order
         self._t, self._y = SX.sym("t"), SX.sym("y", self.count * len(model.states))
         self.triggers, self.resets = model.triggers * self.count, []
         starts, slopes, invariants, margins = [], [], [], []
-        for shift, y in zip(shifts, casadi.vertsplit(self._y, len(model.states)), strict=True):
+        parts, change = casadi.vertsplit(self._y, len(model.states)), SX.sym("change")
+        for shift, y in zip([change] if order else shifts, parts, strict=False):
             scope = {**FUNCTIONS, **model.constants, **dict(zip(model.names, casadi.vertsplit(y), strict=True))}
             scope |= {name: model.constants[name] * (1 + shift * share) for name, share in model.direction().items()}
             value = lambda formula, scope=scope: eval(model.inline(formula), {**scope, "t": self._t})
@@ -126,7 +143,12 @@ class _Copies:
                 margins.append(trigger.direction * value(trigger.function or "0"))
                 after = casadi.vertcat(*(value(trigger.resets.get(name, name)) for name in model.names))
                 self.resets.append(self._compile(casadi.substitute(self._y, y, after)))
-        self.start = np.array(starts, dtype=float)
+        starts, joined = [casadi.vertcat(SX(0, 1), *starts)], casadi.vertcat(change, *parts[:order])
+        for equations in (starts, slopes, invariants) if order else ():
+            for _ in range(order):
+                equations.append(casadi.jtimes(equations[-1], joined, casadi.vertcat(1, *parts[1:])))
+            equations[:] = casadi.substitute(equations, [change], [SX(0)])
+        self.start = np.array(casadi.evalf(casadi.vertcat(*starts))).ravel()
         self.is_timed = np.array([bool(trigger.times) for trigger in self.triggers], dtype=bool)
         self.margins = self._compile(casadi.vertcat(SX(0, 1), *margins))
         self.slope, self.jacobian = self._with_jacobian(casadi.vertcat(*slopes))

@@ -287,6 +287,8 @@ def tiny_threshold(s: Sketch) -> None:
 
 def offset(s: Sketch) -> None:
     """A state drifts far from zero, as a clock or a pressure does, and passes a level about a tolerance away."""
+    if s.precision is Precision.SINGLE:
+        return  # The level would be a few roundings away.
     start = typed(s.unit * s.draw.choice([1e4, 1e5]))
     x, level = s.state(str(start), size=start), s.level(0.1, 1)
     s.term("offset", f"{s.rate(1, 10)} * {s.unit}", (x, 1))

@@ -8,9 +8,9 @@ magnitude at the outputs, and at least that of what it is a derivative of. The t
 
 **A silent miss** is an unwarned error above `BOUND` tolerances that is also `MARGIN` times both
 
-- the difference between the arbiter's answers at two tight settings, and
-- the error of the arbiter's values at the trial's own tolerance, where it is careless of states beneath atol. For
-  each order of derivative, that is the worst state's error times `DERIVATIVE_LOSS`.
+- the arbiter's own doubt: the difference between its answers at two tight settings, and their roughness, and
+- the arbiter's error at the trial's own tolerance, where it is careless of states beneath atol. For a derivative, that
+  is the error of its tangents, or the worst state's error times `DERIVATIVE_LOSS` for each order if that is more.
 
 Any other error above the bound is **undecided**, and so is a model that the arbiter cannot solve. An exception is a
 **failure** if another method or rule succeeds, and a **refusal** if none does. A warning on a result that is within
@@ -180,7 +180,19 @@ class _Comparison:
         if tighter is None or amplified is None:
             return math.inf
         own = self._errors(order, self._select(order, tighter.derivatives[order]))
-        return np.maximum(own, amplified if order == 0 else amplified.max() * DERIVATIVE_LOSS**order)
+        if order == 0:
+            return np.maximum(own, amplified)
+        rough = self._errors(order, self._select(order, self.tight.derivatives[order] + tighter.roughness[order]))
+        return np.maximum.reduce([own, rough, self._tangent_errors(order)]).clip(amplified.max() * DERIVATIVE_LOSS**order)
+
+    def _tangent_errors(self, order: int) -> Array:
+        """Of the derivative at the trial's tolerance, as `_careless_errors` chooses. The tangents have no jumps."""
+        errors = [np.zeros(len(self.columns))]
+        for method in () if self.model.triggers else (BDF, LSODA):
+            answer = self.answer(Effort(self.trial.rtol, self.trial.atol, methods=(method,), by_tangents=True))
+            if answer is not None:
+                errors.append(self._errors(order, self._select(order, answer.derivatives[order])))
+        return max((x for x in errors if x.max() * self.trial.rtol < WHOLLY_WRONG), key=np.max)
 
     def _is_solvable(self) -> bool:
         """Whether the arbiter is sure of the values, and also gets through at the trial's tolerance."""

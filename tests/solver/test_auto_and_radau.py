@@ -85,3 +85,21 @@ def test_auto_stays_explicit_where_no_jacobian_fits():
 def test_the_stiffness_error_points_to_auto():
     with pytest.raises(StiffnessError, match='method="auto"'):
         solve(robertson, [1, 0, 0], [0, 4e10], args=(RATES,))
+
+
+def test_radau_leaves_a_closed_gate_beside_the_root_of_a_state_that_rests():
+    def func(t, y):
+        flow = 200 * torch.sigmoid((80_000 - t) / 223.646) * (y[2] - y[0])
+        return [flow - 2e-5 * y[0] / (2e-7 + y[0]), -1e-5 * y[1].clamp(min=0) ** 0.5, -flow]
+
+    slope = lambda t, y: torch.stack(func(torch.tensor(t), torch.tensor(y))).numpy()
+    closed = solve_ivp(slope, [0, 1e5], [2.0, 0, 0.3], "LSODA", rtol=1e-10, atol=1e-13).y[2, -1]
+    close(solve(func, [2.0, 0, 0.3], [0, 3e16], method="radau").y[-1, 2], closed, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["radau", "ode15s"])
+def test_pulses_refill_a_tank_that_is_far_beneath_atol(method):
+    func = lambda t, y: 2500 * torch.exp(-(1 + torch.cos(1256.64 * t)) / 0.0016) - 200 * y.clamp(min=0) ** 0.5
+    slope = lambda t, y: func(torch.tensor(t), torch.tensor(y)).numpy()
+    want = solve_ivp(slope, [0.03, 0.03425], [0.0], rtol=1e-9, atol=1e-12, first_step=1e-5, max_step=1e-5).y[0, -1]
+    close(solve(func, 2.0, [0, 0.03425], method=method, rtol=1e-7, atol=1e-10).y[-1], want, 1e-5)

@@ -90,7 +90,8 @@ class System(Keeper):
         self.event_rules = np.repeat(np.array(rules, dtype=np.int64).reshape(-1, 5), sizes, axis=0)
         self.risky = self.switches.rhs.risky
         self.releasable = self.switches.first_event > 0 and self.risky
-        self.has_powers = self.switches.count > 0 and bool(fractional_powers(self.switches.rhs))
+        powers = fractional_powers(self.switches.rhs)
+        self.has_powers, self.has_roots = self.switches.count > 0 and bool(powers), any(x.from_state for x in powers)
         self.poles = poles_passed(self.switches.rhs, algebraic)
         self.folds = None if model.calls else folds_passed(self.switches.rhs, algebraic)
         self.landmark = first_landmark(self.switches.rhs)

@@ -129,7 +129,7 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system = ForwardSystem(vectors, programs, batch, model.sign)
     system.reads_time, system.can_release = model.reads_time, model.releasable
     system.depth, system.has_plain_slope = order, staggers
-    system.has_powers, system.has_folds = model.has_powers, model.folds is not None
+    system.has_powers, system.has_roots, system.has_folds = model.has_powers, model.has_roots, model.folds is not None
     system.has_poles, system.has_landmarks = model.poles is not None, model.landmark is not None
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()

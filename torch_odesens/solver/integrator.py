@@ -8,9 +8,9 @@ from .control import Controller
 from .linear import LinearSolver
 from .progress import EPSILON, NON_FINITE, OVERFLOW, RUNNING, STEP_TOO_SMALL, TOO_MANY_STEPS, Clock, Progress
 from .records import Record
-from .steppers.contract import Step, Stepper
+from .steppers.contract import RUNGE_KUTTA, Step, Stepper
 from .system import System
-from .vectors import ARG, ATOL, EXTRA, FLOOR, GOLDEN, SPARE, STATE, TRIAL, Vectors
+from .vectors import ARG, ATOL, ERROR, EXTRA, FLOOR, GOLDEN, SPARE, STATE, TRIAL, Vectors
 
 # An error estimate below this may be small by coincidence: its stages alias a forcing, or hit a zero of its formula.
 LEAST_TRUSTED = 1e-3
@@ -18,6 +18,8 @@ LEAST_TRUSTED = 1e-3
 MOST_DEFECT = 20.0
 # Where the solution has too few derivatives for the estimate to hold, the defect itself is about the error.
 MOST_ROUGH_DEFECT = 1.0
+# A push of one tolerance may happen to change a defect by this much less than the error of one does.
+MOST_PUSHES = 10.0
 # A step is tested at this many landmarks, which is two periods of a wave.
 MOST_LANDMARKS = 8
 LANDMARK_ROUNDINGS, FARTHEST_FROM_LANDMARK = 1000, 1e-3
@@ -175,7 +177,7 @@ class Integrator(Record):
                 t = self.system.next_output(t)
         if self.system.is_rough() and not self.has_defect_within(step.start + GOLDEN * step.span, MOST_ROUGH_DEFECT):
             return False
-        if min(control.error, earlier_error) >= LEAST_TRUSTED:
+        if min(control.error, earlier_error) >= LEAST_TRUSTED and not self.may_overdamp():
             return True
         if self.system.reads_time and not self.has_small_defect(step.start + (1 - GOLDEN) ** 2 * step.span):
             return False
@@ -232,12 +234,31 @@ class Integrator(Record):
         self.system.slope(t, ARG, SPARE)
         self.interpolate(t, EXTRA, vectors.rows, True)
         vectors.residual(SPARE, 1.0, 1.0, EXTRA, vectors.rows)
+        if self.may_overdamp():
+            vectors.copy(ERROR, SPARE)
         self.stepper.damp(SPARE)
         # The interpolant may leave func's domain where the solution does not, so NaN proves nothing.
-        if not most < vectors.norm(SPARE) < math.inf:
+        if not (most < vectors.norm(SPARE) < math.inf or (self.may_overdamp() and self.outlasts_pushes(t))):
             return True
         self.take_back(min(t - step.start, 0.5 * step.span))
         return False
+
+    def may_overdamp(self) -> bool:
+        """Beside the zero of a root, Newton's matrix is far steeper than func is over one tolerance."""
+        return self.system.has_roots and self.step.stepper != RUNGE_KUTTA
+
+    def outlasts_pushes(self, t: float) -> bool:
+        """Whether the undamped defect in ERROR is more than an error in ARG explains. EXTRA is the slope of ARG."""
+        vectors, most = self.vectors, MOST_PUSHES * MOST_DEFECT / self.step.span
+        if not vectors.worst_state(ERROR) > most:
+            return False
+        vectors.push(SPARE, ERROR, ARG)
+        vectors.axpby(ARG, 1.0, ARG, 1.0, SPARE)
+        self.system.plain_slope(t, ARG, SPARE)
+        vectors.residual(SPARE, 1.0, 1.0, EXTRA, 1)
+        vectors.axpby(SPARE, 1.0, SPARE, -1.0, ERROR)
+        vectors.discount(ERROR, SPARE, MOST_PUSHES * MOST_DEFECT)
+        return vectors.worst_state(SPARE) < math.inf and vectors.worst_state(ERROR) > most
 
     def take_back(self, h: float) -> None:
         """The last step, in favour of one of that length."""

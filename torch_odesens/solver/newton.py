@@ -18,8 +18,6 @@ SLOWEST_RATE = 0.9
 NEGLIGIBLE_LEFTOVER = 0.01
 # A mode that keeps this share of its error has corrections that are too small by half or more.
 FROZEN_RATE = 0.5
-# A push is at least this many roundings of the state.
-LEAST_PUSH = 1000
 # A correction of this many roundings is as small as it can be.
 ROUNDINGS = 4
 
@@ -90,14 +88,16 @@ class Newton(Record):
             push: holds the undamped residual, whose signs the error gets. It is overwritten, as are ARG and ERROR.
         """
         vectors = self.vectors
-        size = max(1.0, LEAST_PUSH * vectors.resolution / vectors.rtol)
-        vectors.push(push, push, size)
+        vectors.push(push, push, at.state)
+        size = vectors.push_size()
         first = self.iterate_error(at, origin, push, c) / size
         self.rate = first if first < 1 else 1.0
         if not NEGLIGIBLE_LEFTOVER < first < math.inf:
             return False
         vectors.axpby(push, 1 / first, push, 0.0, push)
         second = self.iterate_error(at, origin, push, c) / size
+        if not second < math.inf:
+            return first > FROZEN_RATE
         return second > FROZEN_RATE or first * second > FROZEN_RATE**2
 
     def iterate_error(self, at: Point, origin: Point, error: int, c: float) -> float:

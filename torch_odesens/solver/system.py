@@ -20,6 +20,7 @@ class System(Record):
 
     reads_time: bool
     has_landmarks: bool  # see `model.landmarks`
+    has_roots: bool  # fractional powers of the state
     blur: float  # while noise is measured: the relative uncertainty of any solution that the slope follows
     depth: int  # the longest chain of derivatives in a vector, each of which depends on the one before
     has_plain_slope: bool  # the first row can be had for less than all

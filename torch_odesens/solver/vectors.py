@@ -21,6 +21,8 @@ LAST_LOOK, LAST_STEP, WINDOW_START, REST = range(11, 15)  # states on the way to
 OWN = 15  # the first of the stepper's own
 STORED = 100  # the first of the trajectory's
 MOST_WEIGHTS = 32
+# A push is at least this many roundings of the state.
+LEAST_PUSH = 1000
 
 # The fractional parts of its multiples are as irregular as numbers can be.
 GOLDEN = 0.6180339887498949
@@ -146,8 +148,16 @@ class Vectors(FusedPasses):
         """
 
     @abstractmethod
-    def push(self, out: int, x: int, tolerances: float) -> None:
-        """out = u tolerances / SCALE in the states of the first row, else zero. u has the sign of x if that has one."""
+    def push(self, out: int, residual: int, state: int) -> None:
+        """out = u `push_size` / SCALE in the states of the first row, else zero, for u as in `jiggle`.
+
+        u has the residual's sign, if that has one. As func's domain may end at zero, no state is pushed across it, nor
+        off it if it has no residual.
+        """
+
+    def push_size(self) -> float:
+        """In tolerances."""
+        return max(1.0, LEAST_PUSH * self.resolution / self.rtol)
 
     @abstractmethod
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:

@@ -138,10 +138,12 @@ class TorchVectors(Vectors):
             reach = reach + (absolute.minimum(self.held[x].abs()) if relative else absolute)
         self.held[out] = torch.addcmul(self.held[x], self.irregular, reach)
 
-    def push(self, out: int, x: int, tolerances: float) -> None:
-        shares = torch.where(self.irregular * self.held[x] < 0, -self.irregular, self.irregular)
+    def push(self, out: int, residual: int, state: int) -> None:
+        signs, y, pushes = self.held[residual], self.held[state], self.irregular * self.push_size() / self.held[SCALE]
+        pushes = torch.where(pushes.sign() * signs < 0, -pushes, pushes)
+        pushes = torch.where((y < 0) != (y + pushes < 0), -pushes, pushes).masked_fill_((y == 0) & (signs == 0), 0)
         self.held[out] = self.zeros.clone()
-        self.held[out][0, : self.size] = (shares * tolerances / self.held[SCALE])[0, : self.size]
+        self.held[out][0, : self.size] = pushes[0, : self.size]
 
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:
         extra = (factor * self.held[noise].abs()).nan_to_num_(0, 0)
