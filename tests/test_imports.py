@@ -7,7 +7,23 @@ import importlib.util
 from problems import ROOT
 
 # Each may import those after it. The modules at the top of the package come last, and import no layer.
-LAYERS = ["fitting", "api", "autograd", "tracing", "runtime", "backends", "solver", "model", "graph", "methods"]
+LAYERS = [
+    "fitting",
+    "api",
+    "eager",
+    "autograd",
+    "preparing",
+    "calling",
+    "tracing",
+    "functions",
+    "control",
+    "runtime",
+    "backends",
+    "solver",
+    "model",
+    "graph",
+    "methods",
+]
 PACKAGE = "torch_odesens"
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -56,9 +72,8 @@ def test_no_layer_imports_one_above_it():
     assert [f"{module} imports {target}" for module, target in imports() if depth(target) < depth(module)] == []
 
 
-def test_the_modules_below_the_layers_have_no_cycle():
+def test_no_files_import_each_other_in_a_circle():
     order = graphlib.TopologicalSorter()
     for module, target in imports():
-        if depth(module) == len(LAYERS):
-            order.add(module, target)
+        order.add(module, target)
     assert f"{PACKAGE}.errors" in order.static_order()

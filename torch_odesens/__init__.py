@@ -1,8 +1,8 @@
 """ODE solvers for PyTorch whose derivatives of any order are right to the tolerance asked, at compiled speed."""
 
-from .api.compat.dense import odeint_dense
 from .api.compat.matlab import ode15s, ode23, ode45
 from .api.compat.odeint import odeint, odeint_adjoint, odeint_event
+from .api.compat.odeint_dense import odeint_dense
 from .api.events import Event
 from .api.flow import ODEFlow
 from .api.interpolant import interpolant

@@ -56,6 +56,15 @@ def allows_saved_tensor_hooks() -> bool:
     return torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
 
 
+def is_being_recorded() -> bool:
+    """Whether `torch.jit.trace`, `make_fx` or `torch.export` is making a graph of the operators."""
+    if torch._C._get_tracing_state() is not None:
+        return True
+    # Those two make themselves known by a function mode too, which is much quicker to ask for.
+    recorder = torch._C._len_torch_function_stack() and sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return bool(recorder and recorder.get_proxy_mode() is not None)
+
+
 def has_hooks(x: Tensor) -> bool:
     """Whether `register_hook` has given it any."""
     return bool(x._backward_hooks)

@@ -183,7 +183,9 @@ class _Comparison:
         if order == 0:
             return np.maximum(own, amplified)
         rough = self._errors(order, self._select(order, self.tight.derivatives[order] + tighter.roughness[order]))
-        return np.maximum.reduce([own, rough, self._tangent_errors(order)]).clip(amplified.max() * DERIVATIVE_LOSS**order)
+        return np.maximum.reduce([own, rough, self._tangent_errors(order)]).clip(
+            amplified.max() * DERIVATIVE_LOSS**order
+        )
 
     def _tangent_errors(self, order: int) -> Array:
         """Of the derivative at the trial's tolerance, as `_careless_errors` chooses. The tangents have no jumps."""

@@ -1,6 +1,7 @@
 """Every way to ask torch for a derivative, against a closed form."""
 
 import itertools
+import math
 
 import pytest
 import torch
@@ -9,7 +10,6 @@ from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, jacrev, jvp, vmap
 
 from torch_odesens import sensitivities, solve
-from torch_odesens.autograd.forward_rule import Derivative
 
 T = tensor(0, 0.4, 1)
 X = tensor(0.5, 1.5, 1.2, 3)
@@ -104,11 +104,20 @@ def test_the_value_does_not_depend_on_the_gradient(rule, engine):
     assert torch.equal(run(X), run(X.clone().requires_grad_()))
 
 
-def test_each_order_is_solved_once(monkeypatch):
-    orders, solved = [], Derivative._solve
-    monkeypatch.setattr(Derivative, "_solve", lambda self, x, k, by: orders.append(k) or solved(self, x, k, by))
-    functional.hessian(losses()[0], X)
-    assert orders == [0, 1, 2]
+def test_the_rows_of_a_hessian_share_one_solve():
+    calls = []
+
+    def func(t, y, p):
+        calls.append(1)
+        return -p * y if t >= 0 else y
+
+    x = torch.full((3,), 0.5, requires_grad=True)
+    loss = solve(func, torch.ones(3), [0, 1], args=(x,), sensitivity="forward").y.square().sum()
+    (gradient,) = torch.autograd.grad(loss, x, create_graph=True)
+    torch.autograd.grad(gradient[0], x, retain_graph=True)
+    calls.clear()
+    close(torch.autograd.grad(gradient[1], x)[0], torch.tensor([0, 4 / math.e, 0]), 1e-4)
+    assert not calls
 
 
 def test_only_the_wanted_columns_are_integrated():

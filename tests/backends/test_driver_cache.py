@@ -8,11 +8,10 @@ import pytest
 from problems import run_python
 
 from torch_odesens import solve
-from torch_odesens.backends.llvm import library, vectors
-from torch_odesens.backends.llvm.fingerprint import fingerprint
+from torch_odesens.backends.llvm import availability, library, vectors
 from torch_odesens.backends.llvm.layout import fields_of
+from torch_odesens.backends.llvm.library import fingerprint
 from torch_odesens.backends.llvm.vectors import NativeVectors
-from torch_odesens.runtime import availability
 from torch_odesens.solver import control, integrator
 from torch_odesens.solver.forward import ForwardSolve
 from torch_odesens.solver.progress import Clock

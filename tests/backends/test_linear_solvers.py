@@ -14,6 +14,7 @@ from torch_odesens.backends.llvm.linear.jacobian import Jacobian
 from torch_odesens.backends.llvm.mirror import Mirror
 from torch_odesens.backends.llvm.programs import NativePrograms
 from torch_odesens.backends.llvm.vectors import NativeVectors
+from torch_odesens.model.tangents import tangents_for
 from torch_odesens.solver.linear import LinearSolver
 
 EXTRA_WIDTH = 3
@@ -46,7 +47,7 @@ class Bench:
         self.vectors = vectors = NativeVectors(2, rows, size, size + EXTRA_WIDTH)
         if differential is not None:
             vectors.has_algebraic, vectors.differential = True, differential
-        programs = NativePrograms({}, NativeBatch(vectors), 1)
+        programs = NativePrograms({}, NativeBatch(vectors, tangents_for(0, 0), 0), 1)
 
         def jacobian(colours):
             made = Jacobian(programs, None, colours, transposed)

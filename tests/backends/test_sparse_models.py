@@ -14,7 +14,7 @@ from torch_odesens import MemoryLimitError, solve
 from torch_odesens.backends import superlu
 from torch_odesens.backends.llvm.backend import NativeBackend
 from torch_odesens.backends.llvm.linear import choice
-from torch_odesens.backends.llvm.linear.callback import Callback
+from torch_odesens.backends.llvm.linear.sparse import Callback
 from torch_odesens.backends.torch.backend import TorchBackend
 
 SIDE = 14

@@ -102,7 +102,7 @@ def test_reaction_diffusion(rule):
 
 
 def test_the_band_is_found_behind_the_order_of_the_states():
-    model = Call(brusselator, torch.ones(400), [0, 1], Options(args=(tensor(0.02, 3),))).plan.model
+    model = Call(brusselator, torch.ones(400), [0, 1], Options(args=(tensor(0.02, 3),))).form.plan.model
     band = find_band(model.rhs, model.state)
     assert max(band.lower, band.upper) <= 6
 

@@ -7,7 +7,7 @@ import torch
 from problems import close, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import Event, SolveError, StiffnessError, solve
+from torch_odesens import Event, SolveError, solve
 
 FOREVER = [0, math.inf]
 stiff_methods = pytest.mark.parametrize("method", ["ode15s", "radau", "auto"])
@@ -69,12 +69,12 @@ def test_a_rate_has_no_bearing_on_where_diffusion_ends(method):
     assert abs(jacobian(ours, scalar(0.1))) < 1e-6
 
 
-def test_rounding_that_is_amplified_for_1e15_time_constants_is_refused():
+def test_rounding_that_is_amplified_for_1e15_time_constants_is_left_to_the_forward_rule():
     ours = lambda x: solve(
         lambda t, u: u.flip(0) - u, [100, 20], [0, 3600], mass=x, method="radau", sensitivity="adjoint"
     )
-    with pytest.raises(StiffnessError, match='sensitivity="forward"'):
-        jacobian(lambda x: ours(x).y[-1, 0], tensor(1e-12, 1e-11))
+    x = tensor(1e-12, 1e-11)
+    close(jacobian(lambda x: ours(x).y[-1, 0], x), jacobian(lambda x: (100 * x[0] + 20 * x[1]) / x.sum(), x), 1e-4)
 
 
 def test_an_adjoint_that_does_not_settle_points_to_the_forward_rule():
@@ -160,7 +160,7 @@ def test_the_adjoint_through_a_stiff_contact(k, dtype):
     assert jacobian(end, torch.tensor([1, -1], dtype=dtype))[0].item() == pytest.approx(-1, rel=2e-3)
 
 
-def test_a_cotangent_that_outgrows_its_own_differences_is_refused():
+def test_a_cotangent_that_outgrows_its_own_differences_is_left_to_the_forward_rule():
     def area(k, end):
         flux = lambda y: 4 * y[0] * y[1] - k * y[2]
         func, options = lambda t, y: [-flux(y), -flux(y), flux(y), y[2]], {"method": "radau", "atol": 1e-4}
@@ -168,6 +168,5 @@ def test_a_cotangent_that_outgrows_its_own_differences_is_refused():
 
     total = lambda k: 3e4 + k / 4
     bound = lambda k: (total(k) - (total(k) ** 2 - 8e8).sqrt()) / 2
-    close(jacobian(lambda k: area(k, 1e3), scalar(2e5)), jacobian(bound, scalar(2e5)), 1e-4)
-    with pytest.raises(StiffnessError, match="forward"):
-        jacobian(lambda k: area(k, 3e11), scalar(2e5))
+    for end in 1e3, 3e11:
+        close(jacobian(lambda k: area(k, end), scalar(2e5)), jacobian(bound, scalar(2e5)), 1e-4)  # noqa: B023

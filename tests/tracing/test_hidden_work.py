@@ -10,7 +10,7 @@ from torch.autograd import Variable
 from torch.func import grad, vmap
 
 from torch_odesens import odeint, solve
-from torch_odesens.tracing import examination
+from torch_odesens.preparing import examination
 
 HAS_JIT = hasattr(torch.jit, "trace")
 KNOTS = np.array([0.0, 1, 2, 3])

@@ -6,8 +6,8 @@ import torch
 from problems import PAPER_T, PAPER_X, TIGHT, close, lotka_volterra, scalar, tensor
 
 from torch_odesens import SolveError, sensitivities, solve
+from torch_odesens.preparing import examination
 from torch_odesens.runtime.plan import CACHE
-from torch_odesens.tracing import examination
 
 SCRIPTED = []
 if hasattr(torch.jit, "trace"):

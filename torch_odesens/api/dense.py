@@ -11,10 +11,10 @@ from torch import Tensor
 from .. import torch_private as private
 from ..autograd.dense_rule import Sampled
 from ..autograd.function import compute
+from ..autograd.instance import Instance
 from ..autograd.times import shift_outputs, shift_start
-from ..runtime.problem import Problem
-from ..runtime.stored_steps import StoredSteps
-from ..tracing.state import State
+from ..devices import HOST, move
+from ..functions.state import State
 from .inputs import as_tensor, read_times
 from .mass import Mass
 
@@ -57,8 +57,7 @@ class DenseOutput:
     """A solve that can be read at any time. Outside `vmap`, each tensor of the snapshot has the batch's axes first."""
 
     snapshot: Snapshot
-    problem: Problem
-    stored: StoredSteps
+    instance: Instance
     state: State
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
@@ -81,19 +80,18 @@ class DenseOutput:
         return self.state.build([part.reshape(shape + part.shape[1:]) for part in self.state.split(states)])
 
     def _states(self, times: Tensor) -> Tensor:
-        """The solver's, as [len(times), size]."""
-        snapshot, problem = self.snapshot, self.problem
-        outputs = snapshot.times[: problem.time_count]
-        fixed = times.detach().cpu().double()
+        """The solver's, as [len(times), size]. The times are on the host."""
+        snapshot = self.snapshot
+        outputs, fixed = snapshot.times[: self.instance.problem.time_count], times.detach().double()
         for end in outputs[0], outputs[-1]:
-            fixed = torch.where(_coincide(times.detach().cpu(), end.cpu()), end.cpu().double(), fixed)
+            fixed = torch.where(_coincide(times.detach(), end), end.double(), fixed)
         if not len(times):
             return snapshot.y0.new_zeros(0, self.state.size)
         # A solve for the derivative may find an event a little earlier or later, so the event's own state is used.
-        event_t = snapshot.events[:, 0].detach().cpu()
-        matches = _coincide(times.detach().cpu()[:, None], event_t) & (fixed != outputs[0].cpu())[:, None]
+        event_t = move(snapshot.events[:, 0].detach(), HOST)
+        matches = _coincide(times.detach()[:, None], event_t) & (fixed != outputs[0])[:, None]
         on_event = matches.any(1)
-        states = self._sampled(torch.where(on_event, outputs[0].cpu(), fixed))
+        states = self._sampled(torch.where(on_event, outputs[0], fixed))
         with private.outside_transforms():
             some_on_event = bool(private.plain_values(on_event).any())
         if some_on_event:
@@ -102,24 +100,25 @@ class DenseOutput:
         missing = states.detach().isnan()
         if private.is_differentiated(times):
             present = torch.where(missing, snapshot.y0.detach().reshape(-1).nan_to_num(), states)
-            moving = fixed.to(times.device) + (times - times.detach()).nan_to_num()
+            moving = fixed + (times - times.detach()).nan_to_num()
             ends = outputs.to(moving)
             padded = torch.cat([present[:1], present, present[:1]]), torch.cat([ends[:1], moving, ends[-1:]])
-            states = shift_outputs(problem, *padded, snapshot.inputs)[1:-1]
+            states = shift_outputs(self.instance, *padded, snapshot.inputs)[1:-1]
         # What does not exist takes no cotangent.
         return states.masked_fill(missing, math.nan)
 
     def _sampled(self, times: Tensor) -> Tensor:
         """A solve for the derivative keeps the first solve's outputs too, which may have revealed a pulse."""
-        snapshot, count = self.snapshot, self.problem.time_count
-        outputs, stops = snapshot.times.cpu().double().tensor_split([count])
+        snapshot, count = self.snapshot, self.instance.problem.time_count
+        outputs, stops = snapshot.times.double().tensor_split([count])
         merged = torch.cat([outputs, times])
         order = torch.where(outputs[-1] < outputs[0], -merged, merged).argsort(stable=True)
-        settings = dataclasses.replace(self.problem.settings, dense_output=False)
-        problem = dataclasses.replace(self.problem, settings=settings, time_count=len(merged), keeps_steps=False)
+        settings, stored = self.instance.problem.settings._replace(dense_output=False), self.instance.stored
+        instance = self.instance.changed(settings=settings, time_count=len(merged))
+        assert stored is not None
         asked = (order >= count).double()
         tensors = [snapshot.y0, *snapshot.inputs, torch.cat([merged[order], stops]), snapshot.member, asked]
-        states = compute(Sampled(problem, (False,) * len(tensors), self.stored), tensors)[0]
+        states = compute(Sampled(instance, (False,) * len(tensors), stored), tensors)[0]
         return states.view(len(merged), self.state.size)[order.argsort()[count:]]
 
     def _at_fixed_times(self, events: Tensor) -> Tensor:
@@ -127,13 +126,13 @@ class DenseOutput:
         snapshot = self.snapshot
         if not private.is_differentiated(events):
             return events[:, 1:]
-        origin = snapshot.times[:1].detach().to(events)
+        origin = move(snapshot.times[:1].detach(), events.device, events.dtype)
         blank = torch.cat([origin, snapshot.y0.detach().reshape(-1)]).nan_to_num()
-        settings = dataclasses.replace(self.problem.settings, dense_output=False, global_control=False)
-        problem = dataclasses.replace(self.problem, settings=settings)
+        settings = self.instance.problem.settings._replace(dense_output=False, global_control=False)
+        instance = self.instance.changed(settings=settings)
 
         def carried_back(event: Tensor) -> Tensor:
-            return shift_start(problem, event[1:], torch.cat([event[:1], origin]), snapshot.inputs)
+            return shift_start(instance, event[1:], move(torch.cat([event[:1], origin]), HOST), snapshot.inputs)
 
         return torch.func.vmap(carried_back)(torch.where(events.detach().isnan(), blank, events))
 
@@ -151,6 +150,6 @@ def _coincide(times: Tensor, other: Tensor) -> Tensor:
 
 private.register_pytree(
     DenseOutput,
-    lambda dense: ([dense.snapshot], (dense.problem, dense.stored, dense.state)),
+    lambda dense: ([dense.snapshot], (dense.instance, dense.state)),
     lambda leaves, rest: DenseOutput(*leaves, *rest),
 )

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import HOST, move
+from ..functions.functions import Role
 from ..model.model import EventRule
-from ..tracing.functions import Role
 from .inputs import as_tensor
 
 
@@ -49,18 +50,19 @@ class Event:
             raise ValueError("An Event either stops the solve or resets the state. Leave out terminal or reset.")
 
 
-def _at_time(times: Tensor, t: Tensor) -> Callable[..., Tensor]:
+def _at_time(times: Tensor, t: Tensor, device: torch.device) -> Callable[..., Tensor]:
     """The guards of a timed event, and then its times."""
-    given = times.reshape(-1)
+    given = move(times.reshape(-1), HOST)
     if not given.is_floating_point():
         given = given.double()
     when = given
     if given.dtype != t.dtype:
         # A time that equals an output time in the coarser precision is that time: 0.1 is not before float32's 0.1.
         coarse = torch.float32 if t.dtype == torch.float64 else t.dtype
-        outputs, values = t.detach().to(given.device, torch.float64), given.detach().double()
+        outputs, values = t.detach().double(), given.detach().double()
         offsets = torch.where(values.to(coarse)[:, None] == outputs.to(coarse), outputs - values[:, None], 0)
         when = given.double() + offsets.gather(1, offsets.abs().argmax(1, keepdim=True))[:, 0]
+    when, given = (move(when, device),) * 2 if when is given else (move(when, device), move(given, device))
     return lambda t, *_: torch.cat([t - when, given])
 
 
@@ -78,7 +80,7 @@ def _names_fired(reset: Callable[..., Any], arg_count: int) -> bool:
     return kind is inspect.Parameter.KEYWORD_ONLY
 
 
-def roles_of(events: Any, t: Tensor, arg_count: int) -> list[Role]:
+def roles_of(events: Any, t: Tensor, arg_count: int, device: torch.device) -> list[Role]:
     """A plain function is an event too, with SciPy's attributes `direction` and `terminal` if it has them."""
     roles = []
     for event in events if isinstance(events, list | tuple) else () if events is None else [events]:
@@ -95,7 +97,7 @@ def roles_of(events: Any, t: Tensor, arg_count: int) -> list[Role]:
         rule = EventRule(int(event.direction), terminal, fires_at_start=timed, timed=timed)
         if event.function is None:
             times = as_tensor(event.time, "An Event's time")
-            roles.append(Role("event", _at_time(times, t), rule, tuple(times.shape)))
+            roles.append(Role("event", _at_time(times, t, device), rule, tuple(times.shape)))
         else:
             roles.append(Role("event", event.function, rule))
         if event.reset is not None:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tracing.autocast import current_autocast
-from ..tracing.state import State, holds_tensors, leaves_of, stacked
+from ..devices import HOST, move
+from ..functions.functions import current_autocast
+from ..functions.state import State, holds_tensors, leaves_of, stacked
 
 _SOLVABLE = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 
@@ -32,7 +33,10 @@ def read_args(args: Any) -> list[Any]:
 
 
 def read_times(t: Any, name: str = "t") -> Tensor:
+    """On the host, where the solver counts time."""
     times = as_tensor(t, name)
+    if not times.is_cpu:
+        times = move(times, HOST)
     if times.is_complex() or times.dtype == torch.bool:
         raise TypeError(f"{name} must hold real times, not {times.dtype}.")
     if times.dim() != 1:
@@ -53,13 +57,18 @@ def _has_precision(x: Any) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=64)
+def _state_of_one_tensor(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> State:
+    return State((tuple(shape),), None, dtype, device)
+
+
 def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Tensor], bool]:
     """The state's form and parts, and whether its precision is only a guess.
 
     Python numbers and integers take the precision of args or of func's parameters, and otherwise float64.
     """
     if isinstance(y0, Tensor) and y0.dtype in _SOLVABLE and y0.layout == torch.strided:
-        return State((tuple(y0.shape),), None, y0.dtype, y0.device), [y0], False
+        return _state_of_one_tensor(y0.shape, y0.dtype, y0.device), [y0], False
     leaves, structure = leaves_of(y0)
     if not leaves:
         raise ValueError("y0 is empty. Give a tensor, or a tuple or dict of tensors.")
@@ -72,7 +81,7 @@ def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Ten
     ]
     dtype = functools.reduce(torch.promote_types, [x.dtype for x in like]) if like else torch.float64
     device = (like or parts)[0].device
-    if dtype not in _SOLVABLE and current_autocast(device) is not None:
+    if dtype not in _SOLVABLE and current_autocast(State((), None, dtype, device)) is not None:
         # Like torch's own sums under autocast, a solve needs float32.
         dtype = torch.float32
     if dtype not in _SOLVABLE:
@@ -81,5 +90,5 @@ def read_state(y0: Any, func: Any, args: Sequence[Any]) -> tuple[State, list[Ten
         dtype = dtype.to_complex()
     elif not typed:
         dtype = dtype.to_real()
-    parts = [part if part.dtype == dtype and part.device == device else part.to(device, dtype) for part in parts]
+    parts = [move(part, device, dtype) for part in parts]
     return State(tuple([tuple(part.shape) for part in parts]), structure, dtype, device), parts, not like

@@ -16,7 +16,8 @@ from torch.overrides import wrap_torch_function
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .. import torch_private as private
-from ..tracing.observer import Observer
+from ..devices import move, widest_dtype
+from ..functions.observer import Observer
 from .inputs import as_tensor
 from .splines import not_a_knot_slopes, pchip_slopes, widths_and_secants
 
@@ -42,15 +43,15 @@ def interpolant(knots: Numbers, values: Numbers, kind: Kind = "linear") -> "Inte
     knot_tensor, value_tensor = as_tensor(knots, "knots"), as_tensor(values, "values")
     _check_forms(knot_tensor, value_tensor, kind)
     if not knot_tensor.is_floating_point():
-        knot_tensor = knot_tensor.double()
+        knot_tensor = knot_tensor.to(widest_dtype(knot_tensor.device))
     if not (value_tensor.is_floating_point() or value_tensor.is_complex()):
         value_tensor = value_tensor.to(knot_tensor.dtype)
     elif not isinstance(values, Tensor | np.ndarray) and value_tensor.is_floating_point():
         # Python's numbers have no precision of their own.
         value_tensor = value_tensor.to(knot_tensor.dtype)
     if not isinstance(values, Tensor):
-        value_tensor = value_tensor.to(knot_tensor.device)
-    knot_tensor = knot_tensor.to(value_tensor.device)
+        value_tensor = move(value_tensor, knot_tensor.device)
+    knot_tensor = move(knot_tensor, value_tensor.device)
     if isinstance(private.innermost_mode(), Observer):
         # Within func, a trace sees one member of a batch. A new tensor is computed again, and checked, for all.
         knot_tensor = _checked_copy(knot_tensor)
@@ -115,7 +116,7 @@ def _read_points(x: Numbers, knots: Tensor) -> Tensor:
     if point.is_complex():
         raise TypeError("The argument of an interpolant must be real. Pass its real part or its absolute value.")
     if not isinstance(x, Tensor) or not point.is_floating_point():
-        return point.to(knots.device, knots.dtype)
+        return move(point, knots.device, knots.dtype)
     return point.to(torch.promote_types(point.dtype, knots.dtype))
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..errors import DerivativeError
-from ..tracing.functions import Functions, Role
-from ..tracing.state import as_real, from_real
+from ..functions.functions import Functions, Role
+from ..functions.state import as_real, from_real
 from .inputs import as_tensor, read_state, read_times
 
 

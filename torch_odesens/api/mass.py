@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
+from ..devices import move
+from ..functions.functions import Role
+from ..functions.state import State, as_real, from_real, stacked
 from ..graph.rank import regular_block
-from ..tracing.functions import Role
-from ..tracing.state import State, as_real, from_real, stacked
 from .inputs import as_tensor
 
 # The rounding of a matrix whose rank is sought, in units of the state's precision.
@@ -117,7 +118,7 @@ def read_mass(given: Any, state: State, swap: Callable[[Tensor], Tensor] | None)
         mass = mass.reshape(-1).expand(size)
     own = torch.finfo(mass.dtype).eps if mass.is_floating_point() or mass.is_complex() else 0.0
     rounding = max(RANK_ROUNDINGS * torch.finfo(state.real_dtype).eps, GIVEN_ROUNDINGS * own)
-    mass = mass.to(state.device, state.dtype.to_complex() if mass.is_complex() else state.real_dtype)
+    mass = move(mass, state.device, state.dtype.to_complex() if mass.is_complex() else state.real_dtype)
     with private.outside_transforms():
         values = private.plain_values(mass).resolve_conj().cpu().numpy().reshape(-1, *mass.shape)
     if not np.isfinite(values).all():

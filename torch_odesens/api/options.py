@@ -1,6 +1,6 @@
 """Checks the options of a solve and gives them their defaults."""
 
-import dataclasses
+import functools
 import math
 import numbers
 from dataclasses import dataclass, field
@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import warn
+from ..devices import to_host
+from ..functions.state import State, leaves_of
 from ..methods import Auto, Tableau, auto_from, find_method
-from ..runtime.settings import Settings
-from ..tracing.state import State, leaves_of
+from ..runtime.settings import MAX_MEMORY, MAX_STEPS, MEMORY_BUDGET, Settings
 from .inputs import as_tensor
 
 DEFAULT_TOLERANCES = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-5, 1e-7)}
@@ -35,7 +36,7 @@ class Options:
     step_size: Any = None
     first_step: Any = None
     max_step: Any = None
-    max_steps: Any = Settings.max_steps
+    max_steps: Any = MAX_STEPS
     jump_t: Any = None
     events: Any = None
     sensitivity: str = "auto"
@@ -43,8 +44,8 @@ class Options:
     on_failure: str = "raise"
     f_Y: Any = None
     f_P: Any = None
-    memory_budget: Any = Settings.memory_budget
-    max_memory: Any = Settings.max_memory
+    memory_budget: Any = MEMORY_BUDGET
+    max_memory: Any = MAX_MEMORY
     mass: Any = None
     error_control: str = "step"
     dense_output: Any = False
@@ -91,16 +92,16 @@ class Options:
             raise ValueError(
                 'sensitivity="discrete" needs an explicit method. With this one use "forward" or "adjoint".'
             )
-        return Settings(
+        return _shared_settings(
             method,
             *tolerances(self.rtol, self.atol, state),
             step_size=positive("step_size", self.step_size, math.inf),
             first_step=positive("first_step", self.first_step, 0.0),
             max_step=positive("max_step", self.max_step, math.inf),
-            max_steps=_count("max_steps", self.max_steps, Settings.max_steps),
+            max_steps=_count("max_steps", self.max_steps, MAX_STEPS),
             raises=self.on_failure == "raise",
-            memory_budget=_count("memory_budget", self.memory_budget, Settings.memory_budget),
-            max_memory=_count("max_memory", self.max_memory, Settings.max_memory),
+            memory_budget=_count("memory_budget", self.memory_budget, MEMORY_BUDGET),
+            max_memory=_count("max_memory", self.max_memory, MAX_MEMORY),
             global_control=self.error_control == "global",
             dense_output=_flag("dense_output", self.dense_output),
             progress=_flag("progress", self.progress),
@@ -112,6 +113,9 @@ class Options:
         """Whether the solve may be made more than once, which func must then allow."""
         return self.error_control == "global" or self.dense_output is True or self.dense_output is np.True_
 
+
+# Equal options give the same object, by which a workspace knows that it is set up.
+_shared_settings = functools.lru_cache(maxsize=64)(Settings)
 
 NAMES = [name for name, spec in Options.__dataclass_fields__.items() if spec.init]
 
@@ -194,7 +198,7 @@ def per_component(name: str, value: Any, state: State) -> Tensor:
             raise ValueError(
                 f"{name} has shape {tuple(part.shape)}, which does not fit the shape {shape} of y0."
             ) from None
-        parts.append(part.reshape(-1).cpu().double().repeat_interleave(2 if state.dtype.is_complex else 1))
+        parts.append(to_host(part.reshape(-1)).repeat_interleave(2 if state.dtype.is_complex else 1))
     with private.outside_transforms():
         return torch.cat([private.stand_in(part) for part in parts])
 
@@ -230,7 +234,7 @@ def for_steady_state(settings: Settings, sensitivity: str) -> Settings:
     if isinstance(method, Tableau):
         method = auto_from(method)
     adjoint = settings.adjoint and for_steady_state(settings.adjoint, sensitivity)
-    return dataclasses.replace(settings, method=method, steady=True, adjoint=adjoint)
+    return settings._replace(method=method, steady=True, adjoint=adjoint)
 
 
 def for_algebraic_states(settings: Settings, algebraic: tuple[int, ...]) -> Settings:
@@ -239,4 +243,4 @@ def for_algebraic_states(settings: Settings, algebraic: tuple[int, ...]) -> Sett
             'mass is singular, so some equations are algebraic, and this DAE needs a stiff method: "auto", "ode15s" '
             'or "radau".'
         )
-    return dataclasses.replace(settings, algebraic=algebraic)
+    return settings._replace(algebraic=algebraic)

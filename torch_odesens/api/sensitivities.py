@@ -10,16 +10,17 @@ from torch import Tensor
 from .. import torch_private as private
 from ..autograd.forward_rule import Derivative
 from ..autograd.function import compute
-from ..tracing.blackbox.black_box import BlackBox
-from ..tracing.stagewise import Stagewise
-from ..tracing.state import as_real, from_real
+from ..calling.black_box import BlackBox
+from ..calling.stagewise import Stagewise
+from ..devices import move
+from ..functions.state import as_real, from_real
+from ..tracing.translation import Traced
 from .call import Call, nested
-from .inputs import as_tensor
+from .inputs import as_tensor, read_state
 from .options import Options
-from .reports import Report, read_report
-from .running import pose, problem_tensors, run, without_autocast
+from .route import Executor, Route, choose_route, instance_of
+from .running import Computed, Report, compute_values, read_report, solution_of
 from .solution import Sensitivities
-from .solve import solution_of
 
 
 @private.never_compiled
@@ -32,6 +33,7 @@ def sensitivities(
     ones, these are the derivatives along the real axis: the complex derivatives, if func is holomorphic.
 
     Args:
+        y0: as for `solve`. If it is a function of p, then V and H include what p does through it.
         p: the parameters, a tensor of any shape.
         order: 1 for V and W, 2 for H as well.
         **options: those of `solve`. Any `args` follow p.
@@ -46,42 +48,51 @@ def sensitivities(
         raise ValueError(
             'sensitivities integrates V and W, which is sensitivity="forward". For another rule, use solve.'
         )
-    with nested() as swap:
+    with nested() as outer:
         parameters = as_tensor(p, "p")
-        parameters = parameters if swap is None else swap(parameters)
+        parameters = parameters if outer is None else outer.substitute(parameters)
         if not (parameters.is_floating_point() or parameters.is_complex()) or not isinstance(p, Tensor):
-            like = (
-                y0.dtype.to_real()
-                if isinstance(y0, Tensor) and (y0.is_floating_point() or y0.is_complex())
-                else torch.float64
-            )
-            parameters = parameters.to(like.to_complex() if parameters.is_complex() else like)
+            parameters = _like_the_state(parameters, y0)
         chosen.args = (parameters, *(chosen.args if isinstance(chosen.args, tuple | list) else [chosen.args]))
         chosen.sensitivity, chosen.by_first_arg = "forward", True
-        call = Call(func, y0, t, chosen, swap)
+        call = Call(func, y0, t, chosen, outer)
+        if not call.state.size:
+            raise ValueError("y0 has no entries, so it has no sensitivities.")
+        route = choose_route(call, is_eager_allowed=False)
         if isinstance(call.form, Stagewise):
             raise ValueError(
                 'func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".'
             )
-        if not call.state.size:
-            raise ValueError("y0 has no entries, so it has no sensitivities.")
-        if private.is_differentiated(call.t) or (call.mass is not None and call.mass.basis is not None):
-            return _by_nested_jvps(func, call, order)
-        with without_autocast(call):
-            return _by_one_solve(call, order)
+        starts_in_torch = callable(y0) and not (isinstance(call.form, Traced) and call.form.plan.model.start)
+        if starts_in_torch or call.is_timed or (call.mass is not None and call.mass.basis is not None):
+            return _by_nested_jvps(func, y0 if callable(y0) else None, call, route, order)
+        with call.without_autocast():
+            return _by_one_solve(call, route, order)
 
 
-def _by_one_solve(call: Call, order: int) -> Sensitivities:
+def _like_the_state(parameters: Tensor, y0: Any) -> Tensor:
+    """Numbers and integers take its precision and its device."""
+    leaves = [x for x in private.tree_flatten(y0)[0] if isinstance(x, Tensor)]
+    typed = [x for x in leaves if x.is_floating_point() or x.is_complex()]
+    dtype = typed[0].dtype.to_real() if typed and (isinstance(y0, Tensor) or not typed[0].is_cpu) else torch.float64
+    device = leaves[0].device if leaves else parameters.device
+    return move(parameters, device, dtype.to_complex() if parameters.is_complex() else dtype)
+
+
+def _by_one_solve(call: Call, route: Route, order: int) -> Sensitivities:
     state, count = call.state, call.t.shape[0]
     # A black box is checked against its calls in the plain solve.
-    problem, inputs = run(call)[0] if isinstance(call.form, BlackBox) else pose(call)
-    tensors = problem_tensors(call, call.y0, inputs)
-    by = (0, 1)
+    if isinstance(call.form, BlackBox):
+        instance, tensors, *_ = compute_values(call, route)
+    else:
+        instance, tensors = instance_of(call, route, ()), [call.y0, *call.inputs, call.fixed_times]
+    problem, by = instance.problem, (0, 1)
     results = [
-        compute(Derivative(problem, (False,) * len(tensors), (by,) * k, (order, by)), tensors) for k in range(order + 1)
+        compute(Derivative(instance, (False,) * len(tensors), (by,) * k, (order, by)), tensors)
+        for k in range(order + 1)
     ]
     values = [result[0] for result in results]
-    report = read_report(call, problem, results[0][1], values[0], lambda: tensors)
+    report = read_report(call, Computed(instance, tensors, *results[0]))
     if problem.model.events:
         values = [x[..., : count * state.size] for x in values]
     if problem.model.events or not problem.settings.raises:
@@ -90,29 +101,34 @@ def _by_one_solve(call: Call, order: int) -> Sensitivities:
     y, *derivatives = (
         x.view(*x.shape[:k], count, state.size).permute(k, k + 1, *range(k)) for k, x in enumerate(values)
     )
-    return _assemble(call, y.clone(), derivatives, "native" if problem.native else "torch", report)
+    return _assemble(call, y.clone(), derivatives, route, report)
 
 
-def _by_nested_jvps(func: Callable[..., Any], call: Call, order: int) -> Sensitivities:
-    """Slower, but keeps the dependence on the times, and a change of basis for a mass matrix."""
+def _by_nested_jvps(
+    func: Callable[..., Any], start: Callable[..., Any] | None, call: Call, route: Route, order: int
+) -> Sensitivities:
+    """Slower, but keeps the dependence on the times, a change of basis for a mass matrix, and a `start` in torch."""
     state, (p, *rest) = call.state, call.functions.args
+    at = lambda *args: state.flatten(read_state(start(*args), func, args)[1]).reshape(-1) if start else 0
 
     def flat_states(x: Tensor) -> Tensor:
         y0, parameters = x.split([state.size, len(x) - state.size])
         args = from_real(parameters, p.shape, p.dtype), *rest
+        y0 = y0 + at(*args)
         options = dataclasses.replace(call.options, args=args, dense_output=False)
         y = solution_of(Call(func, state.build(state.split(y0)), call.t, options, None)).y
         return torch.cat([as_real(part).reshape(len(call.t), -1) for part in private.tree_flatten(y)[0]], 1)
 
-    x = torch.cat([call.to_user(call.y0.reshape(1, -1))[0], as_real(p).reshape(-1).to(call.y0)])
+    y0 = call.to_user(call.y0.reshape(1, -1))[0]
+    x = torch.cat([torch.zeros_like(y0) if start else y0, as_real(p).reshape(-1).to(call.y0)])
     first = torch.func.jacfwd(flat_states)
     derivatives = [first(x), *([torch.func.jacfwd(first)(x)] if order == 2 else [])]
     solution = solution_of(call)
     report = Report(solution._report, solution.error, solution._dense)
-    return _assemble(call, flat_states(x), derivatives, solution.engine, report)
+    return _assemble(call, flat_states(x), derivatives, route, report)
 
 
-def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, report: Report) -> Sensitivities:
+def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], route: Route, report: Report) -> Sensitivities:
     """From derivatives [T, real entries of y, columns...] by the real entries of y0 and p."""
     state, size = call.state, call.state.size
     p = call.functions.args[0]
@@ -128,5 +144,6 @@ def _assemble(call: Call, y: Tensor, derivatives: list[Tensor], engine: str, rep
         derivatives, size = [torch.complex(x[:, 0::2], x[:, 1::2]) for x in derivatives], size // 2
     W, V = derivatives[0].split_with_sizes([size, derivatives[0].shape[2] - size], 2)
     V, W, *H = (x.clone(memory_format=torch.contiguous_format) for x in (V, W, *derivatives[1:]))
-    solved = call.t, state.build(state.split(y)), engine, report.outcome
-    return Sensitivities(*solved, V, W, H[0] if H else None, call.reason, error=report.error, _dense=report.dense)
+    engine = "native" if route.executor is Executor.COMPILED else "torch"
+    solved = move(call.t, state.device), state.unflatten(y), engine, report.outcome, V, W, H[0] if H else None
+    return Sensitivities(*solved, route.reason, executor=route.executor.value, error=report.error, _dense=report.dense)

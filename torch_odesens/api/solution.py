@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import torch_private as private
+from ..devices import move
 from ..solver import progress
 from .dense import DenseOutput, NoSteps
 
@@ -25,6 +26,7 @@ class _Outcome:
     y: Any
     engine: str
     _report: Tensor = field(repr=False)
+    executor: str | None = field(default=None, kw_only=True)
     error: Any = field(default=None, kw_only=True, repr=False)
     _dense: DenseOutput | NoSteps | None = field(default=None, kw_only=True, repr=False)
 
@@ -41,7 +43,7 @@ class _Outcome:
     @property
     def status(self) -> Tensor:
         """A `Status`, as an integer tensor so that `vmap` can return it."""
-        return self._report[..., progress.STATUS].long()
+        return self._report[..., progress.STATUS].long().to(self.t.device)
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -49,7 +51,7 @@ class _Outcome:
         stats: dict[str, Any] = {name: self._report[..., k].long() for name, k in _COUNTS.items()}
         stats["t_reached"] = self._report[..., progress.REACHED]
         if self._report.dim() > 1 or private.is_batched(self._report):
-            return stats
+            return {name: move(value, self.t.device) for name, value in stats.items()}
         return {name: value.item() for name, value in stats.items()}
 
 
@@ -62,6 +64,8 @@ class Solution(_Outcome):
         y: the states, [len(t), *y0.shape], or a tuple or dict of such like y0.
         error: with `error_control="global"`, the estimated error of each entry of y. Otherwise None.
         engine: "native" or "torch".
+        executor: what took the steps. "compiled" is the native engine. The torch engine is "interpreted", or "eager"
+            if autograd has followed calls of func itself.
         sensitivity: the derivative rule in force: "forward", "adjoint" or "discrete".
         fallback_reason: why func did not suit the native engine, or None.
         event_t, event_y: the time of each event that occurred, and the state just before it.
@@ -75,7 +79,7 @@ class Solution(_Outcome):
     @property
     def event_index(self) -> Tensor | None:
         """Which event each occurrence was, counting the entries of all event functions from zero."""
-        return None if self.event_t is None else self._report[..., progress.SUMMARY_SIZE :].long()
+        return None if self.event_t is None else self._report[..., progress.SUMMARY_SIZE :].long().to(self.t.device)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..backends.contract import Array
-from ..runtime.inputs import on_host
+from ..devices import to_numpy
 from ..runtime.stored_steps import StoredSteps
 from .function import Gradients, Quantity, compute
 from .times import first_quantity
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Sampled(Quantity):
     """The problem's outputs, as far as they are asked for. The rest are zero.
 
@@ -24,8 +24,8 @@ class Sampled(Quantity):
     stored: StoredSteps
 
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
-        count = self.problem.time_count
-        times, members, asked = (on_host(x) for x in tensors[self.own - 1 :])
+        count = self.instance.problem.time_count
+        times, members, asked = (to_numpy(x) for x in tensors[self.own - 1 :])
         times, members, asked = np.broadcast_arrays(
             np.atleast_2d(times)[:, :count], members.reshape(-1, 1), np.atleast_2d(asked != 0)
         )
@@ -36,19 +36,19 @@ class Sampled(Quantity):
 
     def _whole(self, tensors: Sequence[Tensor]) -> Quantity:
         """All results of the problem, ready to be differentiated."""
-        whole = first_quantity(self.problem, self.batched[: self.own])
-        if self.problem.memo.value is None:
+        whole = first_quantity(self.instance, self.batched[: self.own])
+        if self.instance.memo.value is None:
             compute(whole, [x.detach() for x in tensors[: self.own]])
         return whole
 
     def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
-        whole, value = self._whole(tensors), self.problem.memo.value
+        whole, value = self._whole(tensors), self.instance.memo.value
         assert value is not None
-        of_events = value.fired.shape[1] * (self.problem.model.state.size + 1)
+        of_events = value.fired.shape[1] * (self.instance.problem.size + 1)
         if of_events:
             cotangent = torch.cat([cotangent, cotangent.new_zeros((*cotangent.shape[:-1], of_events))], -1)
         return [*whole.backward(tensors[: self.own], cotangent, wanted[: self.own]), None, None]
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
         tangent = self._whole(tensors).jvp(tensors[: self.own], tangents[: self.own])
-        return tangent.narrow(-1, 0, self.problem.time_count * self.problem.model.state.size)
+        return tangent.narrow(-1, 0, self.instance.problem.time_count * self.instance.problem.size)

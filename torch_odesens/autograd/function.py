@@ -1,7 +1,5 @@
 """The one `autograd.Function`. What it computes, and how that is differentiated, is its `Quantity`."""
 
-from __future__ import annotations
-
 import abc
 import contextlib
 import dataclasses
@@ -16,15 +14,16 @@ from torch.autograd import forward_ad
 
 from .. import torch_private as private
 from ..backends.contract import Array
+from ..devices import move, to_host
 from ..errors import EventError, NonFiniteError, SolveError
-from ..runtime.inputs import Inputs
-from ..runtime.problem import Numbers, Problem
+from ..runtime.problem import Indices
+from .instance import Instance
 from .reach import Reach, find_reach, whole_reach
 
 Gradients = list[Tensor | None]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Quantity(abc.ABC):
     """A function of the problem's tensors, and perhaps of vectors after them.
 
@@ -32,7 +31,7 @@ class Quantity(abc.ABC):
         batched: which tensors have the members as an extra first axis. If any has, so has the result.
     """
 
-    problem: Problem
+    instance: Instance
     batched: tuple[bool, ...]
 
     @abc.abstractmethod
@@ -46,66 +45,64 @@ class Quantity(abc.ABC):
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor: ...
 
     def slope_along(
-        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, numbers: Numbers, reach: Reach
+        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices, reach: Reach
     ) -> Tensor | None:
         """Of the product with the cotangent, along one of the directions of `reach`. None if it cannot be had."""
-        return (cotangent * self.jvp(tensors, parted(direction, tensors, numbers))).sum()
+        return (cotangent * self.jvp(tensors, parted(direction, tensors, indices))).sum()
 
     @property
     def own(self) -> int:
         """How many of the tensors are the problem's."""
-        return len(self.problem.model.inputs) + 1
+        return self.instance.problem.tensor_count
 
-    def inputs(self, tensors: Sequence[Tensor]) -> Inputs:
-        """They are the same for all of a problem's quantities, unless a transform has made members of them."""
-        memo = self.problem.memo
-        if memo.inputs is None or memo.inputs.mapped or True in self.batched:
-            memo.inputs = Inputs(self.problem, tensors, self.batched)
-        return memo.inputs
-
-    def join(self, parts: Sequence[Tensor | None], numbers: Numbers) -> tuple[Tensor, bool]:
-        """Tangents of the tensors with those numbers as one vector, and whether it is one for each member."""
-        present: list[Any] = [parts[k] for k in numbers]
-        count = next((len(x) for x, k in zip(present, numbers, strict=True) if self.batched[k]), None)
+    def join(self, parts: Sequence[Tensor | None], indices: Indices) -> tuple[Tensor, bool]:
+        """Tangents of the tensors with those indices as one vector, and whether it is one for each member."""
+        problem = self.instance.problem
+        present: list[Any] = [parts[k] for k in indices]
+        count = next((len(x) for x, k in zip(present, indices, strict=True) if self.batched[k]), None)
         flat = [
-            x.reshape(len(x), -1) if self.batched[k] else x.reshape(-1) for x, k in zip(present, numbers, strict=True)
+            x.reshape(len(x), -1) if self.batched[k] else x.reshape(-1) for x, k in zip(present, indices, strict=True)
         ]
-        flat = [x.to(self.problem.device, self.problem.dtype) for x in flat]
+        flat = [move(x, problem.device, problem.dtype) for x in flat]
         if count is not None:
             flat = [x.expand(count, -1) for x in flat]
         return flat[0] if len(flat) == 1 else torch.cat(flat, -1), count is not None
 
-    def spread(self, vector: Tensor, tensors: Sequence[Tensor], numbers: Numbers) -> Gradients:
+    def spread(self, vector: Tensor, tensors: Sequence[Tensor], indices: Indices) -> Gradients:
         """A joined gradient as one for each tensor. What the members share gets the sum of theirs."""
         gradients: Gradients = [None] * len(tensors)
-        sizes = self.problem.model.sizes_of(numbers)
-        parts = [vector] if len(numbers) == 1 else vector.split_with_sizes(sizes, -1)
-        for k, part in zip(numbers, parts, strict=True):
+        parts = (
+            [vector]
+            if len(indices) == 1
+            else vector.split_with_sizes(self.instance.problem.model.sizes_of(indices), -1)
+        )
+        is_batch = vector.dim() > 1
+        for k, part in zip(indices, parts, strict=True):
             x = tensors[k]
-            part = self.gathered(part, k)
-            part = part if part.shape == x.shape else part.reshape(x.shape)
-            gradients[k] = part if part.dtype == x.dtype and part.device == x.device else part.to(x.device, x.dtype)
+            if is_batch:
+                part = self.gathered(part, k)
+            gradients[k] = move(part if part.shape == x.shape else part.reshape(x.shape), x.device, x.dtype)
         return gradients
 
     def gathered(self, vector: Tensor, k: int) -> Tensor:
         return vector.sum(0) if vector.dim() > 1 and not self.batched[k] else vector
 
 
-def numbers_of(flags: Sequence[Any]) -> Numbers:
+def indices_of(flags: Sequence[Any]) -> Indices:
     return tuple([k for k, flag in enumerate(flags) if flag is not None and flag is not False])
 
 
-def parted(vector: Tensor, tensors: Sequence[Tensor], numbers: Numbers) -> Gradients:
-    """The joined entries of the tensors with those numbers, in their shapes."""
+def parted(vector: Tensor, tensors: Sequence[Tensor], indices: Indices) -> Gradients:
+    """The joined entries of the tensors with those indices, in their shapes."""
     parts: Gradients = [None] * len(tensors)
-    for k, part in zip(numbers, vector.split([tensors[k].numel() for k in numbers]), strict=True):
-        parts[k] = part.reshape(tensors[k].shape).to(tensors[k].device, tensors[k].dtype)
+    for k, part in zip(indices, vector.split([tensors[k].numel() for k in indices]), strict=True):
+        parts[k] = move(part.reshape(tensors[k].shape), tensors[k].device, tensors[k].dtype)
     return parts
 
 
 def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
     """The whole gradient, or failing that, as much of it as the user's own tensors need."""
-    memo = quantity.problem.memo
+    memo = quantity.instance.memo
     try:
         # A loss of the derivative must be heard of here, even where it would count as zero.
         memo.insists = True
@@ -114,8 +111,8 @@ def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, 
         gradients = None
         if not isinstance(error, EventError):
             with contextlib.suppress(SolveError):
-                gradients = _within_reach(quantity, tensors, cotangent, numbers_of(wanted), error)
-        if gradients is None and quantity.problem.settings.raises:
+                gradients = _within_reach(quantity, tensors, cotangent, indices_of(wanted), error)
+        if gradients is None and quantity.instance.problem.settings.raises:
             raise
     finally:
         memo.insists = False
@@ -123,21 +120,22 @@ def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, 
 
 
 def _within_reach(
-    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, numbers: Numbers, error: SolveError
+    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices, error: SolveError
 ) -> Gradients | None:
-    reach = find_reach([tensors[k] for k in numbers])
-    if reach is None and isinstance(error, NonFiniteError) and quantity.problem.rule == "adjoint" and 0 not in numbers:
+    reach = find_reach([tensors[k] for k in indices])
+    is_adjoint = quantity.instance.problem.rule == "adjoint"
+    if reach is None and isinstance(error, NonFiniteError) and is_adjoint and 0 not in indices:
         # The adjoint carries the derivative by y0 even if nobody asks for it.
-        reach = whole_reach([tensors[k] for k in numbers])
+        reach = whole_reach([tensors[k] for k in indices])
     if reach is None:
         return None
     gradient = reach.duals.sum(0) * 0
     for direction, dual in zip(*reach, strict=True):
-        slope = quantity.slope_along(tensors, cotangent, direction, numbers, reach)
+        slope = quantity.slope_along(tensors, cotangent, direction, indices, reach)
         if slope is None:
             return None
-        gradient = gradient + slope.cpu() * dual
-    return parted(gradient, tensors, numbers)
+        gradient = gradient + to_host(slope) * dual
+    return parted(gradient, tensors, indices)
 
 
 def needs_function(tensors: Sequence[Tensor]) -> bool:
@@ -148,7 +146,7 @@ def needs_function(tensors: Sequence[Tensor]) -> bool:
 
 def compute(quantity: Quantity, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """`quantity` of `tensors`, differentiable in every mode."""
-    if any(map(private.is_legacy_batched, tensors[quantity.own :])):
+    if len(tensors) > quantity.own and any(map(private.is_legacy_batched, tensors[quantity.own :])):
         level = private.legacy_batch_level()
         dims = [0 if private.is_legacy_batched(x) else None for x in tensors]
         plain = [
@@ -196,19 +194,24 @@ class Solve(torch.autograd.Function):
     def forward(quantity: Quantity, *tensors: Tensor) -> tuple[Tensor, ...]:
         # The drivers deal with NaN and infinity themselves.
         with np.errstate(all="ignore"):
-            results = quantity.evaluate(tensors)
-        if True not in quantity.batched:
-            results = tuple([result[0] for result in results])
-        # Autograd would forbid changing a view in place, and must not hold on to a kept result.
-        first, *reports = [torch.from_numpy(x) if type(x) is np.ndarray else x.detach() for x in results]
-        return first if first.dtype == quantity.problem.dtype else first.to(quantity.problem.dtype), *reports
+            first, *reports = quantity.evaluate(tensors)
+            if True not in quantity.batched:
+                first, reports = first[0], [report[0] for report in reports]
+            dtype = quantity.instance.problem.dtype
+            if type(first) is np.ndarray:
+                first = torch.from_numpy(first if dtype is torch.float64 else first.astype(np.float32))
+            else:
+                # Autograd would forbid changing a view in place, and must not hold on to a kept result.
+                first = first.detach().to(dtype)
+        return first, *map(torch.from_numpy, reports)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.quantity, *tensors = inputs
         ctx.reports = len(output) - 1
         ctx.save_for_backward(*tensors)
-        ctx.save_for_forward(*tensors)
+        if private.in_dual_level():
+            ctx.save_for_forward(*tensors)
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*output[1:])
 

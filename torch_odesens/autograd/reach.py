@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from .. import torch_private as private
+from ..devices import to_host
 from ..graph.rank import regular_block
 
 # Each entry costs a backward pass, and each direction a solve.
@@ -75,7 +76,7 @@ def find_reach(tensors: Sequence[Tensor]) -> Reach | None:
     if not columns:
         return None
     rounding = RANK_ROUNDINGS * max(torch.finfo(x.dtype).eps for x in (*tensors, *columns))
-    jacobian = torch.cat([x.reshape(size, -1).cpu().double() for x in columns], 1)
+    jacobian = torch.cat([to_host(x.reshape(size, -1)) for x in columns], 1)
     with private.outside_transforms():
         values = private.plain_values(jacobian).reshape(-1, *jacobian.shape).numpy()
     block_of = regular_block(values, rounding) if math.isfinite(values.sum()) else None

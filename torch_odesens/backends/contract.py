@@ -1,18 +1,21 @@
 """The contract for back ends: they make the records that touch whole vectors, and hold a run's memory."""
 
-import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
-from ..model.system import QUESTIONS, Job, System, Variant
+from ..errors import MemoryLimitError
+from ..model.directed import QUESTIONS, DirectedModel, Job, Variant
 from ..model.tangents import Tangents, tangents_for
-from ..solver.batch import Batch, Gradients
+from ..solver.batch import Batch, BatchGradients
 from ..solver.linear import LinearSolver
 from ..solver.margins import Margins
 from ..solver.programs import AdjointPrograms, Programs
 from ..solver.records import Driver
+from ..solver.times import Times
 from ..solver.vectors import Vectors
 
 # NumPy's for the native engine, and torch's for the other. The first axis is the members', or of length one.
@@ -20,32 +23,56 @@ Array = Any
 D = TypeVar("D", bound=Driver)
 
 
-class Cancelled(Exception):
-    """Another thread has failed, or was interrupted."""
+class PackedInputs(NamedTuple):
+    """The native engine's inputs.
+
+    Attributes:
+        shared: [1, entries]: the model's inputs end to end, then y0, then anything.
+        varying: [members, entries]: those that differ between the members, or None.
+        segments: [inputs, 2]: the place of each of those in `shared`, and its size.
+    """
+
+    shared: np.ndarray
+    varying: np.ndarray | None = None
+    segments: np.ndarray | None = None
+
+
+class Start(NamedTuple):
+    """Which tangents a solve carries beside the state, where they start, and the absolute tolerances.
+
+    Attributes:
+        atol: [members or 1, size], of the state.
+        initial: [members or 1, columns, size], the part of each column's direction that lies in y0.
+        seeds: [members or 1, columns, entries], the part that lies among the inputs.
+        units: [members or 1, columns]. A tangent's tolerance is `atol` times those of its columns, so it owes nothing
+            to the other states, however large their tangents are.
+    """
+
+    variant: Variant
+    tangents: Tangents
+    atol: Array
+    initial: Array = None
+    seeds: Array = None
+    units: Array = None
 
 
 class Task(NamedTuple):
     """What the members of a batch start from, and where their results go.
 
     Attributes:
-        inputs: the model's, each flat.
-        initial, atol: [members, rows, size].
-        seeds: the part of each column's direction that lies among the inputs.
-        clock: the origin, and the edge window.
-        out, reports: None if they are not wanted.
+        inputs: for the torch engine, the model's inputs and then y0, each as [members or 1, entries].
+        summary, fired: as in `Outcome`.
+        out: [members, rows, times, size], or None if the results are not wanted.
+        reports: [members, events, rows, 1 + size], or None.
     """
 
-    inputs: list[Array]
-    initial: Array
-    atol: Array
-    seeds: Array | None
-    times: np.ndarray
-    stops: np.ndarray
-    clock: np.ndarray
+    inputs: PackedInputs | list[Tensor]
+    times: Times
+    start: Start
     summary: np.ndarray
     fired: np.ndarray
-    out: Array | None
-    reports: Array | None
+    out: Array = None
+    reports: Array = None
 
 
 class AdjointTask(NamedTuple):
@@ -55,6 +82,8 @@ class AdjointTask(NamedTuple):
         cotangents: of the outputs, then of each event's time and state.
         atol, least_sizes: of each state, shared by all members.
         sizes, units: of each parameter: its size, and the inverse of a size that is safely large.
+        wanted: for each member, whether it has a value and a cotangent.
+        doubts: as in `BatchGradients`.
     """
 
     cotangents: Array
@@ -63,6 +92,7 @@ class AdjointTask(NamedTuple):
     sizes: Array
     units: Array
     wanted: np.ndarray
+    doubts: np.ndarray
     summary: np.ndarray
     out: Array
 
@@ -76,7 +106,7 @@ class Backend(ABC):
     # The cost of a step grows with its rows, so that it pays to solve for the state before the tangents.
     staggers = False
 
-    def __init__(self, system: System, variant: Variant, tangents: Tangents, max_memory: int) -> None:
+    def __init__(self, system: DirectedModel, variant: Variant, tangents: Tangents, max_memory: int) -> None:
         self.system, self.variant, self.tangents, self.max_memory = system, variant, tangents, max_memory
 
     def carried(self, job: Job) -> tuple[Variant, Tangents]:
@@ -102,11 +132,11 @@ class Backend(ABC):
 
     @abstractmethod
     def adjoint_programs(
-        self, programs: Any, vectors: Any, pulled: tuple[int, ...], jumps: bool
+        self, programs: Any, vectors: Any, pulled: tuple[int, ...], jobs: list[Job]
     ) -> AdjointPrograms: ...
 
     @abstractmethod
-    def gradients(self, batch: Any, vectors: Any) -> Gradients: ...
+    def gradients(self, batch: Any, vectors: Any) -> BatchGradients: ...
 
     @abstractmethod
     def activate(self, driver: D) -> D: ...
@@ -122,8 +152,8 @@ class Backend(ABC):
         """Make room for that many stored vectors, keeping those that are there."""
 
     @abstractmethod
-    def drive(self, driver: Driver, cancel: threading.Event | None) -> None:
-        """Run an active driver until it stops for a reason other than fuel."""
+    def drive(self, driver: Driver, between: Callable[[], None] | None) -> None:
+        """Run an active driver until it stops for a reason other than fuel. `between` is called now and then."""
 
     @abstractmethod
     def checkpoint(self) -> object:
@@ -152,3 +182,15 @@ def grown(array: np.ndarray, size: int) -> np.ndarray:
     larger = np.empty(size)
     larger[: len(array)] = array
     return larger
+
+
+def check_memory(entries: int, limit: int, what: str, way_out: str) -> None:
+    if 8 * entries > limit:
+        raise MemoryLimitError(
+            f"{what} would take {8 * entries / 2**30:.3g} GiB of memory, more than max_memory = {limit / 2**30:.3g} "
+            f"GiB. {way_out}, or raise max_memory."
+        )
+
+
+def check_jacobian_memory(entries: int, limit: int, size: int) -> None:
+    check_memory(entries, limit, f"The Jacobian of {size} states", "Use an explicit method, make a batch with vmap")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..graph.ordering import Structure
-from ..model.system import System
-from .limits import check_jacobian_memory
+from ..model.directed import DirectedModel
+from .contract import check_jacobian_memory
 
 # A diagonal entry is the pivot unless it is below this share of the largest in its column, as in KLU.
 PIVOT_THRESHOLD = 1e-3
@@ -19,7 +19,7 @@ FACTOR_ENTRY, MATRIX_ENTRY = 1.5, 8
 MOST_FILL = 0.4
 
 
-def sparse_structure(system: System) -> Structure | None:
+def sparse_structure(system: DirectedModel) -> Structure | None:
     """The Jacobian's, unless it is too full to gain from."""
     pattern, most = system.pattern, MOST_FILL * system.size**2
     if pattern is None or pattern.nnz > most:

@@ -63,7 +63,7 @@ def _checked(gradient: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Derivative:
+class CallDerivative:
     """A derivative of `function` by its arguments at `wrt`, itself differentiable.
 
     "jacobian" takes the function's arguments; "pull", the VJP, takes a cotangent too; "push", the JVP, the joined
@@ -111,7 +111,7 @@ class Derivative:
         return torch.stack([_gradient(out, inputs, row, keep) for row in rows])
 
 
-class Call(Op):
+class CallOp(Op):
     """The torch function in `attr`, applied to the arguments."""
 
     singular = True
@@ -120,19 +120,19 @@ class Call(Op):
         wrt = tuple(k for k, tangent in enumerate(tangents) if tangent is not None)
         joined = concatenate([tangent for tangent in tangents if tangent is not None])
         if many and node.size * max(node.size, joined.size) <= DENSE_ENTRIES:
-            jacobian = call(Derivative("jacobian", node.attr, wrt), node.args, (node.size, joined.size))
+            jacobian = call(CallDerivative("jacobian", node.attr, wrt), node.args, (node.size, joined.size))
             return reshape(matvec(jacobian, joined), node.shape)
-        return call(Derivative("push", node.attr, wrt), [*node.args, joined], node.shape)
+        return call(CallDerivative("push", node.attr, wrt), [*node.args, joined], node.shape)
 
     def vjp(self, node: Node, cotangent: Node, wanted: Sequence[bool]) -> list[Node | None]:
         wrt = tuple(k for k, want in enumerate(wanted) if want)
         size = sum(node.args[k].size for k in wrt)
-        joined = call(Derivative("pull", node.attr, wrt), [*node.args, cotangent], (size,))
+        joined = call(CallDerivative("pull", node.attr, wrt), [*node.args, cotangent], (size,))
         parts = iter(split(joined, [node.args[k].shape for k in wrt]))
         return [next(parts) if want else None for want in wanted]
 
 
-CALL = Call("call")
+CALL = CallOp("call")
 
 
 def call(function: TorchFunction, args: Sequence[Node], shape: Shape) -> Node:

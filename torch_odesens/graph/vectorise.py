@@ -41,7 +41,7 @@ class Dependence(IntEnum):
 
 
 @dataclass(eq=False, slots=True)
-class Entry:
+class Scalar:
     """One number of the graph.
 
     Attributes:
@@ -55,7 +55,7 @@ class Entry:
     inputs: int
     op: Op | None = None
     attr: Hashable = None
-    args: list[Entry] = field(default_factory=list)
+    args: list[Scalar] = field(default_factory=list)
     signs: list[int] | None = None
     readers: int = 0
     depth: int = 0
@@ -98,11 +98,11 @@ class _Packer:
 
     def __init__(self, nodes: Sequence[Node], outputs: Sequence[Node]) -> None:
         self.outputs = outputs
-        self.entries: dict[Node, list[Entry]] = {}  # of each small node
-        self.whole: dict[Node, Entry] = {}  # for every other node, one entry that stands for all of its own
-        self.steps: list[Entry] = []  # what is to be computed, arguments first
+        self.entries: dict[Node, list[Scalar]] = {}  # of each small node
+        self.whole: dict[Node, Scalar] = {}  # for every other node, one entry that stands for all of its own
+        self.steps: list[Scalar] = []  # what is to be computed, arguments first
         self.new: dict[Node, Node] = {}
-        self.zero = Entry(Dependence.NUMBERS, 0, home=constant(0))
+        self.zero = Scalar(Dependence.NUMBERS, 0, home=constant(0))
         for node in nodes:
             if _is_small(node):
                 self.entries[node] = self._take_apart(node)
@@ -112,8 +112,8 @@ class _Packer:
             for entry in self.entries.get(node, ()):
                 entry.readers += 1
 
-    def _step(self, op: Op | None, attr: Hashable, args: list[Entry]) -> Entry:
-        step = Entry(Dependence.NUMBERS, 0, op, attr, args)
+    def _step(self, op: Op | None, attr: Hashable, args: list[Scalar]) -> Scalar:
+        step = Scalar(Dependence.NUMBERS, 0, op, attr, args)
         for arg in args:
             arg.readers += 1
             step.dependence = max(step.dependence, arg.dependence)
@@ -134,24 +134,24 @@ class _Packer:
             if step.dependence is Dependence.INPUTS:
                 step.inputs = 1 << node.attr[1]
 
-    def _entry(self, node: Node, position: int) -> Entry:
+    def _entry(self, node: Node, position: int) -> Scalar:
         if node in self.entries:
             return self.entries[node][position]
         array = self.whole[node]
-        return Entry(array.dependence, array.inputs, args=[array], home=node, position=position)
+        return Scalar(array.dependence, array.inputs, args=[array], home=node, position=position)
 
-    def _spread(self, node: Node, shape: Shape) -> list[Entry]:
+    def _spread(self, node: Node, shape: Shape) -> list[Scalar]:
         if node.shape == shape:
             return [self._entry(node, k) for k in range(node.size)]
         return [self._entry(node, k) for k in np.broadcast_to(positions(node.shape), shape).ravel().tolist()]
 
-    def _added(self, terms: Sequence[Entry]) -> Entry:
+    def _added(self, terms: Sequence[Scalar]) -> Scalar:
         total = terms[0]
         for term in terms[1:]:
             total = self._step(ADD, None, [total, term])
         return total
 
-    def _take_apart(self, node: Node) -> list[Entry]:
+    def _take_apart(self, node: Node) -> list[Scalar]:
         if node.op is GATHER:
             return self._gathered_entries(node)
         if node.op is SUM:
@@ -164,7 +164,7 @@ class _Packer:
         operands = [self._spread(arg, node.shape) for arg in node.args]
         return [self._step(node.op, node.attr, list(args)) for args in zip(*operands, strict=True)]
 
-    def _gathered_entries(self, node: Node) -> list[Entry]:
+    def _gathered_entries(self, node: Node) -> list[Scalar]:
         index = node.attr.array.ravel()
         owners, local = [0] * node.size, index
         if len(node.args) > 1:
@@ -177,7 +177,7 @@ class _Packer:
                 entries[k] = self._entry(node.args[owners[k]], int(local[k]))
         return entries
 
-    def _product_entries(self, node: Node) -> list[Entry]:
+    def _product_entries(self, node: Node) -> list[Scalar]:
         a, b = node.args
         rows, columns = np.broadcast_arrays(
             positions(a.shape)[..., :, None, :], positions(b.shape).swapaxes(-1, -2)[..., None, :, :]
@@ -192,7 +192,7 @@ class _Packer:
 
     def packed(self) -> list[Node]:
         absorbed = _join_chains(self.steps)
-        groups: dict[Hashable, list[Entry]] = defaultdict(list)
+        groups: dict[Hashable, list[Scalar]] = defaultdict(list)
         for step in self.steps:
             if step not in absorbed:
                 step.depth = 1 + max((_producer(arg).depth for arg in step.args), default=0)
@@ -227,7 +227,7 @@ class _Packer:
             self.new[old] = self._gather(self.entries[old], old.shape)
         return self.new[old]
 
-    def _gather(self, entries: Sequence[Entry], shape: Shape) -> Node:
+    def _gather(self, entries: Sequence[Scalar], shape: Shape) -> Node:
         starts: dict[Node, int] = {}
         index, size = [], 0
         for entry in entries:
@@ -241,7 +241,7 @@ class _Packer:
             index.append(starts[home] + entry.position)
         return gather(list(starts), np.reshape(index, shape))
 
-    def _chains(self, chains: Sequence[Entry]) -> Node:
+    def _chains(self, chains: Sequence[Scalar]) -> Node:
         # All first terms, then all second terms and so on: an addition then rarely waits for the one before it.
         places = sorted((rank, owner) for owner, chain in enumerate(chains) for rank in range(len(chain.args)))
         terms = self._gather([chains[owner].args[rank] for rank, owner in places], (len(places),))
@@ -253,16 +253,16 @@ class _Packer:
         return scatter(terms, owners, (len(chains),))
 
 
-def _producer(entry: Entry) -> Entry:
+def _producer(entry: Scalar) -> Scalar:
     """The step after which the entry is known."""
     if entry.op is None and entry.args and entry.args[0].home is entry.home:
         return entry.args[0]
     return entry
 
 
-def _join_chains(steps: Sequence[Entry]) -> set[Entry]:
+def _join_chains(steps: Sequence[Scalar]) -> set[Scalar]:
     """Turn each long chain ((a + b) - c) + ... into one step with signs. Returns the steps that this replaces."""
-    absorbed: set[Entry] = set()
+    absorbed: set[Scalar] = set()
     for step in reversed(steps):
         if step in absorbed or step.op not in (ADD, SUB):
             continue
@@ -290,11 +290,11 @@ def _join_chains(steps: Sequence[Entry]) -> set[Entry]:
     return absorbed
 
 
-def _continues(entry: Entry, chain: Entry) -> bool:
+def _continues(entry: Scalar, chain: Scalar) -> bool:
     return entry.op in (ADD, SUB) and entry.readers == 1 and entry.dependence == chain.dependence
 
 
-def _group_key(step: Entry) -> Hashable:
+def _group_key(step: Scalar) -> Hashable:
     """Steps with equal keys are packed together."""
     if step.op is None:
         return step

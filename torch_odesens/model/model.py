@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from ..graph.arrays import select
 from ..graph.calls import CALL
 from ..graph.kinks import is_kink, is_ramp, is_switch
-from ..graph.node import Node, Shape, ancestors, leaf
+from ..graph.node import Node, Shape, ancestors, leaf, substitute
 
 TIME = leaf((), "time")
 # Within a reset: which entry of its event has fired.
@@ -69,8 +69,9 @@ class Model:
         newton: a stand-in for f_Y that is good enough for Newton's method.
         locate: whether the solver looks for switches.
         supervisor: for a func that is called again for derivatives, the context that checks it. It gets the
-            order, the numbers of the inputs, and whether the derivative by time is needed.
+            order, the indices of the inputs, and whether the derivative by time is needed.
         nonnegative: the entries of the state that `floors` keeps from falling below zero.
+        start: of the inputs alone. It is added to y0.
         reads_time: false if `rhs` is known not to depend on the time, although its graph does.
     """
 
@@ -83,6 +84,13 @@ class Model:
     supervisor: Callable[[int, tuple[int, ...], bool], AbstractContextManager[None]] | None = None
     reads_time: bool = True
     nonnegative: tuple[int, ...] = ()
+    start: Node | None = None
+
+    def with_start(self, other: Model, indices: Sequence[int]) -> Model:
+        """Starting from the `rhs` of `other`, whose inputs have those indices here. New ones follow the present."""
+        leaves = [input_leaf(node.shape, k) for node, k in zip(other.inputs, indices, strict=True)]
+        [start] = substitute([other.rhs], dict(zip(other.inputs, leaves, strict=True)))
+        return replace(self, inputs=list(dict.fromkeys([*self.inputs, *leaves])), start=start)
 
     @cached_property
     def state(self) -> Node:
@@ -93,8 +101,8 @@ class Model:
         """Of the state, and of the inputs from number 1 on."""
         return [self.rhs.size, *(node.size for node in self.inputs[1:])]
 
-    def sizes_of(self, numbers: Sequence[int]) -> list[int]:
-        return [self.sizes[k] for k in numbers]
+    def sizes_of(self, indices: Sequence[int]) -> list[int]:
+        return [self.sizes[k] for k in indices]
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -124,3 +132,7 @@ class Model:
     @cached_property
     def has_switches(self) -> bool:
         return bool(self.events) or any(map(is_switch, self.nodes))
+
+    @cached_property
+    def switches_in_time(self) -> bool:
+        return any(is_switch(node) and not node.from_state for node in self.nodes)

@@ -37,9 +37,9 @@ MOST_INPUT_BITS = 50
 MOST_WATCHED_ROOTS = 16
 
 
-def input_bits(numbers: Sequence[int]) -> float:
+def input_bits(indices: Sequence[int]) -> float:
     """Those inputs, as `controls.DIFFERENTIATED` names them."""
-    return float(sum({1 << min(k, MOST_INPUT_BITS) for k in numbers}))
+    return float(sum({1 << min(k, MOST_INPUT_BITS) for k in indices}))
 
 
 def fractional_powers(rhs: Node) -> list[Node]:

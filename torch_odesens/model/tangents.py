@@ -37,10 +37,10 @@ class Tangents:
         return np.concatenate([counts, *(table.ravel() for table in self.tables)])
 
     @cached_property
-    def members(self) -> list[np.ndarray]:
-        """The first column of each row, then the second and so on, as [rows, 1]. The number of columns is none."""
+    def members(self) -> np.ndarray:
+        """[order, rows]: the first column of each row, then the second and so on. The number of columns is none."""
         padded = [tangent + (self.columns,) * (self.order - len(tangent)) for tangent in self._rows]
-        return list(np.array(padded, dtype=np.int64).T[..., None].copy())
+        return np.array(padded, dtype=np.int64).T.copy()
 
     def spread(self, order: int) -> np.ndarray:
         """The row of each entry of the full symmetric tensor of that order."""

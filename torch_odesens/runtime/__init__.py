@@ -1,1 +1,1 @@
-"""Runs a plan: arranges a call's arrays, lays out the drivers, shares a batch among threads and reports failures."""
+"""Runs the drivers for one call: its arrays, the workspaces that are kept for it, threads and failures."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+from .. import methods
 from ..backends.contract import Backend
 from ..methods import Method
 from ..model import controls
+from ..model.directed import DirectedModel, Job
 from ..model.singularities import input_bits
-from ..model.system import Job, System
 from ..solver import trajectory
 from ..solver.barriers import Barriers
 from ..solver.constraints import NewtonConstraints
@@ -21,12 +22,14 @@ from ..solver.projection import Projector
 from ..solver.records import records_from
 from ..solver.reverse.adjoint import AdjointRule, AdjointSystem
 from ..solver.reverse.discrete import DiscreteRule
-from ..solver.reverse.polish import Polisher
 from ..solver.reverse.rule import Position
+from ..solver.reverse.stored_projection import StoredProjection
 from ..solver.reverse.sweep import ReverseSweep
 from ..solver.settling import SteadyStateTest
-from ..solver.steppers.choice import STEPPERS
-from ..solver.steppers.contract import Context, Step
+from ..solver.steppers.auto import Auto
+from ..solver.steppers.contract import Context, Step, Stepper
+from ..solver.steppers.ndf import Ndf
+from ..solver.steppers.radau import Radau
 from ..solver.steppers.runge_kutta import RungeKutta
 from ..solver.switching.crossings import Crossings
 from ..solver.switching.events import Events
@@ -35,6 +38,13 @@ from ..solver.switching.noise import NoiseFilter
 from ..solver.switching.regularity import Regularity
 from ..solver.system import ForwardSystem
 from ..solver.vectors import OWN, Vectors
+
+STEPPERS: dict[type, type[Stepper]] = {
+    methods.Tableau: RungeKutta,
+    methods.NDF: Ndf,
+    methods.Radau: Radau,
+    methods.Auto: Auto,
+}
 
 
 def vector_count(method: Method) -> int:
@@ -84,8 +94,10 @@ def smooth_solve(
     return ForwardSolve(integrator, system, stored)
 
 
-def _jobs(system: System, order: int) -> list[Job]:
+def _jobs(system: DirectedModel, order: int) -> list[Job]:
     jobs = [Job.SLOPE]
+    if system.model.start is not None:
+        jobs += [Job.START]
     if system.switches.count:
         jobs += [Job.GUARDS, Job.SURVEY] if system.survey else [Job.GUARDS]
     if system.model.events:
@@ -134,7 +146,7 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     system.can_lift = model.risky and method.adaptive
     margins = backend.margins()
     solve = smooth_solve(system, method, margins, lambda both: backend.linear_solver(programs, vectors, False, both))
-    solve.has_thresholds = model.atol_factors is not None
+    solve.has_start, solve.has_thresholds = model.model.start is not None, model.atol_factors is not None
     if model.has_barriers:
         solve.integrator.has_barriers = True
         solve.integrator.barriers = Barriers(system, vectors, model.model.nonnegative)
@@ -171,7 +183,8 @@ def reverse_sweep(
     model, programs, stepper = backend.system.model, forward.system.programs, forward.integrator.stepper
     width = model.state.size + sum(model.sizes_of(pulled))
     vectors = _vectors(backend, OWN + stepper.most_stored if method is None else vector_count(method), width)
-    adjoint_programs = backend.adjoint_programs(programs, vectors, pulled, forward.has_switches)
+    jobs = [Job.PULL_SLOPE] + [Job.PULL_JUMP] * forward.has_switches + [Job.PULL_START] * forward.has_start
+    adjoint_programs = backend.adjoint_programs(programs, vectors, pulled, jobs)
     position = Position(forward, vectors, adjoint_programs, backend.gradients(forward.batch, vectors))
     if method is None:
         assert isinstance(stepper, RungeKutta)
@@ -180,7 +193,7 @@ def reverse_sweep(
         system = AdjointSystem(position)
         system.depth = backend.variant.order + (width > model.state.size)
         if forward.can_project:
-            system.can_polish, system.polisher = True, Polisher(position, forward.projector)
+            system.can_project, system.projection = True, StoredProjection(position, forward.projector)
         linear_solver = lambda both: backend.linear_solver(programs, vectors, True, both)
         rule = AdjointRule(system, _integrator(vectors, system, position.progress, method, linear_solver))
         rule.has_contacts = any(held.switch.from_state for held in backend.system.switches.held)

@@ -113,7 +113,7 @@ def _cause_of_non_finite(inputs: Inputs, member: int, order: int) -> str:
     finite = [bool(inputs.xp.isfinite(x[member if len(x) > 1 else 0]).all()) for x in inputs.values]
     if not finite[0]:
         return "y0 contains non-finite values (NaN or infinity)"
-    if not all(finite) or np.isnan(inputs.problem.numbers).any():
+    if not all(finite) or np.isnan(inputs.numbers).any():
         return "a parameter that func reads contains non-finite values (NaN or infinity), and so does its result"
     if order:
         return (
@@ -155,7 +155,7 @@ def check_derivative(inputs: Inputs, outcome: Outcome, value: Outcome, order: in
             "within the tolerance of an output time or of another event. Tighten the tolerances, or move that time.",
             float(inputs.times.clock[min(member, len(inputs.times.clock) - 1), 0]),
         )
-    if inputs.problem.settings.raises or inputs.problem.memo.insists:
+    if inputs.problem.settings.raises or inputs.memo.insists:
         raise error
     named = ", ".join(map(str, [member, *others][:MOST_NAMED])) + (", ..." if len(others) >= MOST_NAMED else "")
     whose = f" of batch member{'s' * bool(others)} {named}" if inputs.count > 1 else ""

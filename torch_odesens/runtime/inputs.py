@@ -1,82 +1,136 @@
-"""The plain arrays of a solve, arranged by member. A first axis of length one is shared by all members.
+"""The plain arrays of one call, arranged by member. A first axis of length one is shared by all members.
 
 For the native engine they are NumPy's, whose operations on small arrays cost a third of torch's. Code that serves both
 engines keeps to what the two libraries share, and finds functions in `Inputs.xp`.
 """
 
+import abc
 import copy
+import itertools
 import math
-import weakref
 from collections.abc import Sequence
-from typing import Any
+from contextlib import AbstractContextManager
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.contract import Array
-from .problem import Numbers, Problem
+from ..backends.contract import Array, PackedInputs, Start, Task, check_memory
+from ..devices import move, to_numpy
+from ..model.directed import Variant
+from ..model.tangents import Tangents, count_tangents, tangents_for
+from ..solver.times import Times, times_for
+from .outcome import Outcome
+from .problem import Indices, Problem
+from .progress_bar import ProgressBar
 from .settings import Settings
-from .times import Times, times_for
+from .workspace import Onlooker, Workspace
 
-_DOUBLE = torch.finfo(torch.float64)
 # An rtol below the first was asked to be zero. The second then stands in for it.
 LEAST_MEANT_RTOL, USUAL_RTOL = 1e-14, 1e-6
+# Roughly: the vectors of a run, and the words that describe one tangent.
+VECTORS_IN_A_RUN, WORDS_PER_TANGENT = 30, 40
 
 
-def on_host(x: Tensor) -> np.ndarray:
-    """A copy, since NumPy's view of a tensor would forbid resizing it ever after."""
-    return x.to("cpu", torch.float64, False, True).numpy()
+class Memo:
+    """What the solves of one call leave for each other.
+
+    Attributes:
+        keeps_steps: a gradient is likely, so the solve for the value keeps its steps.
+        bar: shows the progress of each pass, if the settings ask for that.
+        value: how the solve for the value went.
+        recorded: the run that solved for it, if that kept its steps.
+        grazed: the time of some event has no derivative, which is NaN in the results.
+        insists: a derivative that is lost raises its error, whatever `on_failure` says.
+    """
+
+    value: Outcome | None = None
+    recorded: Workspace | None = None
+    grazed = insists = False
+
+    def __init__(self, keeps_steps: bool = False, bar: ProgressBar | None = None) -> None:
+        self.keeps_steps, self.bar = keeps_steps, bar
+
+    def onlooker(self) -> Onlooker | None:
+        """For one thread's workspace."""
+        return None if self.bar is None else self.bar.onlooker()
 
 
-def to_numpy(x: Array) -> np.ndarray:
-    """A working array of either engine, in float64."""
-    return x if isinstance(x, np.ndarray) else on_host(x)
-
-
-class Inputs:
-    """The tensors of one call, as working arrays. Make it with autograd off.
+class Inputs(abc.ABC):
+    """A problem's tensors as working arrays. Make it with autograd off.
 
     Attributes:
         count: of the members.
-        values: y0 and the inputs from number 1 on, each as [members or 1, size].
+        mapped: some tensors have the members as their first axis.
+        numbers: the model's input 0.
         given_times: the output times, then any stops, as [members or 1, times].
         form: the dtype and the device of the working arrays.
     """
 
-    def __init__(self, problem: Problem, tensors: Sequence[Tensor], batched: Sequence[bool]) -> None:
-        self.problem: Problem = weakref.proxy(problem)  # which may keep this in its memo
+    xp: ModuleType
+    form: dict[str, Any]
+    given_times: np.ndarray
+
+    def __init__(
+        self, problem: Problem, memo: Memo, numbers: Sequence[float], tensors: Sequence[Tensor], batched: Sequence[bool]
+    ) -> None:
+        self.problem, self.memo, self.numbers, self.size = problem, memo, numbers, problem.size
         self.mapped = True in batched
         self.count = len(tensors[batched.index(True)]) if self.mapped else 1
-        self.native, settings, own = problem.native, problem.settings, len(problem.model.inputs)
-        self.xp: Any = np
-        self.form: dict[str, Any] = {}
-        self.precision = _DOUBLE
-        if self.native:
-            self.values = [_by_member(on_host(tensors[k]), batched[k]) for k in range(own)]
-        else:
-            self.xp, self.form = torch, {"dtype": problem.dtype, "device": problem.device}
-            self.precision = torch.finfo(problem.dtype)
-            self.values = [_by_member(tensors[k].detach(), batched[k]) for k in range(own)]
-        self.y0: Array = self.values[0]
-        self.size: int = self.y0.shape[1]
-        self.given_times = _by_member(on_host(tensors[own]), batched[own])
-        self.times = self._read_times(settings.raises)
+        self._read(tensors, batched)
+        self.times = self._read_times(problem.settings.raises)
+
+    @abc.abstractmethod
+    def _read(self, tensors: Sequence[Tensor], batched: Sequence[bool]) -> None: ...
+
+    @abc.abstractmethod
+    def _keep(self, members: np.ndarray) -> None:
+        """Drop all other members from a copy of these inputs."""
+
+    @property
+    @abc.abstractmethod
+    def values(self) -> list[Array]:
+        """y0 and the inputs from index 1 on, each as [members or 1, entries]."""
+
+    @abc.abstractmethod
+    def task(self, start: Start, outcome: Outcome, out: Array = None, reports: Array = None) -> Task: ...
+
+    @abc.abstractmethod
+    def working(self, x: Tensor, batched: bool = False) -> Array:
+        """`x` as a working array [members or 1, entries]."""
+
+    @abc.abstractmethod
+    def from_numpy(self, x: np.ndarray) -> Array: ...
+
+    @abc.abstractmethod
+    def index(self, places: np.ndarray) -> Array:
+        """Positions or a mask, for a working array."""
+
+    @abc.abstractmethod
+    def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
+        """Along the last axis, which is kept. With `lengths`, the largest of its part in place of each entry."""
+
+    def sizes(self, indices: Indices) -> Array:
+        """The absolute values of the entries of those tensors, as [members or 1, entries]."""
+        return self.side_by_side([abs(self.xp.asarray(self.values[k], **self.form)) for k in indices])
 
     def _read_times(self, checked: bool) -> Times:
         problem = self.problem
         stop_at_outputs, edge = problem.settings.step_outputs, problem.model.locate
         return times_for(self.given_times, problem.time_count, checked, stop_at_outputs, edge)
 
-    def part(self, members: np.ndarray, problem: Problem | None = None) -> "Inputs":
-        """Those members, in any order, perhaps for the same model with other settings."""
+    def part(self, members: np.ndarray, settings: Settings | None = None) -> Self:
+        """Those members, in any order. With other `settings`, they are a problem of their own, to be solved afresh."""
         part = copy.copy(self)
         part.count = len(members)
-        if problem is not None:
-            part.problem = weakref.proxy(problem)
+        if settings is not None:
+            part.problem = self.problem.changed(settings)
+            part.memo = Memo(self.memo.keeps_steps, self.memo.bar if settings.progress else None)
         if self.count > 1:
-            part.values = [x[self.index(members)] if len(x) > 1 else x for x in self.values]
-            part.y0 = part.values[0]
+            part._keep(members)
         if len(self.given_times) > 1:
             part.given_times = self.given_times[members]
             part.times = part._read_times(False)
@@ -92,25 +146,14 @@ class Inputs:
         places = {key: place for place, key in enumerate(source._contents(differing))}
         return np.array([places[key] for key in self._contents(differing)], np.int64)
 
-    def _contents(self, numbers: list[int]) -> list[bytes]:
+    def _contents(self, indices: list[int]) -> list[bytes]:
         arrays = [*self.values, self.given_times]
-        return [row.tobytes() for row in np.concatenate([to_numpy(arrays[k]) for k in numbers], 1)]
+        return [row.tobytes() for row in np.concatenate([to_numpy(arrays[k]) for k in indices], 1)]
 
-    @property
-    def model_inputs(self) -> list[Array]:
-        numbers = self.problem.numbers[None]
-        return [numbers if self.native else torch.from_numpy(numbers), *self.values[1:]]
-
-    def working(self, x: Tensor, batched: bool = False) -> Array:
-        """`x` as a working array [members or 1, entries]."""
-        return _by_member(on_host(x) if self.native else x.detach().to(**self.form), batched)
-
-    def from_numpy(self, x: np.ndarray) -> Array:
-        return x if self.native else torch.tensor(x, **self.form)
-
-    def index(self, places: np.ndarray) -> Array:
-        """For a working array."""
-        return places if self.native else torch.from_numpy(places)
+    def differentiating(self, order: int, indices: Indices) -> AbstractContextManager[None]:
+        """The context in which to solve for a derivative of that order, by y0 and those inputs."""
+        context = self.problem.supervised(order, indices)
+        return context if self.memo.bar is None else self.memo.bar.showing(order, self.count, context)
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, **self.form)
@@ -128,39 +171,202 @@ class Inputs:
         if marked:
             states[..., marked] = states[..., marked].clip(min=0)
 
-    def atol(self, settings: Settings) -> Array:
+    def tolerances(self, settings: Settings) -> tuple[Array, Array, float]:
+        """Each state's atol, the size below which its rtol no longer counts, and the largest such size."""
+
+        def build() -> tuple[Array, Array, float]:
+            rtol = settings.rtol if settings.rtol > LEAST_MEANT_RTOL else USUAL_RTOL
+            given = to_numpy(settings.atol) if isinstance(settings.atol, Tensor) else settings.atol
+            atol, sizes = np.fmax(given, math.sqrt(self.problem.precision.tiny)), np.nan_to_num(given / rtol, posinf=1)
+            blank = np.zeros(self.size)
+            return self.from_numpy(atol + blank), self.from_numpy(sizes + blank), float(np.max(sizes))
+
+        return self.problem.kept(("tolerances", settings is self.problem.settings), build)
+
+    @property
+    def atol(self) -> Array:
         """Of each state."""
-        least = math.sqrt(self.precision.tiny)
-        if isinstance(settings.atol, Tensor):
-            return self.working(settings.atol.clamp(min=least))[0]
-        atol = self.xp.empty(self.size, **self.form)
-        atol[:] = max(settings.atol, least)
-        return atol
+        return self.tolerances(self.problem.settings)[0]
 
-    def least_sizes(self, settings: Settings) -> Array | float:
-        """The size that its atol suggests for each state: that below which rtol no longer counts."""
-        rtol = settings.rtol if settings.rtol > LEAST_MEANT_RTOL else USUAL_RTOL
-        if isinstance(settings.atol, Tensor):
-            return self.atol(settings) / rtol
-        return settings.atol / rtol if settings.atol < math.inf else 1.0
-
-    def sizes(self, number: int) -> Array:
-        return abs(self.values[number] if self.native else self.values[number].to(**self.form))
-
-    def units(self, numbers: Numbers) -> Array:
+    def units(self, indices: Indices) -> Array:
         """For each entry of those tensors, the inverse of a size that is safely large for it.
 
         A derivative's absolute tolerance is the state's times this, so a larger size only costs steps. A state may be
         as large as its atol suggests. A parameter that is zero shows no size, and may share any state's unit.
         """
-        least = self.least_sizes(self.problem.settings)
-        most = least if isinstance(least, float) else float(least.max())
-        parts = [self.sizes(k) for k in numbers]
+        (_, least, most), sizes = self.tolerances(self.problem.settings), self.sizes(indices)
         if most > 1:
-            for k, number in enumerate(numbers):
-                parts[k] = parts[k] + most * (parts[k] == 0) if number else parts[k].clip(min=least)
-        sizes = self.side_by_side(parts)
-        return 1 / self.xp.where(sizes > 1, sizes, 1)
+            states = self.size * (0 in indices)
+            parameters = sizes[:, states:] + most * (sizes[:, states:] == 0)
+            sizes = self.xp.concatenate([sizes[:, :states].clip(min=least[:states]), parameters], 1)
+        return 1 / self.xp.fmax(sizes, self.problem.kept("one", lambda: self.zeros() + 1))
+
+    def value_start(self) -> Start:
+        """For the state alone, unless its outputs would take too much memory."""
+        problem = self.problem
+        words = self.count * problem.time_count * self.size * problem.precision.bits // 64
+        check_memory(words, problem.settings.max_memory, "The solution", "Ask for fewer output times")
+        return problem.kept(Start, lambda: Start(Variant(), tangents_for(0, 0), self.atol[None]))
+
+    def unit_start(self, order: int, indices: Indices) -> Start:
+        """For whole derivative tensors by those tensors, unless they would take too much memory."""
+        if self.count > 1:
+            self._check_tangents(order, indices)
+        start = self.problem.kept((Start, order, indices), lambda: self._unit_start(order, indices))
+        return Start(*start[:-1], self.units(indices))
+
+    def _check_tangents(self, order: int, indices: Indices) -> None:
+        size, problem = self.size, self.problem
+        outputs, columns = self.count * problem.time_count * size, sum(problem.model.sizes_of(indices))
+        solving = (outputs + VECTORS_IN_A_RUN * size + WORDS_PER_TANGENT) * count_tangents(columns, order)
+        check_memory(
+            solving + (outputs + columns) * columns**order,
+            problem.settings.max_memory,
+            f"The sensitivities of order {order} of {size} states by {columns} inputs",
+            'Use sensitivity="adjoint" with solve, ask for fewer output times',
+        )
+
+    def _unit_start(self, order: int, indices: Indices) -> Start:
+        self._check_tangents(order, indices)
+        columns = sum(self.problem.model.sizes_of(indices))
+        start = self._start(tangents_for(columns, order), indices, self.xp.eye(columns, **self.form)[None], None)
+        return start._replace(variant=start.variant._replace(many=True, first_seed=self.size * (0 in indices)))
+
+    def start_along(self, indices: Indices, directions: Array) -> Start:
+        """For one derivative along `directions` [members or 1, order, entries of those tensors], each of size one."""
+        order = directions.shape[1]
+        if not order:
+            return self.value_start()
+        # The discrete rule must take the steps that the value took, so only the state is controlled.
+        units = self.zeros(1, order) + (math.inf if self.problem.rule == "discrete" else 1)
+        return self._start(tangents_for(order, order, True), indices, directions, units)
+
+    def _start(self, tangents: Tangents, indices: Indices, directions: Array, units: Array) -> Start:
+        initial = self.zeros(1, tangents.columns, self.size)
+        if 0 in indices:
+            initial, directions = directions[:, :, : self.size] + 0, directions[:, :, self.size :] + 0
+        variant = Variant(tangents.order, tuple([k for k in indices if k]))
+        return Start(variant, tangents, self.atol[None], initial, directions, units)
+
+
+class HostInputs(Inputs):
+    """For the native engine: float64, and packed, so that one copy serves for all the tensors."""
+
+    xp, form = np, {}
+
+    def _read(self, tensors: Sequence[Tensor], batched: Sequence[bool]) -> None:
+        count, (blank, self._places) = self.problem.tensor_count, self.problem.kept(HostInputs, self._layout)
+        self._varying = [k for k in range(count - 1) if batched[k]] if self.mapped else ()
+        varying = segments = None
+        if self._varying:
+            parts = [_by_member(tensors[k], True) for k in self._varying]
+            varying = torch.cat([blank.new_empty(self.count, 0), *parts], 1).numpy()
+            segments = np.array([(self._places[k].start, len(self._places[k])) for k in self._varying], np.int64)
+        if self.mapped:
+            self.given_times = self.working(tensors[count - 1], batched[count - 1])
+            tensors = [x.new_zeros(x.shape[1:]) if own else x for x, own in zip(tensors, batched, strict=True)]
+        # The blank makes the result float64.
+        parts = [
+            x if x.dim() == 1 else x.reshape(-1) for x in (*tensors[1 : count - 1], tensors[0], tensors[count - 1])
+        ]
+        shared = torch.cat([blank, *parts]).numpy()[None]
+        shared[0, : len(self.numbers)] = self.numbers
+        self._packed = PackedInputs(shared, varying, segments)
+        if not self.mapped:
+            self.given_times = shared[:, self._places[0].stop :]
+
+    def _layout(self) -> tuple[Tensor, list[range]]:
+        """Room for the numbers, and the places of y0 and of the inputs from index 1 on."""
+        sizes = [node.size for node in self.problem.model.inputs] + [self.size]
+        _, *places, y0 = itertools.starmap(range, itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+        return torch.zeros(sizes[0], dtype=torch.float64, device="cpu"), [y0, *places]
+
+    def _keep(self, members: np.ndarray) -> None:
+        if self._packed.varying is not None:
+            self._packed = self._packed._replace(varying=self._packed.varying[members])
+
+    @property
+    def values(self) -> list[Array]:
+        values, at = [self._packed.shared[:, places.start : places.stop] for places in self._places], 0
+        for k in self._varying:
+            assert self._packed.varying is not None
+            values[k], at = self._packed.varying[:, at : at + len(self._places[k])], at + len(self._places[k])
+        return values
+
+    def with_y0(self, y0: np.ndarray) -> "HostInputs":
+        """For inputs in which y0 differs between the members."""
+        other = copy.copy(self)
+        assert self._packed.varying is not None
+        other._packed = self._packed._replace(varying=np.concatenate([y0, self._packed.varying[:, self.size :]], 1))
+        return other
+
+    def sizes(self, indices: Indices) -> Array:
+        if self._varying:
+            return super().sizes(indices)
+        places = lambda: np.array([place for k in indices for place in self._places[k]], np.int64)
+        return abs(self._packed.shared.take(self.problem.kept(indices, places), 1))
+
+    def task(self, start: Start, outcome: Outcome, out: Array = None, reports: Array = None) -> Task:
+        return Task(self._packed, self.times, start, *outcome, out, reports)
+
+    def working(self, x: Tensor, batched: bool = False) -> Array:
+        return _by_member(to_numpy(x), batched)
+
+    def from_numpy(self, x: np.ndarray) -> Array:
+        return x
+
+    def index(self, places: np.ndarray) -> Array:
+        return places
+
+    def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
+        if lengths is None:
+            return np.maximum.reduce(sizes, -1, keepdims=True, initial=0)
+        lengths = [length for length in lengths if length]
+        return np.maximum.reduceat(sizes, [0, *itertools.accumulate(lengths[:-1])], -1).repeat(lengths, -1)
+
+
+class DeviceInputs(Inputs):
+    """For the torch engine: the tensors themselves, on their device."""
+
+    xp = torch
+
+    @cached_property
+    def form(self) -> dict[str, Any]:  # type: ignore[override]
+        return {"dtype": self.problem.dtype, "device": self.problem.device}
+
+    def _read(self, tensors: Sequence[Tensor], batched: Sequence[bool]) -> None:
+        times = self.problem.tensor_count - 1
+        self._values = [_by_member(tensors[k].detach(), batched[k]) for k in range(times)]
+        self.given_times = _by_member(to_numpy(tensors[times].detach()), batched[times])
+
+    def _keep(self, members: np.ndarray) -> None:
+        self._values = [x[self.index(members)] if len(x) > 1 else x for x in self._values]
+
+    @property
+    def values(self) -> list[Array]:
+        return self._values
+
+    def sizes(self, indices: Indices) -> Array:
+        return self.side_by_side([move(self._values[k], **self.form).abs() for k in indices])
+
+    def task(self, start: Start, outcome: Outcome, out: Array = None, reports: Array = None) -> Task:
+        numbers = torch.zeros(1, self.problem.model.inputs[0].size, dtype=torch.float64, device="cpu")
+        numbers[0, : len(self.numbers)] = numbers.new_tensor(self.numbers)
+        return Task([numbers, *self._values[1:], self._values[0]], self.times, start, *outcome, out, reports)
+
+    def working(self, x: Tensor, batched: bool = False) -> Array:
+        return _by_member(move(x.detach(), **self.form), batched)
+
+    def from_numpy(self, x: np.ndarray) -> Array:
+        return move(torch.from_numpy(x.copy()), **self.form)
+
+    def index(self, places: np.ndarray) -> Array:
+        return torch.from_numpy(places)
+
+    def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
+        parts = [sizes] if lengths is None else [part for part in sizes.split(lengths, -1) if part.shape[-1]]
+        maxima = [part.amax(-1, keepdim=True) for part in parts]
+        return maxima[0] if lengths is None else torch.cat(list(map(Tensor.expand_as, maxima, parts)), -1)
 
 
 def _by_member(x: Array, batched: bool) -> Array:

@@ -27,8 +27,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, events: int) -> "Outcome":
-        fired = np.empty((count, events), np.int64)
-        fired.fill(-1)
+        fired = np.full((count, events), -1) if events else np.empty((count, 0), np.int64)
         return cls(np.zeros((count, SUMMARY_SIZE)), fired)
 
     @property

@@ -1,116 +1,73 @@
-"""One call of the solver: its plan, its settings, and what has been computed for it so far."""
+"""What is decided once for many calls: a plan with its settings, its engine and its rule. It hands out workspaces."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ..backends.contract import Array
+from ..backends.contract import Backend, Start
+from ..backends.llvm.backend import NativeBackend
+from ..backends.torch.backend import TorchBackend
 from ..callers import warn
-from ..model.model import MOST_KINKS, Model
+from ..model.directed import DirectedModel
+from ..model.lock import Keeper
+from ..model.model import MOST_KINKS
 from ..model.switches import Located
-from ..model.system import System
-from ..model.tangents import Tangents
-from .outcome import Outcome
 from .plan import Plan
-from .progress_bar import ProgressBar
 from .settings import Settings
-
-if TYPE_CHECKING:
-    from .global_control.refinement import Trial
-    from .global_control.values import Values
-    from .inputs import Inputs
-    from .stored_steps import StoredSteps
-    from .workspace import Workspace
+from .workspace import Workspace
 
 # Up to this many kinks are located at any order: a step from rest could pass over all that lies between two.
 FEW_KINKS = 64
 
-# Which of a problem's tensors: 0 is y0, and the others are the model's inputs of those numbers.
-Numbers = tuple[int, ...]
+# Which of a problem's tensors: 0 is y0, and the others are the model's inputs with those indices.
+Indices = tuple[int, ...]
+
+_UNSUPERVISED = nullcontext()
 
 
-class Solved(NamedTuple):
-    """The results of one forward solve, as [members, rows, results]."""
-
-    tangents: Tangents
-    values: Array
-    report: np.ndarray
-
-
-@dataclass
-class Memo:
-    """What later derivatives can reuse.
+class Problem(Keeper):
+    """The tensors that go with it are y0, the model's inputs from index 1 on, and the times, then any stops.
 
     Attributes:
-        value: how the solve for the value went.
-        recorded: the run that solved for it, if that kept its steps.
-        solved: whole derivative tensors, by their order and what they are by.
-        matrices: blocks of those, as the forward rule contracts them.
-        grazed: the time of some event has no derivative, which is NaN in the results.
-        swollen: the members in whose last reverse sweep the cotangent grew and cancelled between two crossings.
-        insists: a derivative that is lost raises its error, whatever `on_failure` says.
-        controlled, trials: under global control, the values, and the whole derivative tensors of each effort.
-        stored: the steps, for dense output.
-    """
-
-    inputs: Inputs | None = None
-    value: Outcome | None = None
-    recorded: Workspace | None = None
-    solved: dict[tuple[int, Numbers], Solved] = field(default_factory=dict)
-    matrices: dict[tuple[Numbers, ...], Tensor] = field(default_factory=dict)
-    grazed: bool = False
-    swollen: np.ndarray | None = None
-    insists: bool = False
-    controlled: Values | None = None
-    trials: dict[Hashable, Trial] = field(default_factory=dict)
-    stored: StoredSteps | None = None
-
-
-@dataclass(eq=False)
-class Problem:
-    """The tensors that go with it are y0, the model's inputs from number 1 on, and the times, then any stops.
-
-    Attributes:
-        numbers: the model's input 0.
+        dtype, device: of the state's real entries.
+        native: it runs as machine code, and not in torch.
         rule: "forward", "adjoint" or "discrete".
-        keeps_steps: a gradient is likely, so the solve for the value keeps its steps.
-        bar: shows the progress of each pass, if the settings ask for that.
+        precision: that of the arithmetic.
+        tensor_count: how many tensors go with it.
     """
 
-    plan: Plan
-    settings: Settings
-    numbers: np.ndarray
-    time_count: int
-    dtype: torch.dtype
-    device: torch.device
-    native: bool
-    rule: str
-    keeps_steps: bool = False
-    bar: ProgressBar | None = None
-    memo: Memo = field(default_factory=Memo, init=False)
+    def __init__(
+        self,
+        plan: Plan,
+        settings: Settings,
+        time_count: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        native: bool,
+        rule: str,
+    ) -> None:
+        super().__init__()
+        self.plan, self.model, self.settings, self.time_count = plan, plan.model, settings, time_count
+        self.dtype, self.device, self.native, self.rule = dtype, device, native, rule
+        self.precision = torch.finfo(torch.float64 if native else dtype)
+        self.size, self.tensor_count = self.model.state.size, len(self.model.inputs) + 1
+        self._spares: dict[tuple[object, ...], tuple[DirectedModel, list[Workspace]]] = {}
 
-    def __post_init__(self) -> None:
-        self.bar = (self.bar or ProgressBar()) if self.settings.progress else None
+    def changed(
+        self,
+        settings: Settings | None = None,
+        time_count: int | None = None,
+        plan: Plan | None = None,
+        rule: str | None = None,
+    ) -> "Problem":
+        """The same, but for those that are given."""
+        own = self.dtype, self.device, self.native, rule or self.rule
+        return Problem(plan or self.plan, settings or self.settings, time_count or self.time_count, *own)
 
-    @property
-    def model(self) -> Model:
-        return self.plan.model
-
-    def with_settings(self, settings: Settings) -> Problem:
-        """The same, to be solved afresh. Unlike `dataclasses.replace`, this works on the proxy that `Inputs` holds."""
-        return replace(self, settings=settings)
-
-    def system(self, sign: int, order: int) -> System:
-        """For derivatives up to that order."""
+    def system(self, sign: int, order: int) -> DirectedModel:
+        """For that direction of time, and derivatives up to that order."""
         form = sign, self.located(order), self.settings.algebraic
-        return self.plan.kept(form, lambda: System(self.model, *form))
+        return self.plan.kept(form, lambda: DirectedModel(self.model, *form))
 
     def allows_slack(self, order: int) -> bool:
         """Whether a kink may be crossed late, as it must if the state hovers on it.
@@ -129,13 +86,27 @@ class Problem:
             return Located.ALL_KINKS
         return Located.SHARP_KINKS
 
-    def differentiating(self, order: int, numbers: Numbers) -> AbstractContextManager[None]:
-        """The context in which to solve for a derivative of that order, by y0 and those inputs."""
-        if self.bar is not None:
-            return self.bar.showing(order, self._supervised(order, numbers))
-        return self._supervised(order, numbers)
+    def workspace(self, start: Start, sign: int, order: int) -> Workspace:
+        """One that is set up for a solve from `start`, for a derivative of that `order` in the end. Release it."""
+        key, settings = (start.variant, start.tangents, sign, order), self.settings
+        if key not in self._spares:
+            system = self.system(sign, order)
+            layout = self.native, *key[:2], settings.method, settings.max_memory, settings.steady
+            self._spares[key] = system, self.plan.kept((system, *layout), list)
+        system, spares = self._spares[key]
+        try:
+            space = spares.pop()
+        except IndexError:
+            space = Workspace(self._backend(system, start), settings, torch.finfo(self.dtype).max)
+        space.prepare(spares, settings, self.time_count, self.allows_slack(order))
+        return space
 
-    def _supervised(self, order: int, numbers: Numbers) -> AbstractContextManager[None]:
+    def _backend(self, system: DirectedModel, start: Start) -> Backend:
+        layout = system, start.variant, start.tangents, self.settings.max_memory
+        return NativeBackend(*layout) if self.native else TorchBackend(*layout, self.dtype, self.device)
+
+    def supervised(self, order: int, indices: Indices) -> AbstractContextManager[None]:
+        """The context in which to solve for a derivative of that order, by y0 and those inputs."""
         model = self.model
         if order > 1 and model.kinks > MOST_KINKS and self.rule != "discrete" and self.settings.method.adaptive:
             warn(
@@ -143,6 +114,6 @@ class Problem:
                 "the jumps of second order at them. Use a smooth activation, such as tanh or softplus."
             )
         if not order or model.supervisor is None:
-            return nullcontext()
+            return _UNSUPERVISED
         by_time = bool(model.events) or (order > 1 and (model.has_switches or not model.locate))
-        return model.supervisor(order, numbers, by_time)
+        return model.supervisor(order, indices, by_time)

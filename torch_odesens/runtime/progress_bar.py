@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -28,10 +28,10 @@ class ProgressBar:
         self._lock = threading.Lock()
 
     @contextmanager
-    def showing(self, order: int, context: AbstractContextManager[None]) -> Iterator[None]:
-        """A pass for a derivative of that order, made in that context."""
+    def showing(self, order: int, members: int, context: AbstractContextManager[None]) -> Iterator[None]:
+        """A pass for a derivative of that order over so many members, made in that context."""
         self._title = ("solve", "backward", f"backward, order {order}")[min(order, 2)]
-        self.total, self._done, self._started = 1, 0.0, math.inf
+        self.total, self._done, self._started = members, 0.0, math.inf
         try:
             with context:
                 yield
@@ -56,23 +56,19 @@ class ProgressBar:
                 options = {"leave": None, "bar_format": _FORMAT, "miniters": 0}
                 self._shown = tqdm(desc=self._title, total=self.total, initial=self._done, **options)
 
+    def onlooker(self) -> Callable[[Any], None]:
+        """For one thread's workspace, whose driver it is shown."""
+        last_member, position = -1, 0.0
 
-class Watch(threading.Event):
-    """Stands in for the signal to stop, which a back end looks at between two runs of a driver."""
+        def look(driver: Any) -> None:
+            nonlocal last_member, position
+            if driver.last_member != last_member:
+                last_member, position = driver.last_member, _position(driver)
+            reached = max(_position(driver), position)
+            self.advance(reached - position)
+            position = reached
 
-    def __init__(self, bar: ProgressBar, driver: Any, cancel: threading.Event | None) -> None:
-        super().__init__()
-        self._bar, self._driver, self._cancel = bar, driver, cancel
-        self._position = _position(driver)
-
-    def look(self) -> None:
-        position = max(_position(self._driver), self._position)
-        self._bar.advance(position - self._position)
-        self._position = position
-
-    def is_set(self) -> bool:
-        self.look()
-        return self._cancel is not None and self._cancel.is_set()
+        return look
 
 
 def _share(elapsed: float, forward: Any) -> float:
@@ -96,6 +92,4 @@ def _position(driver: Any) -> float:
         if driver.phase == SWEEPING:
             return driver.member + 1 - (1 - FORWARD_SHARE) * _share(driver.position.reached, driver.forward)
         return driver.member
-    if hasattr(driver, "integrator"):
-        return driver.member + _forward_share(driver)
-    return driver.member
+    return driver.member + _forward_share(driver)

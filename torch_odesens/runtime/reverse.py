@@ -1,120 +1,105 @@
 """The reverse sweep for all members: a gradient, or its derivative along the tangents' directions."""
 
-import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.contract import AdjointTask, Array
+from ..backends.contract import AdjointTask, Array, Start
 from ..graph.arrays import MATMUL
 from ..graph.node import ancestors
 from ..model.model import Model
 from ..model.switches import Located
-from ..solver.progress import CROSSINGS, RUNNING, STATUS, SUMMARY_SIZE
+from ..solver.progress import RUNNING
 from ..solver.reverse.sweep import SOLVED, WAITING, ReverseSweep
-from . import checkpoints, failures, lanes
+from . import failures
 from .forward import value_outcome
 from .inputs import Inputs
 from .outcome import Outcome
-from .problem import Numbers
-from .settings import Settings
-from .start import Start
+from .problem import Indices, Problem
 from .threads import share_members
-from .workspace import Workspace
+from .workspace import Onlooker, Workspace
 
 # With more parameters than this, each one's gradient is held only to the accuracy of the largest, both taken by the
 # parameter's logarithm. Among a network's weights there is always one whose gradient is passing through zero.
 MOST_PARAMETERS_APART = 200
 
 
-def pull_back(inputs: Inputs, start: Start, pulled: Numbers, cotangents: Array) -> Array:
-    """The last row of the gradient by y0 and by the inputs numbered in `pulled`, for each member.
+class Pulled(NamedTuple):
+    """What a reverse sweep gives for each member.
 
-    `cotangents` is [members or 1, results]. A member that fails gets zeros.
+    Attributes:
+        gradients: [members, entries], the last row of the gradient by y0 and by the inputs. A failure leaves zeros.
+        doubts: as in `BatchGradients`.
     """
-    problem, order = inputs.problem, start.tangents.order + 1
-    settings = problem.settings.adjoint or problem.settings
-    with problem.differentiating(order, start.variant.seeded + pulled):
-        value = value_outcome(inputs)
-        task = _task(inputs, settings, pulled, cotangents, value)
-        again = Outcome(value.summary.copy(), value.fired.copy())
 
-        def work(sign: int, chunks: Iterator[range], cancel: threading.Event | None) -> None:
-            space = None
-            if order == 1 and inputs.count == 1:
-                space, problem.memo.recorded = problem.memo.recorded, None
-            phase = WAITING if space is None else SOLVED
+    gradients: Array
+    doubts: np.ndarray
+
+
+def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, present: np.ndarray) -> Pulled:
+    """By y0 and the `pulled` inputs. `cotangents` is [members or 1, results], and `present` says which are not zero."""
+    problem, memo, order = inputs.problem, inputs.memo, start.tangents.order + 1
+    with inputs.differentiating(order, start.variant.seeded + pulled):
+        value = again = value_outcome(inputs)
+        own = Outcome.empty(inputs.count, 0)
+        task = _task(inputs, pulled, cotangents, (value.status >= 0) & present, own)
+        recorded = None
+        if order == 1 and inputs.count == 1:
+            recorded, memo.recorded = memo.recorded, None
+        if recorded is None:
+            again = Outcome(value.summary.copy(), value.fired.copy())
+
+        def work(sign: int, chunks: Iterable[range], onlooker: Onlooker | None) -> None:
+            space = recorded
             if space is None:
-                space = Workspace.ready(inputs, start, sign, order)
-                space.bind(inputs, start, again, None, None)
-                checkpoints.start_recording(space)
-            space.cancel, space.forward.batch.event_capacity = cancel, value.fired.shape[1]
-            sweep: Any = _sweep(inputs, space, settings, pulled, order, task)
+                space = problem.workspace(start, sign, order)
+                space.bind(inputs.task(start, again))
+                space.start_recording()
+            space.onlooker, space.forward.batch.event_capacity = onlooker, value.fired.shape[1]
+            sweep = _sweep(problem, space, pulled, order)
             space.backend.bind_adjoint(sweep.position.gradients, task)
             for chunk in chunks:
-                sweep.member, sweep.last_member, sweep.phase = chunk.start, chunk.stop, phase
+                sweep.member, sweep.last_member = chunk.start, chunk.stop
+                sweep.phase = WAITING if recorded is None else SOLVED
                 _sweep_members(space, sweep)
             space.release()
 
-        def work_in_lanes(sign: int, chunks: Iterator[range], cancel: threading.Event | None) -> None:
-            spaces = lanes.ready(inputs, start, sign, order, cancel)
-            lanes.bind(spaces, inputs, start, again, None, None)
-            sweeps = [_sweep(inputs, space, settings, pulled, order, task) for space in spaces]
-            lanes.bind_adjoint(spaces, sweeps, task)
-            for space in spaces:
-                checkpoints.start_recording(space)
-            adjoint = None
-            if problem.rule != "discrete":
-                adjoint = lanes.Adjoint(settings.method, pulled)
-            with lanes.in_lockstep(inputs, spaces, sweeps, adjoint) as crew:
-                for chunk in chunks:
-                    _sweep_in_lanes(crew, chunk)
-
-        if lanes.are_worth_it(inputs, start, order):
-            share_members(inputs, work_in_lanes, lanes.SHORTEST_CHUNK)
-        elif task.wanted.any():
+        if np.count_nonzero(task.wanted):
             share_members(inputs, work)
-    if problem.model.events or again.eventful or task.summary[:, STATUS].any():
-        failed = (task.summary[:, STATUS] < 0) & (again.status >= 0)
-        again.summary[failed] = task.summary[failed]
-        task.out[inputs.xp.asarray(failures.check_derivative(inputs, again, value, order))] = 0
-    problem.memo.swollen = task.summary[:, CROSSINGS] > 0
-    return task.out
+        else:
+            memo.recorded = memo.recorded or recorded
+    if problem.model.events or again.eventful or own.eventful:
+        failed = (own.status < 0) & (again.status >= 0)
+        again = Outcome(np.where(failed[:, None], own.summary, again.summary), again.fired)
+        task.out[inputs.index(failures.check_derivative(inputs, again, value, order))] = 0
+    return Pulled(task.out, task.doubts)
 
 
-def _task(inputs: Inputs, settings: Settings, pulled: Numbers, cotangents: Array, value: Outcome) -> AdjointTask:
-    sizes = [inputs.sizes(k) for k in pulled]
-    if sum(part.shape[1] for part in sizes) > MOST_PARAMETERS_APART:
+def _task(inputs: Inputs, pulled: Indices, cotangents: Array, wanted: np.ndarray, outcome: Outcome) -> AdjointTask:
+    problem, sizes = inputs.problem, inputs.sizes(pulled)
+    if sizes.shape[1] > MOST_PARAMETERS_APART:
         # Weights are all of about the size of the largest in their tensor.
-        typical = [inputs.xp.amax(part, 1)[:, None].clip(max=1) if part.shape[1] else part for part in sizes]
-        floors = [inputs.xp.where(x > 0, x, 1) for x in typical]
-        units = 1 / inputs.side_by_side([inputs.xp.fmax(part, x) for part, x in zip(sizes, floors, strict=True)])
+        largest = inputs.largest(sizes, problem.model.sizes_of(pulled))
+        units = 1 / inputs.xp.fmax(sizes, inputs.xp.where((largest > 0) & (largest < 1), largest, 1))
     else:
         units = inputs.units(pulled)
-    present = cotangents.any(1)
-    wanted = (value.status >= 0) & (present if inputs.native else present.cpu().numpy())
-    return AdjointTask(
-        cotangents,
-        inputs.atol(settings),
-        inputs.zeros(inputs.size) + inputs.least_sizes(settings),
-        inputs.side_by_side(sizes),
-        units,
-        wanted.astype(np.int64),
-        np.zeros((inputs.count, SUMMARY_SIZE)),
-        inputs.zeros(inputs.count, inputs.size + units.shape[1]),
-    )
+    atol, least_sizes, _ = inputs.tolerances(problem.settings.adjoint or problem.settings)
+    out = inputs.zeros(inputs.count, inputs.size + units.shape[1])
+    flags = wanted.astype(np.int64), np.zeros(inputs.count, np.int64)
+    return AdjointTask(cotangents, atol, least_sizes, sizes, units, *flags, outcome.summary, out)
 
 
-def _sweep(
-    inputs: Inputs, space: Workspace, settings: Settings, pulled: Numbers, order: int, task: AdjointTask
-) -> ReverseSweep:
-    problem = inputs.problem
-    sweep: Any = space.sweep(pulled, None if problem.rule == "discrete" else settings.method)
+def _sweep(problem: Problem, space: Workspace, pulled: Indices, order: int) -> Any:
+    """The workspace's active one, set up for the problem."""
+    settings = problem.settings.adjoint or problem.settings
+    sweep = space.sweep(pulled, None if problem.rule == "discrete" else settings.method)
+    if vars(sweep).get("settings") is settings and sweep.time_count == problem.time_count:
+        return sweep
+    sweep.settings, sweep.time_count = settings, problem.time_count
     vectors, gradients = sweep.position.vectors, sweep.position.gradients
-    vectors.rtol, vectors.averaged, sweep.in_pieces = settings.rtol, settings.averaged, False
-    gradients.seminorm = settings.seminorm
-    gradients.pools_parameters = task.sizes.shape[1] > MOST_PARAMETERS_APART and not settings.seminorm
+    vectors.rtol, vectors.averaged, gradients.seminorm = settings.rtol, settings.averaged, settings.seminorm
+    gradients.pools_parameters = vectors.width - vectors.size > MOST_PARAMETERS_APART and not settings.seminorm
     # Kinks that are not located make each cotangent's slope jump, which no step resolves for the smallest of them.
     gradients.pools_states = problem.located(order) is Located.SHARP_KINKS
     if gradients.pools_parameters:
@@ -126,7 +111,7 @@ def _sweep(
     return sweep
 
 
-def _has_layers(model: Model, pulled: Numbers) -> bool:
+def _has_layers(model: Model, pulled: Indices) -> bool:
     """Whether most of the parameters are matrices that multiply what depends on the state."""
     factors = [x for node in model.nodes if node.op is MATMUL and node.from_state for x in node.args if not x.varying]
     read, inputs = set(ancestors(factors)), [model.inputs[k] for k in pulled]
@@ -139,30 +124,17 @@ def _sweep_members(space: Workspace, sweep: ReverseSweep) -> None:
     while sweep.member < sweep.last_member:
         if not forward.trajectory.recording:
             _sweep_in_pieces(space, sweep)
-            checkpoints.start_recording(space)
+            space.start_recording()
         space.drive(sweep)
         if forward.progress.status == RUNNING:
-            checkpoints.make_more_room(space)
-
-
-def _sweep_in_lanes(crew: lanes.Crew, members: range) -> None:
-    crew.take(members)
-    while (lane := crew.drive()) is not None:
-        space = crew.spaces[lane]
-        checkpoints.make_more_room(space)
-        if not space.forward.trajectory.recording:
-            # Pieces change the adjoint's steps, so the member must get the room that it has outside lanes.
-            with crew.alone(lane):
-                checkpoints.start_recording(space, space.forward.trajectory.entries)
-                _sweep_members(space, crew.sweeps[lane])
-            checkpoints.start_recording(space)
+            space.make_more_room()
 
 
 def _sweep_in_pieces(space: Workspace, sweep: ReverseSweep) -> None:
     """Go over the present member's trajectory, and leave it to the driver to finish that member."""
     sweep.in_pieces = True
     space.drive(sweep)
-    for entries in checkpoints.pieces(space):
+    for entries in space.pieces():
         if sweep.progress.status != RUNNING:
             break
         sweep.position.entry = entries - 1

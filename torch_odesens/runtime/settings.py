@@ -1,18 +1,17 @@
 """The checked options of a solve."""
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..methods import Method
 from ..solver.control import Controller
 
+MAX_STEPS, MEMORY_BUDGET, MAX_MEMORY = 1_000_000, 2**29, 2**32
 
-@dataclass(eq=False)
-class Settings:
+
+class Settings(NamedTuple):
     """`solve` documents most of these. The rest serve the other fronts.
 
     Attributes:
@@ -41,18 +40,18 @@ class Settings:
     min_step: float = 0.0
     max_step: float = math.inf
     max_step_share: float = math.inf
-    max_steps: int = 1_000_000
+    max_steps: int = MAX_STEPS
     safety: float = 0.9
     most_growth: float = 10.0
     most_shrinkage: float = 0.2
     step_outputs: bool = False
     steps_per_output: bool = False
     raises: bool = True
-    memory_budget: int = 2**29
-    max_memory: int = 2**32
+    memory_budget: int = MEMORY_BUDGET
+    max_memory: int = MAX_MEMORY
     averaged: int = 1
     seminorm: bool = False
-    adjoint: Settings | None = None
+    adjoint: "Settings | None" = None
     locate: bool = True
     checks_finite: bool = True
     verifies: bool = True
@@ -68,11 +67,7 @@ class Settings:
     def configure(self, control: Controller, time_count: int) -> None:
         control.safety, control.most_growth, control.most_shrinkage = self.safety, self.most_growth, self.most_shrinkage
         control.first_step, control.min_step, control.max_step = self.first_step, self.min_step, self.max_step
-        control.max_step_share, control.step_size, control.max_steps = (
-            self.max_step_share,
-            self.step_size,
-            self.max_steps,
-        )
-        control.checks_finite, control.verifies = self.checks_finite, self.verifies
+        control.max_step_share, control.step_size = self.max_step_share, self.step_size
+        control.checks_finite, control.verifies, control.max_steps = self.checks_finite, self.verifies, self.max_steps
         if self.steps_per_output:
             control.max_steps = min(self.max_steps * max(time_count - 1, 1), 2**60)

@@ -1,20 +1,19 @@
-"""The steps of a solve, kept for dense output."""
+"""The steps of a solve, kept for dense output, and the times at which they end."""
 
 import itertools
 import threading
-from typing import Any
 
 import numpy as np
 
-from ..backends.contract import Array
-from ..backends.limits import check_memory
+from ..backends.contract import Array, Start, check_memory
 from ..errors import Status
 from ..solver.progress import REACHED, RUNNING, STATUS
-from . import checkpoints
+from ..solver.trajectory import BASE, CONTROLS, JUMP, KIND, OCCURRENCE, STEP
+from ..solver.trajectory import REACHED as STEP_REACHED
+from . import failures
 from .inputs import Inputs
 from .outcome import Outcome
-from .start import Start, plain_start
-from .workspace import Workspace
+from .workspace import LEAST_FIRST_ENTRIES, Workspace
 
 # Each solve numbers its members from another multiple of this, within the integers that a float holds.
 MOST_MEMBERS = 2**32
@@ -54,10 +53,11 @@ class StoredSteps:
 
     def record(self, inputs: Inputs, start: Start, members: np.ndarray) -> None:
         """Take the steps of `inputs` again, whose members have those numbers here."""
-        with inputs.problem.differentiating(0, ()):
+        with inputs.differentiating(0, ()):
             for sign in np.unique(self._signs[members]).tolist():
-                space = Workspace.ready(inputs, start, sign, 0)
-                space.bind(inputs, start, Outcome.empty(inputs.count, 0), None, None)
+                space = inputs.problem.workspace(start, sign, 0)
+                space.bind(inputs.task(start, Outcome.empty(inputs.count, 0)))
+                space.onlooker = inputs.memo.onlooker()
                 space.forward.for_reverse = space.forward.trajectory.recording = True
                 used = room = 0
                 for place in np.flatnonzero((self._signs[members] == sign) & self._alive[members]).tolist():
@@ -74,7 +74,7 @@ class StoredSteps:
         forward, entries = space.forward, 0
         forward.member, forward.last_member = member, member + 1
         while True:
-            needed = used + entries + checkpoints.LEAST_FIRST_ENTRIES
+            needed = used + entries + LEAST_FIRST_ENTRIES
             if room < needed:
                 self._check_memory(space, needed)
                 most = (self._inputs.problem.settings.max_memory - self._bytes) // space.entry_bytes
@@ -134,9 +134,32 @@ class StoredSteps:
     def _sample(self, space: Workspace, members: np.ndarray, elapsed: np.ndarray, out: Array) -> Array:
         """`out` stays as it is where a member took no step."""
         with self._lock:
-            space.bind(self._inputs, plain_start(self._inputs), Outcome.empty(1, 0), out[None, :, None], None)
-            sampler: Any = space.sampler()
+            space.bind(self._inputs.task(self._inputs.value_start(), Outcome.empty(1, 0), out[None, None]))
+            sampler = space.sampler()
             sampler.times, sampler.count, sampler.done = elapsed, len(elapsed), 0
             sampler.first_slots, sampler.last_slots = self._first_slots[members], self._last_slots[members]
             space.backend.drive(sampler, None)
         return out
+
+
+def step_times(inputs: Inputs) -> np.ndarray:
+    """The ends of all steps but those that end the solve or an event, for a single member."""
+    start, outcome, times = inputs.value_start(), Outcome.empty(1, 0), inputs.times
+    space = inputs.problem.workspace(start, times.signs[0], 0)
+    space.bind(inputs.task(start, outcome))
+    space.forward.member, space.forward.last_member = 0, 1
+    space.record()
+    if outcome.summary[0, STATUS] < 0:
+        if inputs.problem.settings.raises:
+            raise failures.failure(inputs, 0, outcome.summary[0], 0)
+        return np.empty(0)
+    trajectory, blocks = space.forward.trajectory, []
+    for count in space.pieces():
+        blocks.append(trajectory.headers[: count * trajectory.header_size].reshape(count, -1)[:, :CONTROLS].copy())
+    space.release()
+    headers = np.concatenate(blocks)
+    kind, end = headers[:, KIND], headers[:, BASE] + headers[:, STEP_REACHED]
+    events = end[(kind == JUMP) & (headers[:, OCCURRENCE] >= 0)]
+    ends = np.setdiff1d(end[kind == STEP], events)
+    # The last step ends on the span's end, but for rounding.
+    return times.clock[0, 0] + times.signs[0] * ends[ends < np.nextafter(times.outputs[0, -1], 0)]

@@ -3,20 +3,27 @@
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 
-from ..backends.contract import Cancelled
+from ..solver.records import Driver
 from .inputs import Inputs
+from .workspace import Onlooker
 
 # Members differ in their work, so each thread takes several chunks as it becomes free.
 CHUNKS_PER_THREAD = 8
 
-# Gets the direction of time, the chunks of members to take, and the signal to stop.
-Work = Callable[[int, Iterator[range], threading.Event | None], None]
+# Gets the direction of time, the chunks of members to take, and the onlooker for its workspace.
+Work = Callable[[int, Iterable[range], Onlooker | None], None]
+
+_ONE_MEMBER = (range(1),)
+
+
+class _Cancelled(Exception):
+    """Another thread has failed, or was interrupted."""
 
 
 def _chunks(members: range, threads: int, shortest: int) -> list[range]:
@@ -29,9 +36,9 @@ def _chunks(members: range, threads: int, shortest: int) -> list[range]:
 def share_members(inputs: Inputs, work: Work, shortest_chunk: int = 1) -> None:
     signs = inputs.times.signs
     if inputs.count == 1:
-        work(signs[0], iter([range(1)]), None)
+        work(signs[0], _ONE_MEMBER, inputs.memo.onlooker())
         return
-    threads = torch.get_num_threads() if inputs.native else 1
+    threads = torch.get_num_threads() if inputs.problem.native else 1
     by_sign: dict[int, list[range]] = {}
     first = 0
     for sign, group in itertools.groupby(signs):
@@ -41,19 +48,27 @@ def share_members(inputs: Inputs, work: Work, shortest_chunk: int = 1) -> None:
         first = last
     for sign, chunks in by_sign.items():
         if min(threads, len(chunks)) == 1:
-            work(sign, iter(chunks), None)
+            work(sign, chunks, inputs.memo.onlooker())
         else:
-            _in_threads(work, sign, iter(chunks), min(threads, len(chunks)))
+            _in_threads(inputs, work, sign, iter(chunks), min(threads, len(chunks)))
 
 
-def _in_threads(work: Work, sign: int, chunks: Iterator[range], threads: int) -> None:
+def _in_threads(inputs: Inputs, work: Work, sign: int, chunks: Iterable[range], threads: int) -> None:
     cancel = threading.Event()
 
     def take_chunks() -> None:
+        show = inputs.memo.onlooker()
+
+        def look(driver: Driver) -> None:
+            if cancel.is_set():
+                raise _Cancelled
+            if show is not None:
+                show(driver)
+
         try:
             with np.errstate(all="ignore"):
-                work(sign, chunks, cancel)
-        except Cancelled:
+                work(sign, chunks, look)
+        except _Cancelled:
             pass
         except BaseException:
             cancel.set()

@@ -1,26 +1,29 @@
-"""The drivers of one run, with their memory. A plan keeps small ones, so that a fit lays each out only once."""
+"""The drivers of one run, with their memory. A plan keeps small ones, so that a fit lays each out only once.
 
-import threading
+For the reverse sweep, half of the memory budget is trajectory and half is checkpoints. A longer solve is run again
+from its checkpoints, one trajectory's length at a time, last piece first. It repeats exactly, so the budget changes
+only the time taken.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..backends.contract import Array, Backend, Task, grown
-from ..backends.llvm.backend import NativeBackend
-from ..backends.torch.backend import TorchBackend
+from ..backends.contract import Backend, Task, grown
 from ..methods import Method
+from ..solver.progress import RUNNING
 from ..solver.records import Driver
 from ..solver.reverse.sweep import ReverseSweep
 from ..solver.sampler import Sampler
 from .assembly import forward_solve, reverse_sweep
-from .inputs import Inputs
-from .outcome import Outcome
-from .progress_bar import ProgressBar, Watch
 from .settings import Settings
-from .start import Start
 
-# Under a progress bar, the torch engine tries this many steps between two looks.
-STEPS_BETWEEN_LOOKS = 4
+# A trajectory starts with this much room, and then grows by that factor.
+FIRST_BYTES, LEAST_FIRST_ENTRIES, GROWTH = 2**18, 16, 8
+
+# Is shown a driver before and after it runs, and now and then in between. It may raise to end the work.
+Onlooker = Callable[[Driver], None]
 
 
 class Workspace:
@@ -28,107 +31,147 @@ class Workspace:
 
     Attributes:
         forward: the active forward solve.
-        cancel: set by another thread to end the work early.
-        bar: where to show progress.
-        budget: the bytes that the trajectory and its checkpoints may take.
+        entry_bytes: the size of one entry of the trajectory.
     """
 
-    def __init__(self, backend: Backend, settings: Settings) -> None:
+    def __init__(self, backend: Backend, settings: Settings, largest_result: float) -> None:
         self.backend, self._built = backend, forward_solve(backend, settings.method, settings.steady)
-        self.forward = backend.activate(self._built)
-        self.forward.trajectory.headers = np.empty(0)
-        self.cancel: threading.Event | None = None
-        self.bar: ProgressBar | None = None
-        self.budget = 0
-        self.spares: list[Workspace] | None = None
+        self._built.batch.largest_result = largest_result
+        self.forward: Any = backend.activate(self._built)
+        trajectory = self.forward.trajectory
+        trajectory.headers = np.empty(0)
+        self.entry_bytes = trajectory.entry_vectors * backend.vector_bytes + 8 * trajectory.header_size
+        self.onlooker: Onlooker | None = None
+        self._budget = self._room = 0
+        self._configured: tuple[object, ...] = (None,)
+        self._spares: list[Workspace] | None = None
         self._sweeps: dict[tuple[tuple[int, ...], Method | None], ReverseSweep] = {}
         self._sampler: Sampler | None = None
 
-    @classmethod
-    def ready(cls, inputs: Inputs, start: Start, sign: int, order: int) -> "Workspace":
-        """One that is set up for the problem. `order` is that of the derivative in the end."""
-        problem, settings = inputs.problem, inputs.problem.settings
-        system = problem.system(sign, order)
-        key = (
-            inputs.native,
-            system,
-            start.variant,
-            start.tangents,
-            settings.method,
-            settings.max_memory,
-            settings.steady,
-        )
-        spares: list[Workspace] = problem.plan.kept(key, list)
-        try:
-            space = spares.pop()
-        except IndexError:
-            shape = system, start.variant, start.tangents, settings.max_memory
-            backend = NativeBackend(*shape) if inputs.native else TorchBackend(*shape, problem.dtype, problem.device)
-            space = cls(backend, settings)
-        space.spares, space.budget = spares, settings.memory_budget
-        space.bar = problem.bar
-        if space.bar is not None:
-            space.bar.total = inputs.count
-        forward: Any = space.forward
-        settings.configure(forward.integrator.control, problem.time_count)
-        forward.vectors.rtol, forward.vectors.averaged = settings.rtol, settings.averaged
-        forward.progress.status, forward.needs_slopes = 0, settings.needs_slopes
+    def prepare(self, spares: list["Workspace"], settings: Settings, time_count: int, allows_slack: bool) -> None:
+        """For a new owner. When that releases it, it joins the `spares`."""
+        forward, self._spares = self.forward, spares
+        if self._configured[0] is not settings or self._configured[1:] != (time_count, allows_slack):
+            self._configured, self._budget = (settings, time_count, allows_slack), settings.memory_budget
+            settings.configure(forward.integrator.control, time_count)
+            forward.vectors.rtol, forward.vectors.averaged = settings.rtol, settings.averaged
+            forward.needs_slopes = settings.needs_slopes
+            if forward.has_switches:
+                forward.switching.allows_slack = allows_slack
+                forward.switching.locator.is_late = settings.crosses_late and self.backend.system.has_powers
+        forward.progress.status = 0
         forward.for_reverse = forward.trajectory.recording = False
         forward.trajectory.last_entry = -1
-        if forward.has_switches:
-            forward.switching.allows_slack, forward.switching.missed_event = problem.allows_slack(order), 0
-            forward.switching.locator.is_late = settings.crosses_late and system.has_powers
-        return space
+        if forward.has_events:
+            forward.switching.missed_event = 0
 
     def release(self) -> None:
         """Its owner is done with it."""
-        spares, self.spares, self.cancel = self.spares, None, None
+        spares, self._spares, self.onlooker = self._spares, None, None
         if spares is not None and self.backend.is_worth_keeping():
             spares.append(self)
 
-    def bind(self, inputs: Inputs, start: Start, outcome: Outcome, out: Array | None, reports: Array | None) -> None:
-        times, batch = inputs.times, self.forward.batch
+    def bind(self, task: Task) -> None:
+        times, batch = task.times, self.forward.batch
         batch.time_count, batch.stop_count = times.outputs.shape[1], times.stops.shape[1]
-        batch.event_capacity, batch.keeps_results = outcome.fired.shape[1], out is not None
-        starts = inputs.model_inputs, start.initial, start.atol, start.seeds
-        self.backend.bind(batch, Task(*starts, times.outputs, times.stops, times.clock, *outcome, out, reports))
+        batch.event_capacity, batch.keeps_results = task.fired.shape[1], task.out is not None
+        self.backend.bind(batch, task)
 
-    def sweep(self, pulled: tuple[int, ...], method: Method | None) -> ReverseSweep:
-        """The active reverse sweep; see `reverse_sweep`."""
+    def sweep(self, pulled: tuple[int, ...], method: Method | None) -> Any:
+        """The active `ReverseSweep`; see `reverse_sweep`."""
         if (pulled, method) not in self._sweeps:
-            self._sweeps[pulled, method] = self.backend.activate(
-                reverse_sweep(self.backend, self._built, pulled, method)
-            )
+            sweep = reverse_sweep(self.backend, self._built, pulled, method)
+            self._sweeps[pulled, method] = self.backend.activate(sweep)
         return self._sweeps[pulled, method]
 
-    def sampler(self) -> Sampler:
-        """The active one."""
+    def sampler(self) -> Any:
+        """The active `Sampler`."""
         if self._sampler is None:
             self._sampler = self.backend.activate(Sampler(self._built))
         return self._sampler
 
     def drive(self, driver: Driver) -> None:
-        if self.bar is None:
-            self.backend.drive(driver, self.cancel)
-            return
-        watch = Watch(self.bar, driver, self.cancel)
-        if isinstance(self.backend, TorchBackend):
-            driver.fuel = 0
-            while driver.fuel == 0:
-                watch.look()
-                driver.fuel = STEPS_BETWEEN_LOOKS
-                driver.run()
+        onlooker = self.onlooker
+        if onlooker is None:
+            self.backend.drive(driver, None)
         else:
-            self.backend.drive(driver, watch)
-        watch.look()
+            self.backend.drive(driver, lambda: onlooker(driver))
+            onlooker(driver)
 
     def make_room(self, entries: int) -> None:
         """For that many entries of the trajectory, keeping those that are there."""
-        trajectory: Any = self.forward.trajectory
-        trajectory.headers = grown(trajectory.headers, entries * trajectory.header_size)
-        self.backend.grow_storage(self.forward.vectors, entries * trajectory.entry_vectors)
+        if entries > self._room:
+            trajectory, self._room = self.forward.trajectory, entries
+            trajectory.headers = grown(trajectory.headers, entries * trajectory.header_size)
+            self.backend.grow_storage(self.forward.vectors, entries * trajectory.entry_vectors)
 
     @property
-    def entry_bytes(self) -> int:
+    def _capacity(self) -> int:
+        return max(2, self._budget // 2 // self.entry_bytes)
+
+    def start_recording(self, entries: int = 0) -> None:
+        """With room for that many entries, or for a first few."""
         trajectory = self.forward.trajectory
-        return trajectory.entry_vectors * self.backend.vector_bytes + 8 * trajectory.header_size
+        self.forward.for_reverse = trajectory.recording = True
+        entries = min(self._capacity, max(entries, LEAST_FIRST_ENTRIES, FIRST_BYTES // self.entry_bytes))
+        trajectory.first_entry, trajectory.last_entry = 0, entries
+        self.make_room(entries)
+
+    def make_more_room(self) -> None:
+        """The trajectory is full. If it cannot grow, the solve goes on without recording."""
+        trajectory = self.forward.trajectory
+        if trajectory.last_entry < self._capacity:
+            self.start_recording(GROWTH * trajectory.last_entry)
+        else:
+            trajectory.recording, trajectory.last_entry = False, -1
+
+    def record(self) -> None:
+        """Solve the one member that is due, and store its steps if they fit."""
+        self.start_recording()
+        self.drive(self.forward)
+        while self.forward.progress.status == RUNNING:
+            self.make_more_room()
+            self.drive(self.forward)
+
+    def pieces(self) -> Iterator[int]:
+        """Fill the trajectory with each piece of the solve that has just ended, last first, and give its length."""
+        forward, backend = self.forward, self.backend
+        end, capacity, member = forward.trajectory.entries, self._capacity, forward.last_member - 1
+        if forward.trajectory.recording:
+            yield end
+            return
+        forward.batch.keeps_results = False
+        slots = self._budget // 2 // backend.checkpoint_bytes
+        stack: list[tuple[int, object]] = []
+        while end > 0:
+            if stack:
+                at = stack[-1][0]
+                backend.restore(stack[-1][1])
+            else:
+                at, forward.member, forward.progress.status = 0, member, 0
+            while end - at > capacity:
+                free = slots - len(stack)
+                at += capacity * _pieces_to_skip(-(-(end - at) // capacity), free)
+                self._repeat(-1, at)
+                if free:
+                    stack.append((at, backend.checkpoint()))
+            self._repeat(at, end)
+            yield end - at
+            end = at
+            if stack and stack[-1][0] == at:
+                stack.pop()
+
+    def _repeat(self, record_from: int, until: int) -> None:
+        trajectory = self.forward.trajectory
+        trajectory.recording, trajectory.first_entry, trajectory.last_entry = record_from >= 0, record_from, until
+        # Steps that are taken again are no progress for a bar to show.
+        self.backend.drive(self.forward, None)
+
+
+def _pieces_to_skip(left: int, free_slots: int) -> int:
+    """Spend half of the free slots evenly; the rest serve the pieces in between."""
+    if free_slots == 0:
+        return left - 1
+    if free_slots == 1:
+        return left // 2
+    return min(left - 1, -(-left // (free_slots // 2 + 1)))

@@ -1,5 +1,6 @@
 """The contracts through which the drivers get each member's inputs and hand over its results."""
 
+import math
 from abc import abstractmethod
 
 from .records import Floats, Ints, Record
@@ -11,6 +12,9 @@ FAINTEST_SHARE = 2.0**-52
 LEAST_ROUNDINGS = 100
 # A number was rounded to the coarsest precision that holds it, unless it fits this many bits, as 0.5 and 1000 do.
 ROUND_BITS, SINGLE_BITS = 12, 24
+
+# The cotangent grew and cancelled between two crossings; the rounding of the states counts for more than the tolerance.
+SWOLLEN, ROUNDED = 1, 2
 
 
 class Batch(Record):
@@ -26,12 +30,13 @@ class Batch(Record):
     fired: Ints  # which event each occurrence was
     event_capacity: int
     last_event: float  # the elapsed time of the last occurrence
+    largest_result: float = math.inf  # that the user's precision can hold
     may_blur: bool  # a last time may be infinite
     keeps_results: bool  # false while a solve is only repeated for the reverse sweep
 
     @abstractmethod
     def select(self, member: int) -> None:
-        """Turn to that member: its inputs go to the programs, and its start to STATE and ATOL."""
+        """Turn to that member: its inputs go to the programs, and its `Start` to STATE and ATOL."""
 
     @abstractmethod
     def blur_inputs(self, pattern: int, single: bool) -> bool:
@@ -45,10 +50,11 @@ class Batch(Record):
     def store(self, output: int, vector: int) -> None: ...
 
 
-class Gradients(Record):
+class BatchGradients(Record):
     """The cotangents of the members' results, and the gradients that the reverse sweep makes of them."""
 
     wanted: Ints  # for each member, whether it has a value and a cotangent
+    doubts: Ints  # for each member, the bits of what may have spoilt its gradient
     summary: Floats
     event_cotangents: Floats  # of each occurrence's time and state
     seminorm: bool  # leave the parameters out of the error control

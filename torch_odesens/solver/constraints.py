@@ -83,7 +83,7 @@ class NewtonConstraints(Constraints):
         self.progress.factorisations += 2
         vectors.weigh(x, x)
         vectors.clear(ERROR)
-        vectors.jiggle(ERROR, ERROR, 0.0, 1.0)
+        vectors.perturb(ERROR, ERROR, 0.0, 1.0)
         vectors.copy(EXTRA, ERROR)
         self.solver.factor(2 * VANISHING)
         self.solve_algebraic(EXTRA, 2 * VANISHING)
@@ -112,7 +112,7 @@ class NewtonConstraints(Constraints):
                 if nudges > NUDGES:
                     break
                 vectors.clear(ERROR)
-                vectors.jiggle(ERROR, ERROR, 0.0, nudges / vectors.rtol)
+                vectors.perturb(ERROR, ERROR, 0.0, nudges / vectors.rtol)
                 vectors.residual(ERROR, 1.0, 1.0, ERROR, vectors.rows)
                 vectors.axpby(x, 1.0, x, 1.0, ERROR)
                 continue

@@ -5,7 +5,7 @@ import math
 from ..model.controls import LIVE, STAMP
 from .batch import Batch
 from .integrator import Integrator
-from .progress import NON_FINITE, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
+from .progress import NON_FINITE, OVERFLOW, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
 from .projection import Projector
 from .records import Driver
 from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
@@ -26,6 +26,7 @@ class ForwardSolve(Driver):
     member: int
     last_member: int
     stop: int  # the next of the batch's stops
+    has_start: bool  # the model computes its initial state
     has_switches: bool
     has_events: bool
     has_thresholds: bool  # fixed levels of the state, which atol must not hide
@@ -70,6 +71,8 @@ class ForwardSolve(Driver):
         controls[STAMP] += 1
         controls[LIVE] = 0.0
         span = batch.times[batch.time_count - 1]
+        if self.has_start:
+            self.system.programs.start(self.system.model_time(0.0))
         self.progress.begin()
         self.integrator.begin(span)
         self.clock.end, self.clock.offset = span, abs(batch.origin)
@@ -184,8 +187,9 @@ class ForwardSolve(Driver):
         return self.progress.outputs < self.batch.time_count and self.batch.times[self.progress.outputs] <= last
 
     def emit(self, vector: int) -> None:
-        if self.integrator.control.checks_finite and not self.vectors.largest(vector) < math.inf:
-            self.integrator.fail(NON_FINITE)
+        size = self.vectors.largest(vector) if self.integrator.control.checks_finite else 0.0
+        if not size < self.batch.largest_result:
+            self.integrator.fail(OVERFLOW if size < math.inf else NON_FINITE)
         if self.batch.keeps_results:
             self.batch.store(self.progress.outputs, vector)
         self.progress.outputs += 1

@@ -252,7 +252,7 @@ class Integrator(Record):
         vectors, most = self.vectors, MOST_PUSHES * MOST_DEFECT / self.step.span
         if not vectors.worst_state(ERROR) > most:
             return False
-        vectors.push(SPARE, ERROR, ARG)
+        vectors.push(SPARE, ERROR, ARG, False)
         vectors.axpby(ARG, 1.0, ARG, 1.0, SPARE)
         self.system.plain_slope(t, ARG, SPARE)
         vectors.residual(SPARE, 1.0, 1.0, EXTRA, 1)
@@ -308,7 +308,7 @@ class Integrator(Record):
         # Each order of derivative inherits the noise of the one before.
         for _ in range(max(self.system.depth, 1)):
             vectors.weigh(STATE, STATE)
-            vectors.jiggle(ARG, STATE, rounding, share)
+            vectors.perturb(ARG, STATE, rounding, share)
             self.system.slope(earlier, ARG, SPARE)
             vectors.axpby(SPARE, 1 / ROUNDINGS, SPARE, -1 / ROUNDINGS, EXTRA)
             self.stepper.damp(SPARE)

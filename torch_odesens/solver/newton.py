@@ -12,7 +12,7 @@ from .vectors import ARG, ERROR, Vectors
 # As in CVODE (Hindmarsh et al., ACM TOMS 31, 2005): the steps that a Jacobian serves, and the change in c that a
 # factorisation serves.
 OLDEST_JACOBIAN = 50
-MOST_DRIFT = 0.3
+MOST_CHANGE_OF_C = 0.3
 SLOWEST_RATE = 0.9
 # A push may lie mostly outside a frozen mode, so what is left of it is tried again unless it is below this share.
 NEGLIGIBLE_LEFTOVER = 0.01
@@ -70,7 +70,7 @@ class Newton(Record):
         if self.is_due():
             self.system.linearise(self.solver, t, state)
             self.age = 0
-        elif c == self.factored or (may_drift and self.solver.costly and abs(c / self.factored - 1) < MOST_DRIFT):
+        elif c == self.factored or (may_drift and self.solver.costly and abs(c / self.factored - 1) < MOST_CHANGE_OF_C):
             return False
         self.solver.factor(c)
         self.control.progress.factorisations += 1
@@ -88,7 +88,8 @@ class Newton(Record):
             push: holds the undamped residual, whose signs the error gets. It is overwritten, as are ARG and ERROR.
         """
         vectors = self.vectors
-        vectors.push(push, push, at.state)
+        # A state that rests at zero may have tangents that do not.
+        vectors.push(push, push, at.state, True)
         size = vectors.push_size()
         first = self.iterate_error(at, origin, push, c) / size
         self.rate = first if first < 1 else 1.0

@@ -4,12 +4,12 @@ from abc import abstractmethod
 
 from .records import Floats, Record
 
-# As `model.system.QUESTIONS` lists them.
+# As `model.directed.QUESTIONS` lists them.
 GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED, FOLDS_PASSED, LANDMARK, NOISE_BAND = range(7)
 
 
 class Programs(Record):
-    """The model's programs for the forward run. `model.system` says what each computes."""
+    """The model's programs for the forward run. `model.directed` says what each computes."""
 
     controls: Floats  # laid out as `model.controls` says
 
@@ -19,6 +19,10 @@ class Programs(Record):
     @abstractmethod
     def plain_slope(self, time: float, state: int, out: int) -> None:
         """In at least the first row."""
+
+    @abstractmethod
+    def start(self, time: float) -> None:
+        """Add the initial state that the model computes to STATE. It overwrites SPARE."""
 
     @abstractmethod
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
@@ -46,10 +50,14 @@ class Programs(Record):
 
 
 class AdjointPrograms(Record):
-    """The transposes of `Programs.slope` and `Programs.jump`, at vectors of the forward run."""
+    """The transposes of `Programs.slope`, `start` and `jump`, at vectors of the forward run."""
 
     @abstractmethod
     def pull_slope(self, time: float, state: int, cotangent: int, out: int) -> None: ...
+
+    @abstractmethod
+    def pull_start(self, time: float, out: int) -> None:
+        """What the cotangents in STATE add to the gradient by the inputs."""
 
     @abstractmethod
     def pull_jump(self, time: float, state: int, before: int) -> None:

@@ -38,7 +38,7 @@ class Progress(Record):
     evaluations: int
     jacobians: int
     factorisations: int
-    crossings: int  # going back: the stretches between crossings in which the cotangent has swollen
+    crossings: int
     outputs: int
     events: int
 

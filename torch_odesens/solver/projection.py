@@ -19,7 +19,7 @@ LAST_CORRECTION = 0.3
 # A correction of more tolerances than this is none of the interpolant's error.
 LARGEST_CORRECTION = 1000.0
 # A factorisation serves while the corrections shrink by this factor, and c is within that one of the step.
-SLOWEST_RATE, MOST_DRIFT = 0.03, 4.0
+SLOWEST_RATE, MOST_CHANGE_OF_SPAN = 0.03, 4.0
 MOST_ITERATIONS = 6
 
 
@@ -44,7 +44,7 @@ class Projector(Record):
         self.stepper.interpolate(step, t, ARG, vectors.rows, False)
         self.system.slope(t, ARG, EXTRA)
         vectors.weigh(ARG, ARG)
-        vectors.jiggle(ARG, ARG, vectors.rtol, 0.0)
+        vectors.perturb(ARG, ARG, vectors.rtol, 0.0)
         self.system.slope(t, ARG, SPARE)
         vectors.axpby(SPARE, step.span, SPARE, -step.span, EXTRA)
         if vectors.has_algebraic:
@@ -61,7 +61,7 @@ class Projector(Record):
     def project(self, time: float, span: float, amplification: float) -> None:
         """Move u in ARG, whose slope u' is in EXTRA, to the y with D (y - u) = c (f(y) - D u'). c is near span."""
         vectors = self.vectors
-        is_new = not span / MOST_DRIFT < self.factored < span * MOST_DRIFT
+        is_new = not span / MOST_CHANGE_OF_SPAN < self.factored < span * MOST_CHANGE_OF_SPAN
         if is_new:
             self.factor(time, span)
         # A tangent lags one iteration behind what it depends on, whose error it amplifies meanwhile.

@@ -258,7 +258,7 @@ class SteadyStateTest(Settling):
 
     def rounding_effect(self, t: float, roundings: float) -> float:
         self.system.blur = roundings * self.vectors.resolution
-        self.vectors.jiggle(ARG, REST, self.system.blur, 0.0)
+        self.vectors.perturb(ARG, REST, self.system.blur, 0.0)
         effect = self.slope_change(t, ARG, ERROR)
         self.system.blur = 0.0
         return effect

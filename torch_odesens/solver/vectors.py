@@ -141,18 +141,18 @@ class Vectors(FusedPasses):
         """The largest size of an entry; NaN if any is."""
 
     @abstractmethod
-    def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
+    def perturb(self, out: int, x: int, relative: float, tolerances: float) -> None:
         """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u with 1/2 < |u| < 1.
 
         With both terms it stands for the error of x, so the second is at most |x|: what has died away has none left.
         """
 
     @abstractmethod
-    def push(self, out: int, residual: int, state: int) -> None:
-        """out = u `push_size` / SCALE in the states of the first row, else zero, for u as in `jiggle`.
+    def push(self, out: int, residual: int, state: int, moves_zeros: bool) -> None:
+        """out = u `push_size` / SCALE in the states of the first row, else zero, for u as in `perturb`.
 
-        u has the residual's sign, if that has one. As func's domain may end at zero, no state is pushed across it, nor
-        off it if it has no residual.
+        u has the residual's sign, if that has one. As func's domain may end at zero, no state is pushed across it.
+        Without `moves_zeros`, none that has no residual is pushed off it.
         """
 
     def push_size(self) -> float:

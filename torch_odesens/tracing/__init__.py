@@ -1,1 +1,1 @@
-"""From the user's Python functions to a model: by recording them where possible, else by calling them."""
+"""From the user's functions to a plan: the trace, its lowering to graphs, and the guards that let it be used again."""

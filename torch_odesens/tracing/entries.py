@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .observer import tensors_in
-from .state import as_real, from_real
+from ..functions.observer import tensors_in
+from ..functions.state import as_real, from_real
 
 Code = int | tuple[type, Any]
 

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from .bindings import Namespace
-from .encoder import FRESH, Encoder, makes_input, takes_numbers
+from ..functions.bindings import Namespace
+from ..functions.functions import Functions
+from ..functions.observer import Kind, Untraceable, describe, plain_autograd, tensors_in
 from .entries import Entry, slots_in, slots_read
-from .functions import Functions
-from .observer import Kind, Untraceable, describe, plain_autograd, tensors_in
-from .trace import Trace
+from .trace import FRESH, Encoder, Trace, makes_input, takes_numbers
 from .translation import Family, Traced, Translation
 
 
@@ -26,7 +25,7 @@ class GuardFailure(BaseException):
     """The functions depart from their trace. Not an `Exception`, so that func cannot swallow it."""
 
 
-class _Step(NamedTuple):
+class _ExpectedCall(NamedTuple):
     """A call that the functions must make.
 
     Attributes:
@@ -45,7 +44,7 @@ class _Step(NamedTuple):
     carried_out: bool = False
 
 
-class _Form(NamedTuple):
+class _InputForm(NamedTuple):
     """What an input must be like."""
 
     slot: int
@@ -69,9 +68,9 @@ class Guards:
         kinds = [describe(entry.function)[1] for entry in trace.entries]
         self.needs_values = family.only is None or Kind.ESCAPE in kinds
         self.placeholders: dict[int, Tensor] = {}
-        self.steps: list[_Step] = []
+        self.steps: list[_ExpectedCall] = []
         self.outputs = trace.outputs
-        self.forms = [_Form(k, x.shape, x.dtype, x.device, k in trace.batched) for k, x in trace.inputs.items()]
+        self.forms = [_InputForm(k, x.shape, x.dtype, x.device, k in trace.batched) for k, x in trace.inputs.items()]
         self.complete = not trace.sized
         # No write is carried out, so what shares memory with a target has no values to offer.
         writes = [entry for entry, kind in zip(trace.entries, kinds, strict=True) if kind is Kind.IN_PLACE]
@@ -83,7 +82,7 @@ class Guards:
             creations = trace.creations[::-1]
             for position in range(len(trace.entries) + 1):
                 while creations and creations[-1].position == position:
-                    self.steps.append(_Step(creations.pop().function, None))
+                    self.steps.append(_ExpectedCall(creations.pop().function, None))
                 if position < len(trace.entries):
                     self.steps.append(self._step(trace, trace.entries[position], trace.kinds[position]))
         if not self._have_values([*family.baked, *family.shaped]):
@@ -99,16 +98,18 @@ class Guards:
     def _have_values(self, slots: list[int]) -> bool:
         return self.placeholders.keys().isdisjoint(slots) and self._written.isdisjoint(slots)
 
-    def _step(self, trace: Trace, entry: Entry, kind: type) -> _Step:
+    def _step(self, trace: Trace, entry: Entry, kind: type) -> _ExpectedCall:
         operands = takes_numbers(entry.function) if entry.tracked and not entry.kwargs else None
         reads = slots_read(entry)
         if self.needs_values and self._have_values([*reads, *entry.results]):
-            return _Step(entry.function, entry, operands, kind, carried_out=True)
+            return _ExpectedCall(entry.function, entry, operands, kind, carried_out=True)
         if describe(entry.function)[1] is Kind.ESCAPE:
             self.complete = False
         # A cast or an in-place call hands back its argument, which may be an input.
         made = [self._placeholder(trace, k) for k in entry.results if k in self.placeholders or k not in reads]
-        return _Step(entry.function, entry, operands, kind, made[0] if made and issubclass(kind, Tensor) else None)
+        return _ExpectedCall(
+            entry.function, entry, operands, kind, made[0] if made and issubclass(kind, Tensor) else None
+        )
 
     def check(self, functions: Functions) -> Traced | None:
         """The plan with this solve's values, or None if the functions must be traced."""
@@ -238,7 +239,7 @@ class _Check(Encoder):
             self.slot(x)
         return result
 
-    def _result(self, step: _Step, entry: Entry, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _result(self, step: _ExpectedCall, entry: Entry, args: Any, kwargs: dict[str, Any]) -> Any:
         if step.carried_out:
             result = step.function(*args, **kwargs)
             for slot, x in zip(entry.results, tensors_in(result), strict=True):

@@ -1,23 +1,118 @@
-"""Runs the user's functions once and lists their torch calls."""
+"""Writes the torch calls of the user's functions as entries. A trace keeps them, and a guard check compares them."""
 
+import functools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import torch_private as private
 from ..callers import user_line
-from .audit import Audit
-from .encoder import Encoder, makes_input
-from .entries import Entry
-from .functions import Functions
-from .observer import Kind, OnlyForReal, Untraceable, describe, map_tensors, plain_autograd, tensors_in, with_history
+from ..functions.audit import Audit
+from ..functions.functions import Functions
+from ..functions.observer import (
+    Kind,
+    Observer,
+    OnlyForReal,
+    Untraceable,
+    describe,
+    map_tensors,
+    plain_autograd,
+    tensors_in,
+    with_history,
+)
+from .entries import Code, Entry
+from .lowering.operations import CONSTANTS, TAKES_NUMBERS
+
+# These take only a shape or a dtype from their tensor.
+FRESH = {"full_like", "new_full", "new_tensor"}
+_POWERS = {"pow", "float_power"}
+_LITERALS = (bool, str, complex, torch.dtype, torch.device, torch.layout, torch.memory_format)
 
 # A func with more calls is probably a Python loop over entries, and would take minutes to compile.
 MOST_CALLS = 100_000
 # These may read a tensor as a number without any harm: their rules take it as an index or an operand.
 _READS_NUMBERS = {"getitem", "setitem", "masked_fill", "fill", "index_fill"}
+
+
+@functools.lru_cache(maxsize=4096)
+def takes_numbers(function: Any) -> bool | None:
+    """For a plain function whose arguments can be encoded one by one, whether its numbers are operands. Else None."""
+    name, kind = describe(function)
+    if kind is not Kind.PLAIN or name in _POWERS or name in FRESH:
+        return None
+    return name in TAKES_NUMBERS
+
+
+def makes_input(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
+    """Whether a call makes a tensor from Python numbers. That is an input, so new numbers need no new code."""
+    if name in CONSTANTS:
+        return False
+    return name in FRESH or not ((args and isinstance(args[0], Tensor)) or tensors_in([*args, *kwargs.values()]))
+
+
+class Encoder(Observer):
+    """An observer that gives each tensor a slot and each operand a place.
+
+    Attributes:
+        slots: the slot of each tensor met so far, by id.
+        numbers: the place of each Python number that only enters arithmetic. Equal numbers share one, so that
+            `y < 1` and `y >= 1` are seen to be one switch.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.slots: dict[int, int] = {}
+        self.numbers: dict[float, int] = {}
+
+    def add_input(self, x: Tensor) -> int:
+        """Give a slot to a tensor that no call produced."""
+        raise NotImplementedError
+
+    def slot(self, x: Tensor) -> int:
+        slot = self.slots.get(id(x))
+        return self.add_input(x) if slot is None else slot
+
+    def encode_call(
+        self, name: str, args: Any, kwargs: dict[str, Any]
+    ) -> tuple[tuple[Code, ...], tuple[tuple[str, Code], ...]]:
+        operands = name in TAKES_NUMBERS
+        if name in _POWERS:
+            # Whole and half powers compile to products and roots.
+            exponents = [x for x in (*args[1:], *kwargs.values()) if isinstance(x, float | int)]
+            operands = not any(float(2 * x).is_integer() for x in exponents)
+        codes = [self.encode(x, operands or (name == "setitem" and k == 2)) for k, x in enumerate(args)]
+        return tuple(codes), tuple([(key, self.encode(x, operands)) for key, x in kwargs.items()])
+
+    def encode(self, x: Any, operand: bool) -> Code:
+        kind = type(x)
+        if kind is float or kind is int:
+            if x != x:
+                x = math.nan  # One object, which a dict finds again.
+            if operand:
+                return ~self.numbers.setdefault(x, len(self.numbers))
+            return kind, x
+        if isinstance(x, Tensor):
+            return self.slot(x)
+        if isinstance(x, (list, tuple)):
+            items = tuple([self.slots.get(id(item)) or self.encode(item, False) for item in x])
+            return (list if kind is list else tuple), items
+        if kind is slice:
+            return slice, (self.encode(x.start, False), self.encode(x.stop, False), self.encode(x.step, False))
+        if x is None or x is ...:
+            return kind, x
+        if kind is np.ndarray:
+            return self.slot(torch.from_numpy(x.copy()))
+        if isinstance(x, np.generic):
+            return self.encode(x.item(), operand)
+        if kind is range:
+            return self.encode(list(x), False)
+        if isinstance(x, _LITERALS):
+            return kind, x
+        raise Untraceable(f"it passes a {kind.__name__} to torch at {user_line()}")
 
 
 class Creation(NamedTuple):

@@ -1,23 +1,27 @@
 """From a trace to a plan, through the cache: traces that differ only in their values share one plan."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from .. import torch_private as private
+from ..functions.functions import Functions
+from ..functions.observer import Untraceable, describe, tensors_in
 from ..graph.node import substitute
+from ..model.lock import building
 from ..model.model import input_leaf
-from ..model.system import building
 from ..runtime.plan import CACHE, Plan
+from ..runtime.problem import Problem
 from .entries import Entry, replay, slots_read
-from .functions import Functions
 from .lowering.complex import interleaved
 from .lowering.translate import Translator
-from .observer import Untraceable, describe, tensors_in
 from .trace import Trace
+
+# For one translation: a fit or a network has one or two, and a sweep over the options leaves the others behind.
+MOST_PROBLEMS = 16
 
 Tensors = Sequence[Tensor] | Mapping[int, Tensor]
 
@@ -37,13 +41,40 @@ class Traced(NamedTuple):
         inputs: its other inputs.
         reason: why the model needs the torch engine, if it does.
         has_prelude: some of the inputs are not the user's own tensors, but computed from them.
+        problems: those that have been posed for its translation, by their arguments.
     """
 
     plan: Plan
-    numbers: np.ndarray
+    numbers: list[float]
     inputs: list[Tensor]
     reason: str | None
     has_prelude: bool
+    problems: dict[Hashable, Problem]
+
+    @property
+    def switches_in_time(self) -> bool:
+        return self.plan.model.switches_in_time
+
+    def problem(self, *choices: Any) -> Problem:
+        """For `Problem`'s other arguments. It is kept for the next call."""
+        problem = self.problems.get((self.plan, choices))
+        if problem is None:
+            if len(self.problems) >= MOST_PROBLEMS:
+                self.problems.clear()
+            problem = self.problems[self.plan, choices] = Problem(self.plan, *choices)
+        return problem
+
+    def with_start(self, start: "Traced") -> "Traced":
+        """Starting from the result of `start`. A tensor that both read is one input."""
+        places = {id(x): k for k, x in enumerate(self.inputs, 1)}
+        numbers = torch.tensor([*start.numbers, 0.0], dtype=torch.float64, device="cpu")
+        new = [x for x in (numbers, *start.inputs) if id(x) not in places]
+        places |= {id(x): k for k, x in enumerate(new, 1 + len(self.inputs))}
+        indices = tuple([places[id(x)] for x in (numbers, *start.inputs)])
+        plan = self.plan.kept(
+            (start.plan, indices), lambda: Plan(self.plan.model.with_start(start.plan.model, indices))
+        )
+        return self._replace(plan=plan, inputs=[*self.inputs, *new])
 
 
 @dataclass(eq=False)
@@ -63,6 +94,7 @@ class Translation:
     prelude: Sequence[Entry] = ()
     lenders: Mapping[int, Tensor] | None = None
     escaped: Sequence[int] = ()
+    problems: dict[Hashable, Problem] = field(default_factory=dict)
 
     def loses_derivative(self, inputs: Mapping[int, Tensor]) -> bool:
         return any(private.is_differentiated(inputs[slot]) for slot in self.escaped)
@@ -75,7 +107,7 @@ class Translation:
                 result = replay(entry, values.__getitem__, numbers.__getitem__)
                 values.update(zip(entry.results, tensors_in(result), strict=True))
         tensors = [inputs[k] for k in self.slots]
-        return Traced(self.plan, np.array([*numbers, 0.0], np.float64), tensors, reason, bool(self.prelude))
+        return Traced(self.plan, numbers, tensors, reason, bool(self.prelude), self.problems)
 
 
 @dataclass(eq=False)

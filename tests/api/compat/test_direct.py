@@ -12,9 +12,9 @@ from torch import nn
 
 from benchmarks import accuracy, drop_in
 from torch_odesens import AccuracyWarning, DerivativeError, odeint, odeint_adjoint, solve
-from torch_odesens.api.compat import direct
+from torch_odesens.api import backpropagation as direct
 from torch_odesens.graph.calls import autograd_nodes
-from torch_odesens.tracing import examination
+from torch_odesens.preparing import examination
 
 SPAN, TORCH = tensor(0, 1), {"options": {"engine": "torch"}}
 RK4 = {"method": "rk4", "options": {"step_size": 0.25, "engine": "torch"}}
@@ -346,7 +346,10 @@ def test_equal_calls_give_equal_bits_under_deterministic_algorithms(matrix):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"sensitivity": "adjoint"}, "engine native, derivatives by adjoint"), ({"engine": "torch"}, "backpropagation")],
+    [
+        ({"sensitivity": "adjoint"}, "executor compiled, derivatives by the rule adjoint"),
+        ({"engine": "torch"}, "executor eager, derivatives by the rule checked"),
+    ],
 )
 def test_the_logger_tells_what_ran(options, words, matrix, caplog):
     with caplog.at_level("DEBUG", "torch_odesens"):

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from problems import close, scalar, tensor
 
 from torch_odesens import SolveError, solve
+from torch_odesens.functions.observer import describe
 from torch_odesens.tracing.lowering.operations import RULES, SMOOTHNESS, Smoothness, smoothness_of
-from torch_odesens.tracing.observer import describe
 
 KNOTS = tensor(-0.31, 0.12, 0.27)
 WEIGHTS = tensor(1, -2, 0.5, 3)

@@ -8,13 +8,19 @@ import torch
 from torch import Tensor
 
 from ... import torch_private as private
+from ...calling.stagewise import Stagewise
+from ...devices import move
 from ...errors import DerivativeError
-from ...tracing.stagewise import Stagewise
+from ..backpropagation import check_backpropagation, flat_slope
 from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
 from ..options import Options
-from ..running import check_backpropagation, flat_slope, without_autocast
+from ..running import LOG
 from .odeint_options import Request
+
+# Multiples of this, up to LARGEST_EXACT_TIME, and the midpoints between them fit float32's 24 bits.
+EXACT_SPACING = 2.0**-10
+LARGEST_EXACT_TIME = 2.0**12
 
 _THEIR_NAMES = {
     "ode23": "bosh3",
@@ -29,6 +35,7 @@ _THEIR_NAMES = {
 def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any:
     import torchdiffeq
 
+    LOG.debug("executor torchdiffeq, by its %s", name)
     if request.changes_the_answer:
         raise ValueError(
             f"Only torchdiffeq's steppers can do all that {request.method!r} is asked to, with the options "
@@ -41,7 +48,7 @@ def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any
             f"Choose one of its methods, or leave out what {request.method!r} lacks among {list(request.options)}."
         )
     state, parts, _ = read_state(request.y0, request.func, ())
-    method, times = _THEIR_NAMES.get(request.method, request.method), read_times(t)
+    method, times = _THEIR_NAMES.get(request.method, request.method), move(read_times(t), state.device)
     more.update(rtol=request.rtol, atol=request.atol, method=method, options=request.their_options() or None)
     interface = getattr(torchdiffeq, name)
     if event_fn is None:
@@ -58,16 +65,41 @@ def _run(name: str, request: Request, t: Any, event_fn: Any, **more: Any) -> Any
     )
 
 
+def rounding_decides(call: Call) -> bool:
+    """Whether fixed steps may land on a switch in time, so that they should, and can, be torchdiffeq's own.
+
+    Our engines count time in float64, and torchdiffeq in the dtype of `t`. With a step of 0.1 and `t > 0.7` in func, a
+    whole step would differ.
+    """
+    options = call.options
+    if (
+        not (call.state.size and call.form.switches_in_time)
+        or options.engine != "auto"
+        or options.sensitivity != "auto"
+    ):
+        return False
+    if call.front.preferred_rule == "adjoint" or private.transforms_active() or private.in_dual_level():
+        return False
+    times = call.t.tolist()
+    # It refuses times that repeat.
+    if times != sorted(set(times), reverse=times[-1] < times[0]):
+        return False
+    if options.step_size is not None:
+        times = [times[0], times[-1], call.settings.step_size]
+    return not all(abs(time) <= LARGEST_EXACT_TIME and time % EXACT_SPACING == 0 for time in times)
+
+
 def take_their_steps(request: Request, call: Call) -> Any:
     """The states of a prepared call, by backpropagation through torchdiffeq's fixed steps."""
     import torchdiffeq
 
     state, method = call.state, _THEIR_NAMES.get(request.method, request.method)
-    with without_autocast(call):
+    LOG.debug("executor torchdiffeq, since the last bit of a time may decide a switch")
+    with call.without_autocast():
         slope, y0 = flat_slope(call), call.y0.reshape(-1)
-        outputs = torchdiffeq.odeint(slope, y0, call.t.to(y0.device), method=method, options=request.their_options())
+        outputs = torchdiffeq.odeint(slope, y0, move(call.t, y0.device), method=method, options=request.their_options())
     check_backpropagation(call, outputs)
-    return state.build(state.split(outputs))
+    return state.unflatten(outputs)
 
 
 def _each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
@@ -129,9 +161,9 @@ def with_our_derivatives(request: Request, t: Any, event_fn: Any, ours: Callable
         return odeint(request, t, event_fn)
     # SciPy's solvers have no derivatives of their own.
     by_scipy = request.method == "scipy_solver"
-    with nested() as swap:
-        call = Call(request.func, request.y0, t, Options(), swap, Front(repeats_steps=by_scipy))
-    if isinstance(call.form, Stagewise):
+    with nested() as outer:
+        call = Call(request.func, request.y0, t, Options(), outer, Front(repeats_steps=by_scipy))
+    if call.state.size and isinstance(call.form, Stagewise):
         if by_scipy:
             raise DerivativeError(
                 'func is random, so "scipy_solver" has no derivative. Use another method, or no_grad.'

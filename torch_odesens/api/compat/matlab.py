@@ -12,9 +12,8 @@ from ...solver.progress import OUTPUTS
 from ..call import Call, Front, nested
 from ..inputs import read_times
 from ..options import Options
+from ..running import own_steps, solution_of
 from ..solution import Solution
-from ..solve import solution_of
-from .steps import own_steps
 
 
 def ode23(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
@@ -54,8 +53,8 @@ def _front(
     options.atol = 1e-6 if options.atol is None else options.atol
     if options.max_step is None:
         options.extra["max_step_share"] = 0.1
-    with nested() as swap:
-        call = Call(func, y0, ts, options, swap, Front(repeats_steps=len(read_times(ts)) == 2))
+    with nested() as outer:
+        call = Call(func, y0, ts, options, outer, Front(repeats_steps=len(read_times(ts)) == 2))
         span = len(call.t) == 2 and call.state.size > 0
         if span:
             call.t = own_steps(call)

@@ -1,6 +1,5 @@
 """torchdiffeq's functions, with its signatures and defaults. `docs/migrating.md` lists the differences."""
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,28 +7,22 @@ import torch
 from torch import Tensor
 
 from ... import torch_private as private
+from ...devices import move, widest_dtype
 from ...errors import EventError, SolveError, Status
+from ...functions.functions import Role
 from ...model.model import EventRule
-from ...tracing.functions import Role
 from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
 from ..options import Options
-from ..running import tensors_read
-from ..solution import Solution
-from ..solve import solution_by, solution_of
+from ..running import solution_by, solution_of
 from . import delegation
-from .direct import direct_states
-from .odeint_options import Request, adjoint_settings, options_for
-from .ties import rounding_decides
+from .odeint_options import DEFAULT_RTOL, Request, adjoint_settings, options_for
 
 # How far and for how many steps to look for an event, as there is no end time.
 HORIZON = 1e30
 MOST_STEPS_TO_AN_EVENT = 100_000
 # torchdiffeq's fixed steps evaluate switches as they are written, and let NaN through.
 _PLAIN_STEPS = {"locate": False, "checks_finite": False}
-
-LOG = logging.getLogger("torch_odesens")
-_ROUTE = "odeint: engine %s, derivatives by %s (%s)"
 
 
 def odeint(
@@ -174,26 +167,18 @@ def _solve(
         repeats_steps=options.repeats_steps,
         locates_switches=not plain_steps,
         may_backpropagate=same_steps and event_fn is None and not request.needs_an_engine,
+        default_rtol=DEFAULT_RTOL if request.has_default_rtol and options.rtol > DEFAULT_RTOL else None,
     )
     if event_fn is not None:
         return _until_event(request, read_times(t), options, front, parameters, event_fn)
-    with nested() as swap:
-        make_call = lambda front: Call(request.func, request.y0, t, options, swap, front)
+    with nested() as outer:
+        make_call = lambda front: Call(request.func, request.y0, t, options, outer, front)
         call = make_call(front)
-        if plain_steps and swap is None and rounding_decides(call):
-            states, engine = delegation.take_their_steps(request, call), "torchdiffeq"
+        if plain_steps and outer is None and delegation.rounding_decides(call):
+            states = delegation.take_their_steps(request, call)
         else:
-            states, engine = direct_states(call, request.rtol), "torch"
-        if states is None:
-            states = _logged(solution_by(make_call, front, call)).y
-        else:
-            LOG.debug(_ROUTE, engine, "backpropagation", call.reason or "calling func itself is no slower")
+            states = solution_by(call, make_call).y
     return _as_torchdiffeq_returns(states, request, call, parameters)
-
-
-def _logged(solution: Solution) -> Solution:
-    LOG.debug(_ROUTE, solution.engine, solution.sensitivity, solution.fallback_reason or "func compiles")
-    return solution
 
 
 def _as_torchdiffeq_returns(states: Any, request: Request, call: Call, parameters: Sequence[Tensor]) -> Any:
@@ -201,10 +186,10 @@ def _as_torchdiffeq_returns(states: Any, request: Request, call: Call, parameter
     if not parameters and call.functions.autocast is None:
         return states
     parts, structure = private.tree_flatten(states)
-    read = set(map(id, tensors_read(call)))
+    read = set(map(id, call.form.inputs if call.state.size else ()))
     unread = [x for x in parameters if x.requires_grad and id(x) not in read]
     if unread:
-        zero = torch.stack([x.reshape(-1)[:0].sum().real.to(parts[0]) for x in unread]).sum()
+        zero = torch.stack([x.reshape(-1)[:0].sum().real.to(parts[0].dtype).to(parts[0].device) for x in unread]).sum()
         parts = [part + zero for part in parts]
     if isinstance(request.y0, Tensor) and request.y0.dtype in (torch.float16, torch.bfloat16):
         parts = [part.to(request.y0.dtype) for part in parts]
@@ -231,10 +216,10 @@ def _until_event(
         options.max_steps = MOST_STEPS_TO_AN_EVENT
     never = "The event never came: event_fn did not cross zero"
     try:
-        with nested() as swap:
+        with nested() as outer:
             span = torch.stack([start, HORIZON * (towards - start).detach().sign()])
-            call = Call(request.func, request.y0, span, options, swap, front)
-            solution = _logged(solution_of(call))
+            call = Call(request.func, request.y0, span, options, outer, front)
+            solution = solution_of(call)
     except SolveError as error:
         if isinstance(error, EventError) or error.t == start:
             raise
@@ -249,5 +234,6 @@ def _until_event(
     # Several entries may fire at once, all with the same state.
     states = [torch.cat([part[:1], end[:1]]) for part, end in zip(parts, ends, strict=True)]
     assert solution.event_t is not None
+    dtype = min(times.dtype, widest_dtype(call.state.device), key=lambda kind: kind.itemsize)
     y = _as_torchdiffeq_returns(private.tree_unflatten(states, structure), request, call, parameters)
-    return solution.event_t[0].to(times.dtype), y
+    return move(solution.event_t[0], call.state.device, dtype), y

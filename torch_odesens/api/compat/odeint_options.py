@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
+from ...functions.state import State
 from ...methods import ALIASES, METHODS, Method, Tableau, explicit, find_method
 from ...runtime.settings import Settings
-from ...tracing.state import State
 from ..inputs import read_state, read_times
 from ..options import Options, least_rtol, per_component, positive
 
@@ -73,6 +73,10 @@ class Request:
     @property
     def adaptive(self) -> bool:
         return self.ours.adaptive if self.method not in _LACKING else _LACKING[self.method]  # noqa: SIM401
+
+    @property
+    def has_default_rtol(self) -> bool:
+        return isinstance(self.rtol, float) and self.rtol == DEFAULT_RTOL
 
     @property
     def callbacks(self) -> bool:

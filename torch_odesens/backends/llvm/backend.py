@@ -1,17 +1,17 @@
 """The native engine: the drivers and the model run as machine code, in float64 on the CPU."""
 
 import ctypes
-import itertools
-import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ...model.system import Job, System, Variant
+from ...model.directed import DirectedModel, Job, Variant
 from ...model.tangents import Tangents, tangents_for
 from ...solver.linear import LinearSolver
 from ...solver.records import records_from
-from ..contract import AdjointTask, Backend, Cancelled, D, Task, grown
+from ...solver.times import Times
+from ..contract import AdjointTask, Backend, D, PackedInputs, Task, grown
 from .batch import NativeBatch, NativeGradients, attach
 from .kernel import Kernel
 from .linear.choice import choose_solver
@@ -39,7 +39,7 @@ class NativeBackend(Backend):
 
     staggers = True
 
-    def __init__(self, system: System, variant: Variant, tangents: Tangents, max_memory: int) -> None:
+    def __init__(self, system: DirectedModel, variant: Variant, tangents: Tangents, max_memory: int) -> None:
         super().__init__(system, variant, tangents, max_memory)
         self._mirror = Mirror()
         self._kernel_work = self._bytes = self._fuel = 0
@@ -47,6 +47,7 @@ class NativeBackend(Backend):
         self._arrays: list[np.ndarray] = []
         self._sparse_matrices: list[SparseMatrix] = []
         self._task_bytes = self._storage_bytes = 0
+        self._times: Times | None = None  # those that are bound
         self._unused = (ctypes.c_int64 * 2)()
 
     def _routine(self, job: Job, variant: Variant, tangents: Tangents) -> Routine:
@@ -60,7 +61,7 @@ class NativeBackend(Backend):
 
     def batch(self, vectors: NativeVectors) -> NativeBatch:
         self._stride = vectors.stride
-        return NativeBatch(vectors)
+        return NativeBatch(vectors, self.tangents, sum(node.size for node in self.system.model.inputs))
 
     def programs(self, batch: NativeBatch, control_count: int, jobs: list[Job]) -> NativePrograms:
         return NativePrograms({job: self._routine(job, *self.carried(job)) for job in jobs}, batch, control_count)
@@ -80,11 +81,11 @@ class NativeBackend(Backend):
         return solver
 
     def adjoint_programs(
-        self, programs: NativePrograms, vectors: NativeVectors, pulled: tuple[int, ...], jumps: bool
+        self, programs: NativePrograms, vectors: NativeVectors, pulled: tuple[int, ...], jobs: list[Job]
     ) -> NativeAdjointPrograms:
         variant = self.variant._replace(pulled=pulled)
-        jump = self._routine(Job.PULL_JUMP, variant, self.tangents) if jumps else None
-        return NativeAdjointPrograms(programs, vectors, self._routine(Job.PULL_SLOPE, variant, self.tangents), jump)
+        routines = {job: self._routine(job, variant, self.tangents) for job in jobs}
+        return NativeAdjointPrograms(programs, vectors, routines)
 
     def gradients(self, batch: NativeBatch, vectors: NativeVectors) -> NativeGradients:
         return NativeGradients(batch, vectors)
@@ -100,29 +101,29 @@ class NativeBackend(Backend):
         return active
 
     def bind(self, batch: Any, task: Task) -> None:
-        inputs, batch.segment_count = task.inputs, 0
-        if len(task.summary) > 1 and any(len(x) > 1 for x in inputs):
-            starts = itertools.accumulate([x.shape[1] for x in inputs], initial=0)
-            segments = [(start, x.shape[1]) for start, x in zip(starts, inputs, strict=False) if len(x) > 1]
-            batch.segments, batch.segment_count = np.array(segments, np.int64), len(segments)
-            attach(batch.varying, np.concatenate([x for x in inputs if len(x) > 1], 1))
-            inputs = [x[:1] for x in inputs]
-        batch.data = np.concatenate(inputs, 1)
+        assert isinstance(task.inputs, PackedInputs)
+        (data, varying, segments), times, start = task.inputs, task.times, task.start
+        batch.segment_count, self._task_bytes = 0, data.nbytes + times.outputs.nbytes
+        if varying is not None and segments is not None:
+            data, batch.segments, batch.segment_count = data.copy(), segments, len(segments)
+            attach(batch.varying, varying)
+            self._task_bytes += varying.nbytes
+        batch.data, batch.all_summaries = data, task.summary
         if batch.may_blur:
-            batch.other_data, batch.data_count = np.empty(batch.data.size), batch.data.size
-        attach(batch.all_initial, task.initial)
-        attach(batch.all_atol, task.atol)
-        attach(batch.all_times, task.times)
-        attach(batch.all_clocks, task.clock)
-        batch.all_summaries = task.summary
-        self._task_bytes = batch.data.nbytes + task.initial.nbytes + task.times.nbytes
+            batch.other_data = np.empty(batch.data_count)
+        if times is not self._times:
+            self._times = times
+            attach(batch.all_times, times.outputs)
+            attach(batch.all_stops, times.stops)
+            attach(batch.all_clocks, times.clock)
+        attach(batch.all_atol, start.atol)
+        if start.units is not None:
+            attach(batch.all_initial, start.initial)
+            attach(batch.all_seeds, start.seeds)
+            attach(batch.all_units, start.units)
         if task.out is not None:
             attach(batch.all_out, task.out)
             self._task_bytes += task.out.nbytes
-        if task.seeds is not None:
-            attach(batch.all_seeds, task.seeds)
-        if task.stops.size:
-            attach(batch.all_stops, task.stops)
         if task.fired.size:
             batch.all_fired = task.fired
             attach(batch.all_reports, _NOTHING if task.reports is None else task.reports)
@@ -132,19 +133,19 @@ class NativeBackend(Backend):
         attach(gradients.all_sizes, task.sizes)
         attach(gradients.all_units, task.units)
         gradients.atol, gradients.least_sizes, gradients.wanted = task.atol, task.least_sizes, task.wanted
-        gradients.all_summaries, gradients.all_out = task.summary, task.out
+        gradients.doubts, gradients.all_summaries, gradients.all_out = task.doubts, task.summary, task.out
         self._task_bytes += task.cotangents.nbytes + task.out.nbytes
 
     def grow_storage(self, vectors: Any, count: int) -> None:
         vectors.storage = grown(vectors.storage, count * vectors.stride)
         self._storage_bytes = vectors.storage.nbytes
 
-    def drive(self, driver: Any, cancel: threading.Event | None) -> None:
+    def drive(self, driver: Any, between: Callable[[], None] | None) -> None:
         driver.fuel = 0
         try:
             while driver.fuel == 0:
-                if cancel is not None and cancel.is_set():
-                    raise Cancelled
+                if between is not None:
+                    between()
                 driver.fuel = self._fuel
                 driver.entry_point(self._unused, self._unused, ctypes.addressof(driver))
                 for matrix in self._sparse_matrices:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, Gradients
+from ...model.tangents import Tangents
+from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, BatchGradients
 from ...solver.progress import SUMMARY_SIZE
 from ...solver.records import Floats, Ints, Record
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
+from .layout import fields_of
 from .primitives import magnitude_bits, moved
-from .vectors import NativeVectors, copy_floats, irregular, largest_of
+from .vectors import NativeVectors, copy_floats, fill, irregular, largest_of
 
 # An absolute tolerance below this would overflow its inverse.
 LEAST_ATOL = 1e-230
@@ -31,16 +33,17 @@ class ByMember(Record):
 
 def attach(target: Any, array: np.ndarray) -> None:
     """Point the mirror of a `ByMember` at an array."""
-    target.values = np.ascontiguousarray(array)
-    target.stride = array.size // len(array) if len(array) > 1 else 0
+    if target.arrays.get("values") is not array:
+        target.values = np.ascontiguousarray(array)
+        target.stride = array.size // len(array) if len(array) > 1 else 0
 
 
 class NativeBatch(Batch):
-    """The kernels read the inputs end to end in `data`. Those that differ between members are copied there in turn."""
+    """`data` is `PackedInputs.shared`. The inputs that differ between members are copied there in turn."""
 
     data: Floats
     other_data: Floats  # room for a blurred copy, which changes places with it
-    data_count: int
+    data_count: int  # the entries before y0
     seeds: Floats
     out: Floats  # [rows, times, size]
     reports: Floats
@@ -48,7 +51,12 @@ class NativeBatch(Batch):
     segments: Ints  # for each of those inputs, its place in `data` and its size
     segment_count: int
 
+    order: int
+    columns: int
+    row_columns: Ints  # `Tangents.members`, end to end
+
     all_initial: ByMember
+    all_units: ByMember
     all_atol: ByMember
     all_seeds: ByMember
     all_times: ByMember
@@ -60,15 +68,12 @@ class NativeBatch(Batch):
     all_fired: Ints
     vectors: NativeVectors
 
-    def __init__(self, vectors: NativeVectors) -> None:
-        self.vectors, self.varying = vectors, ByMember()
-        self.all_initial, self.all_atol, self.all_seeds, self.all_out = ByMember(), ByMember(), ByMember(), ByMember()
-        self.all_times, self.all_stops, self.all_clocks, self.all_reports = (
-            ByMember(),
-            ByMember(),
-            ByMember(),
-            ByMember(),
-        )
+    def __init__(self, vectors: NativeVectors, tangents: Tangents, data_count: int) -> None:
+        self.vectors, self.data_count = vectors, data_count
+        self.order, self.columns, self.row_columns = tangents.order, tangents.columns, tangents.members.ravel()
+        for name, kind in fields_of(NativeBatch).items():
+            if kind is ByMember:
+                setattr(self, name, ByMember())
 
     def select(self, member: int) -> None:
         vectors, clock, source = self.vectors, self.all_clocks.of(member), self.varying.of(member)
@@ -84,8 +89,21 @@ class NativeBatch(Batch):
         self.out, self.reports = self.all_out.of(member), self.all_reports.of(member)
         self.summary = moved(self.all_summaries, member * SUMMARY_SIZE)
         self.fired = moved(self.all_fired, member * self.event_capacity)
-        copy_floats(vectors.at(STATE), self.all_initial.of(member), vectors.entries)
-        copy_floats(vectors.at(ATOL), self.all_atol.of(member), vectors.entries)
+        state, size = vectors.at(STATE), vectors.size
+        fill(state, vectors.entries, 0.0)
+        copy_floats(state, moved(self.data, self.data_count), size)
+        copy_floats(moved(state, size), self.all_initial.of(member), self.columns * size)
+        self.set_tolerances(self.all_atol.of(member), self.all_units.of(member))
+
+    def set_tolerances(self, of_state: Floats, units: Floats) -> None:
+        atol, rows, size = self.vectors.at(ATOL), self.vectors.rows, self.vectors.size
+        for row in range(rows):
+            factor = 1.0
+            for k in range(self.order):
+                column = self.row_columns[k * rows + row]
+                factor *= units[column] if column < self.columns else 1.0
+            for k in range(size):
+                atol[row * size + k] = of_state[k] * factor + LEAST_ATOL
 
     def blur_inputs(self, pattern: int, single: bool) -> bool:
         found = False
@@ -112,7 +130,7 @@ class NativeBatch(Batch):
                 to[row * row_length + k] = source[row * size + k]
 
 
-class NativeGradients(Gradients):
+class NativeGradients(BatchGradients):
     """`sizes` and `units` cover a whole row: the states, then the parameters."""
 
     cotangents: Floats

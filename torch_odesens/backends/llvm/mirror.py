@@ -12,10 +12,11 @@ from .library import load_tables
 
 _SCALARS = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_int64}
 _ARRAYS: dict[type, type] = {Floats: np.float64, Ints: np.int64}
+_first_byte: Any = ctypes.c_char.from_buffer
 
 
 def address_of(array: np.ndarray) -> int:
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
+    return ctypes.addressof(_first_byte(array)) if array.size else 0
 
 
 def _array_field(name: str) -> property:
@@ -23,8 +24,9 @@ def _array_field(name: str) -> property:
     pointer = f"address_of_{name}"
 
     def attach(structure: Any, array: np.ndarray) -> None:
-        structure.arrays[name] = array
-        setattr(structure, pointer, address_of(array))
+        if structure.arrays.get(name) is not array:
+            structure.arrays[name] = array
+            setattr(structure, pointer, address_of(array))
 
     return property(lambda structure: structure.arrays[name], attach)
 

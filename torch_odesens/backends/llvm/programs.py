@@ -5,20 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...model.system import QUESTIONS, Job
+from ...model.directed import QUESTIONS, Job
 from ...model.tangents import Tangents
-from ...solver.programs import (
-    FOLDS_PASSED,
-    GRAZING_SHARE,
-    LANDMARK,
-    NOISE_BAND,
-    ROUGHNESS_AFTER,
-    ROUGHNESS_BEFORE,
-    AdjointPrograms,
-    Programs,
-)
+from ...solver.programs import AdjointPrograms, Programs
 from ...solver.records import Floats, Ints, Record
-from ...solver.vectors import ARG, ATOL, CARRY, STATE, TRIAL
+from ...solver.vectors import ARG, ATOL, CARRY, SPARE, STATE, TRIAL
 from .batch import NativeBatch
 from .kernel import Kernel
 from .primitives import call_address, moved
@@ -40,22 +31,19 @@ class Routine(Record):
 
 
 class NativePrograms(Programs):
-    """A routine that the model does not need is left unset."""
+    """A routine that the model does not need is left unset. Those of the questions are in tables."""
 
     slope_routine: Routine
     plain_slope_routine: Routine
+    start_routine: Routine
     guards_routine: Routine
     survey_routine: Routine
     jump_routine: Routine
     report_routine: Routine
-    grazing_routine: Routine
-    roughness_before_routine: Routine
-    roughness_after_routine: Routine
-    poles_routine: Routine
-    folds_routine: Routine
-    landmark_routine: Routine
-    noise_band_routine: Routine
     atol_factors_routine: Routine
+    question_addresses: Ints
+    question_starts: Ints  # in `question_work`
+    question_work: Floats
     joined: Floats  # vectors side by side
     answer: Floats
     batch: NativeBatch
@@ -63,13 +51,14 @@ class NativePrograms(Programs):
 
     def __init__(self, routines: Mapping[Job, Routine], batch: NativeBatch, control_count: int) -> None:
         self.batch, self.vectors, self.controls = batch, batch.vectors, np.zeros(control_count)
-        for job, routine in routines.items():
-            setattr(self, f"{job.name.lower()}_routine", routine)
+        for job in routines.keys() - QUESTIONS:
+            setattr(self, f"{job.name.lower()}_routine", routines[job])
+        kernels = self.kernels = [routines[job].kernel if job in routines else None for job in QUESTIONS]
+        self.question_addresses = [kernel.address if kernel else 0 for kernel in kernels]
+        self.question_starts = np.cumsum([0] + [kernel.work_size if kernel else 0 for kernel in kernels])
+        self.question_work, self.answer = np.zeros(self.question_starts[-1]), np.zeros(1)
         joined = max(2 * self.vectors.entries, SURVEYED * self.vectors.size)
-        self.joined, self.answer = (
-            np.zeros(joined if routines.keys() & {Job.GUARDS, Job.ATOL_FACTORS, *QUESTIONS} else 0),
-            np.zeros(1),
-        )
+        self.joined = np.zeros(joined if routines.keys() & {Job.GUARDS, Job.ATOL_FACTORS, *QUESTIONS} else 0)
 
     def call(self, routine: Routine, time: float, states: Floats, cotangents: Floats, out: Floats) -> None:
         batch = self.batch
@@ -90,6 +79,10 @@ class NativePrograms(Programs):
 
     def plain_slope(self, time: float, state: int, out: int) -> None:
         self.call(self.plain_slope_routine, time, self.vectors.at(state), self.joined, self.vectors.at(out))
+
+    def start(self, time: float) -> None:
+        self.call(self.start_routine, time, self.vectors.at(STATE), self.joined, self.vectors.at(SPARE))
+        self.vectors.copy(STATE, SPARE)
 
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
         self.call(self.guards_routine, time, self.vectors.at(state), self.joined, reading)
@@ -119,44 +112,44 @@ class NativePrograms(Programs):
             atol[k] *= factors[k % size]
 
     def ask(self, question: int, time: float, first: int, second: int) -> float:
-        routine = self.poles_routine
-        if question == GRAZING_SHARE:
-            routine = self.grazing_routine
-        elif question == ROUGHNESS_BEFORE:
-            routine = self.roughness_before_routine
-        elif question == ROUGHNESS_AFTER:
-            routine = self.roughness_after_routine
-        elif question == FOLDS_PASSED:
-            routine = self.folds_routine
-        elif question == LANDMARK:
-            routine = self.landmark_routine
-        elif question == NOISE_BAND:
-            routine = self.noise_band_routine
-        self.call(routine, time, self.join(first, second, 1), self.joined, self.answer)
+        states, data, table = self.join(first, second, 1), self.batch.data, self.question_starts
+        work = moved(self.question_work, table[question])
+        call_address(
+            self.question_addresses[question],
+            (time, states, states, self.answer, data, data, self.controls, work, table),
+        )
         return self.answer[0]
 
 
 class NativeAdjointPrograms(AdjointPrograms):
     """`vectors` are those of the sweep."""
 
-    slope_routine: Routine
-    jump_routine: Routine
+    pull_slope_routine: Routine
+    pull_start_routine: Routine
+    pull_jump_routine: Routine
     pulled: Floats  # for each row, the cotangents of a jump's two states, and the gradient
     forward: NativePrograms
     vectors: NativeVectors
 
-    def __init__(self, forward: NativePrograms, vectors: NativeVectors, slope: Routine, jump: Routine | None) -> None:
-        self.forward, self.vectors, self.slope_routine = forward, vectors, slope
-        if jump is not None:
-            self.jump_routine, self.pulled = jump, np.zeros(vectors.rows * (vectors.size + vectors.width))
+    def __init__(self, forward: NativePrograms, vectors: NativeVectors, routines: Mapping[Job, Routine]) -> None:
+        self.forward, self.vectors = forward, vectors
+        for job, routine in routines.items():
+            setattr(self, f"{job.name.lower()}_routine", routine)
+        if Job.PULL_JUMP in routines:
+            self.pulled = np.zeros(vectors.rows * (vectors.size + vectors.width))
 
     def pull_slope(self, time: float, state: int, cotangent: int, out: int) -> None:
         forward, vectors = self.forward, self.vectors
-        forward.call(self.slope_routine, time, forward.vectors.at(state), vectors.at(cotangent), vectors.at(out))
+        forward.call(self.pull_slope_routine, time, forward.vectors.at(state), vectors.at(cotangent), vectors.at(out))
+
+    def pull_start(self, time: float, out: int) -> None:
+        forward, vectors = self.forward, self.vectors
+        forward.call(self.pull_start_routine, time, forward.vectors.at(STATE), vectors.at(STATE), vectors.at(out))
 
     def pull_jump(self, time: float, state: int, before: int) -> None:
         forward, vectors, size, width = self.forward, self.vectors, self.vectors.size, self.vectors.width
-        forward.call(self.jump_routine, time, forward.join(state, before, vectors.rows), vectors.at(STATE), self.pulled)
+        joined = forward.join(state, before, vectors.rows)
+        forward.call(self.pull_jump_routine, time, joined, vectors.at(STATE), self.pulled)
         for row in range(vectors.rows):
             own, carry = moved(vectors.at(STATE), row * width), moved(vectors.at(CARRY), row * width)
             pulled = moved(self.pulled, row * (size + width))

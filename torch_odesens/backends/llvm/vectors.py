@@ -206,7 +206,7 @@ class NativeVectors(Vectors):
     def largest(self, x: int) -> float:
         return largest_of(self.at(x), self.entries)
 
-    def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
+    def perturb(self, out: int, x: int, relative: float, tolerances: float) -> None:
         to, values, scale = self.at(out), self.at(x), self.at(SCALE)
         for k in range(self.entries):
             reach = relative * abs(values[k])
@@ -214,13 +214,13 @@ class NativeVectors(Vectors):
                 reach += min(tolerances / scale[k], abs(values[k])) if relative else tolerances / scale[k]
             to[k] = values[k] + irregular(k) * reach
 
-    def push(self, out: int, residual: int, state: int) -> None:
+    def push(self, out: int, residual: int, state: int, moves_zeros: bool) -> None:
         to, signs, y, scale, size = self.at(out), self.at(residual), self.at(state), self.at(SCALE), self.push_size()
         for k in range(self.size):
             push = irregular(k) * size / scale[k]
             push = -push if push * signs[k] < 0 else push
             push = -push if (y[k] < 0) != (y[k] + push < 0) else push
-            to[k] = push if y[k] or signs[k] else 0.0
+            to[k] = push if moves_zeros or y[k] or signs[k] else 0.0
         fill(moved(to, self.size), self.stride - self.size, 0.0)
 
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:

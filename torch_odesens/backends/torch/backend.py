@@ -1,27 +1,28 @@
 """The torch engine: the drivers run as Python, on tensors of the state's own precision and device."""
 
 import copy
-import sys
-import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...model.system import Job, System, Variant
+from ...model.directed import DirectedModel, Job, Variant
 from ...model.tangents import Tangents
 from ...solver.linear import LinearSolver
 from ...solver.records import Driver, Record, records_from
 from ...solver.vectors import STORED
 from ..contract import AdjointTask, Backend, D, Task
 from .batch import TorchBatch, TorchGradients
-from .choice import choose_solver
+from .linear import choose_solver
 from .margins import NumpyMargins
 from .programs import TorchAdjointPrograms, TorchPrograms
 from .vectors import TorchVectors
 
 # Roughly what a checkpoint of the records themselves takes.
 RECORD_BYTES = 8192
+# A progress bar moves on after this many steps.
+STEPS_AT_ONCE = 4
 
 
 class TorchBackend(Backend):
@@ -29,7 +30,7 @@ class TorchBackend(Backend):
 
     def __init__(
         self,
-        system: System,
+        system: DirectedModel,
         variant: Variant,
         tangents: Tangents,
         max_memory: int,
@@ -60,7 +61,7 @@ class TorchBackend(Backend):
         return choose_solver(programs, vectors, transposed, complex_too, self.max_memory)
 
     def adjoint_programs(
-        self, programs: TorchPrograms, vectors: TorchVectors, pulled: tuple[int, ...], jumps: bool
+        self, programs: TorchPrograms, vectors: TorchVectors, pulled: tuple[int, ...], jobs: list[Job]
     ) -> TorchAdjointPrograms:
         return TorchAdjointPrograms(programs, vectors, self.variant._replace(pulled=pulled), self.tangents)
 
@@ -75,14 +76,18 @@ class TorchBackend(Backend):
         batch.task = task
 
     def bind_adjoint(self, gradients: TorchGradients, task: AdjointTask) -> None:
-        gradients.task, gradients.wanted = task, task.wanted
+        gradients.task, gradients.wanted, gradients.doubts = task, task.wanted, task.doubts
 
     def grow_storage(self, vectors: TorchVectors, count: int) -> None:
         """The trajectory holds the steps' own tensors, and grows as they come."""
 
-    def drive(self, driver: Driver, cancel: threading.Event | None) -> None:
-        driver.fuel = sys.maxsize
-        driver.run()
+    def drive(self, driver: Driver, between: Callable[[], None] | None) -> None:
+        driver.fuel = 0
+        while driver.fuel == 0:
+            if between is not None:
+                between()
+            driver.fuel = STEPS_AT_ONCE
+            driver.run()
 
     def checkpoint(self) -> list[tuple[Record, dict[str, Any], dict[str, Any]]]:
         """For each record, its fields, and the contents of those that change in place."""

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, Gradients
+from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, BatchGradients
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
-from ..contract import AdjointTask, Array, Task
+from ..contract import AdjointTask, Array, Start, Task
 from .vectors import TorchVectors, irregular
 
 
@@ -22,19 +22,29 @@ class TorchBatch(Batch):
 
     def __init__(self, vectors: TorchVectors) -> None:
         self.vectors, self.member = vectors, 0
+        self.inputs: list[Tensor] = []
         self.bound: dict[object, object] = {}
 
     def select(self, member: int) -> None:
-        task, self.member, self.bound = self.task, member, {}
-        self.origin, self.edge_window = of_member(task.clock, member).tolist()
-        self.times, self.stops = of_member(task.times, member).tolist(), of_member(task.stops, member).tolist()
-        self.inputs = [of_member(x, member) for x in task.inputs]
+        task, times, self.member, self.bound = self.task, self.task.times, member, {}
+        self.origin, self.edge_window = of_member(times.clock, member).tolist()
+        self.times, self.stops = of_member(times.outputs, member).tolist(), of_member(times.stops, member).tolist()
         self.summary, self.fired = task.summary[member], task.fired[member]
-        self.vectors.held[STATE] = of_member(task.initial, member)
-        self.vectors.held[ATOL] = of_member(task.atol, member)
+        *self.inputs, y0 = (of_member(x, member) for x in task.inputs)
+        self._start(y0[None].to(self.vectors.dtype), task.start)
+
+    def _start(self, state: Tensor, start: Start) -> None:
+        vectors, atol = self.vectors, of_member(start.atol, self.member)[None]
+        if start.units is not None:
+            higher = vectors.zeros[1 + start.tangents.columns :]
+            state = torch.cat([state, of_member(start.initial, self.member), higher])
+            units = torch.cat([of_member(start.units, self.member), atol.new_ones(1)])
+            factors = units[torch.from_numpy(start.tangents.members)].prod(0)
+            atol = factors[:, None] * atol + torch.finfo(atol.dtype).tiny ** 0.75
+        vectors.held[STATE], vectors.held[ATOL] = state, atol
 
     def blur_inputs(self, pattern: int, single: bool) -> bool:
-        exact = [of_member(x, self.member) for x in self.task.inputs]
+        exact = [of_member(x, self.member) for x in self.task.inputs[:-1]]
         self.inputs, self.bound = list(exact), {}
         # In float32, the state's own rounding is as large.
         for k, x in enumerate(exact if pattern and self.vectors.dtype == torch.float64 else ()):
@@ -47,10 +57,10 @@ class TorchBatch(Batch):
 
     def store(self, output: int, vector: int) -> None:
         assert self.task.out is not None
-        self.task.out[self.member, output] = self.vectors.held[vector]
+        self.task.out[self.member, :, output] = self.vectors.held[vector]
 
 
-class TorchGradients(Gradients):
+class TorchGradients(BatchGradients):
     """`sizes` and `units` cover a whole row: the states, then the parameters."""
 
     task: AdjointTask

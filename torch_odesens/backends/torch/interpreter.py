@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...devices import move
 from ...graph.arrays import MATMUL, Index
 from ...graph.elementwise import Elementwise
 from ...graph.node import LEAF, Node
@@ -25,7 +26,7 @@ class Positions(NamedTuple):
     inside: Tensor | None
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One node's kernel, and the values that no later step needs."""
 
     node: Node
@@ -34,11 +35,10 @@ class Step(NamedTuple):
 
 
 class Interpreter:
-    """Scalars stay in float64 where the device has it, so that times far from zero keep their digits."""
+    """Scalars stay in the device's `wide` dtype, so that times far from zero keep their digits."""
 
-    def __init__(self, program: Program, dtype: torch.dtype, device: torch.device) -> None:
-        self.program, self.dtype, self.device = program, dtype, device
-        self.wide = torch.float32 if device.type == "mps" else torch.float64
+    def __init__(self, program: Program, dtype: torch.dtype, device: torch.device, wide: torch.dtype) -> None:
+        self.program, self.dtype, self.device, self.wide = program, dtype, device, wide
         stages = program.stages
         self.fixed, self.moving = (self._plan([n for n in stages if stages[n] == stage]) for stage in (FIXED, MOVING))
         self.tangents = [self._plan(program.tangent_nodes(order)) for order in range(1, len(program.levels))]
@@ -51,9 +51,9 @@ class Interpreter:
         dtype = self.dtype
         if node not in self._converted and (x.dtype == self.wide or not x.is_floating_point()):
             dtype = self.wide
-        return x.to(self.device, dtype).reshape(node.shape)
+        return move(x, self.device, dtype).reshape(node.shape)
 
-    def _plan(self, nodes: Sequence[Node]) -> list[Step]:
+    def _plan(self, nodes: Sequence[Node]) -> list[Instruction]:
         stages = self.program.stages
         lasting = {arg for node in stages for arg in node.args if stages[arg] != stages[node]}
         lasting.update(piece for level in self.program.levels for piece in level)
@@ -68,7 +68,7 @@ class Interpreter:
             is_bare_kernel = run is getattr(node.op, "evaluate", None) and _makes_array(node)
             if spent and is_bare_kernel and node.size >= SMALLEST_REUSED:
                 run = _into_argument(run, node.args.index(spent[0]))
-            steps.append(Step(node, run, done_with))
+            steps.append(Instruction(node, run, done_with))
         return steps
 
     def _function(self, node: Node) -> Callable[..., Tensor]:
@@ -272,14 +272,14 @@ def _added_at(values: Tensor, index: Tensor, node: Node, tangents: bool) -> Tens
     return total.view((*outer, *node.shape))
 
 
-def _run(steps: Sequence[Step], values: dict[Node, Tensor]) -> None:
+def _run(steps: Sequence[Instruction], values: dict[Node, Tensor]) -> None:
     for node, run, done_with in steps:
         values[node] = run(*[values[arg] for arg in node.args])
         for arg in done_with:
             del values[arg]
 
 
-class Bound:
+class BoundProgram:
     """A program with its inputs, which the drivers can call."""
 
     def __init__(

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.system import QUESTIONS, Job, System, Variant
+from ...devices import widest_dtype
+from ...model.directed import QUESTIONS, DirectedModel, Job, Variant
 from ...model.tangents import Tangents
 from ...solver.programs import AdjointPrograms, Programs
 from ...solver.records import Floats
 from ...solver.vectors import ARG, ATOL, CARRY, ERROR, EXTRA, SPARE, STATE, TRIAL
 from .batch import TorchBatch, of_member
-from .interpreter import Bound, Interpreter
+from .interpreter import BoundProgram, Interpreter
 from .vectors import TorchVectors
 
 
@@ -23,20 +24,26 @@ class TorchPrograms(Programs):
     controls: np.ndarray
 
     def __init__(
-        self, system: System, carried: Callable[[Job], tuple[Variant, Tangents]], batch: TorchBatch, control_count: int
+        self,
+        system: DirectedModel,
+        carried: Callable[[Job], tuple[Variant, Tangents]],
+        batch: TorchBatch,
+        control_count: int,
     ) -> None:
         self.system, self.batch, self.vectors = system, batch, batch.vectors
         self.carried = {job: carried(job) for job in Job}
-        self.controls = np.zeros(control_count)
+        self.controls, self.wide = np.zeros(control_count), widest_dtype(self.vectors.device)
 
-    def program(self, job: Job, variant: Variant, tangents: Tangents) -> Bound:
+    def program(self, job: Job, variant: Variant, tangents: Tangents) -> BoundProgram:
         batch, vectors = self.batch, self.vectors
         bound = batch.bound.get((job, variant))
-        if not isinstance(bound, Bound):
-            build = lambda: Interpreter(self.system.program(job, variant), vectors.dtype, vectors.device)
-            interpreter = self.system.kept((job, variant, vectors.dtype, vectors.device), build)
-            seeds = None if batch.task.seeds is None else of_member(batch.task.seeds, batch.member)
-            bound = batch.bound[job, variant] = Bound(interpreter, tangents.tables, batch.inputs, seeds, self.controls)
+        if not isinstance(bound, BoundProgram):
+            build = lambda: Interpreter(self.system.program(job, variant), vectors.dtype, vectors.device, self.wide)
+            interpreter = self.system.kept((job, variant, vectors.dtype, vectors.device, self.wide), build)
+            seeds = None if batch.task.start.seeds is None else of_member(batch.task.start.seeds, batch.member)
+            bound = batch.bound[job, variant] = BoundProgram(
+                interpreter, tangents.tables, batch.inputs, seeds, self.controls
+            )
         return bound
 
     def joined(self, *vectors: int) -> Tensor:
@@ -50,6 +57,9 @@ class TorchPrograms(Programs):
 
     def plain_slope(self, time: float, state: int, out: int) -> None:
         self.slope(time, state, out)
+
+    def start(self, time: float) -> None:
+        self.vectors.held[STATE] = self.call(Job.START, time, self.vectors.held[STATE])
 
     def read_guards(self, time: float, state: int, reading: Floats) -> None:
         reading[:] = self.call(Job.GUARDS, time, self.vectors.held[state])[0].cpu().numpy()
@@ -86,6 +96,10 @@ class TorchAdjointPrograms(AdjointPrograms):
     def pull_slope(self, time: float, state: int, cotangent: int, out: int) -> None:
         program = self.forward.program(Job.PULL_SLOPE, self.variant, self.tangents)
         self.vectors.held[out] = program(time, self.forward.vectors.held[state], self.vectors.held[cotangent])
+
+    def pull_start(self, time: float, out: int) -> None:
+        program = self.forward.program(Job.PULL_START, self.variant, self.tangents)
+        self.vectors.held[out] = program(time, self.forward.vectors.held[STATE], self.vectors.held[STATE])
 
     def pull_jump(self, time: float, state: int, before: int) -> None:
         held, size = self.vectors.held, self.vectors.size

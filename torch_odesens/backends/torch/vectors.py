@@ -78,7 +78,7 @@ class TorchVectors(Vectors):
         self.held[x] = self.plus(a * self.held[x], -b, subtracted)
 
     def spread_correction(self, x: int, first: int, second: int, third: int, rows: int) -> float:
-        """This engine has no use for fewer rows than all: see `System.has_plain_slope`."""
+        """This engine has no use for fewer rows than all: see `DirectedModel.has_plain_slope`."""
         for target in first, second, third:
             self.held[target] = self.held[target] + self.held[x]
         return self.norm(x)
@@ -131,17 +131,19 @@ class TorchVectors(Vectors):
     def largest(self, x: int) -> float:
         return self.held[x].abs().amax().item()
 
-    def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
+    def perturb(self, out: int, x: int, relative: float, tolerances: float) -> None:
         reach = relative * self.held[x].abs()
         if tolerances:
             absolute = tolerances / self.held[SCALE]
             reach = reach + (absolute.minimum(self.held[x].abs()) if relative else absolute)
         self.held[out] = torch.addcmul(self.held[x], self.irregular, reach)
 
-    def push(self, out: int, residual: int, state: int) -> None:
+    def push(self, out: int, residual: int, state: int, moves_zeros: bool) -> None:
         signs, y, pushes = self.held[residual], self.held[state], self.irregular * self.push_size() / self.held[SCALE]
         pushes = torch.where(pushes.sign() * signs < 0, -pushes, pushes)
-        pushes = torch.where((y < 0) != (y + pushes < 0), -pushes, pushes).masked_fill_((y == 0) & (signs == 0), 0)
+        pushes = torch.where((y < 0) != (y + pushes < 0), -pushes, pushes)
+        if not moves_zeros:
+            pushes = pushes.masked_fill_((y == 0) & (signs == 0), 0)
         self.held[out] = self.zeros.clone()
         self.held[out][0, : self.size] = pushes[0, : self.size]
 

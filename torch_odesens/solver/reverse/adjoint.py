@@ -2,6 +2,7 @@
 
 import math
 
+from ..batch import SWOLLEN
 from ..control import Controller
 from ..integrator import Integrator
 from ..linear import LinearSolver
@@ -11,8 +12,8 @@ from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
 from ..system import System
 from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP
 from ..vectors import ARG, EXTRA, LAST_LOOK, PEAK, SPARE, STATE
-from .polish import Polisher
 from .rule import Position, Rule
+from .stored_projection import StoredProjection
 
 # A step spans at most this many forward steps, lest it jump over a pulse that they resolved.
 MOST_STEPS_SPANNED = 4
@@ -23,7 +24,7 @@ LEAST_ERROR_IN_MOTION = 1e-9
 # The first later time at which a steady state is tried, as a share of the time that it took to reach.
 LEAST_PROBE = 1e-3
 # While the adjoint settles, rounding may carry it along a conserved direction by this many tolerances.
-MOST_DRIFT = 100.0
+MOST_CONSERVED_DRIFT = 100.0
 # An entry that is this many times larger within a stretch than at its ends amplifies the errors there as many times.
 MOST_SWELLING = 30.0
 
@@ -37,10 +38,10 @@ class AdjointSystem(System):
     bottom: int  # the first slot of the stretch
     cursor: int  # the slot that was read last
     is_pinned: bool  # to the one state of the position's entry, in place of a stretch
-    can_polish: bool  # the forward solve has a linear solver
+    can_project: bool  # the forward solve has a linear solver
 
     position: Position
-    polisher: Polisher
+    projection: StoredProjection
     clock: Clock
 
     def __init__(self, position: Position) -> None:
@@ -72,21 +73,21 @@ class AdjointSystem(System):
     def follow(self, t: float) -> float:
         """`interpolate`, as exactly as the adjoint needs it."""
         local = self.interpolate(t, self.position.forward.vectors.rows)
-        if self.can_polish and self.polisher.active and not self.is_pinned:
-            self.polisher.polish(local)
+        if self.can_project and self.projection.active and not self.is_pinned:
+            self.projection.project(local)
         return local
 
-    def polish_steady_state(self) -> None:
+    def project_steady_state(self) -> None:
         position, forward = self.position, self.position.forward
-        if self.can_polish:
+        if self.can_project:
             local = self.follow(0.0)
-            self.polisher.polish_steady_state(local, position.base + local)
+            self.projection.project_steady_state(local, position.base + local)
             forward.vectors.copy(position.trajectory.first_vector(position.entry), ARG)
 
     def slope(self, t: float, state: int, out: int) -> None:
         local = self.follow(t)
         if self.blur:
-            self.position.forward.vectors.jiggle(ARG, ARG, self.blur, 0.0)
+            self.position.forward.vectors.perturb(ARG, ARG, self.blur, 0.0)
         self.position.pull_slope(local, state, out)
 
     def plain_slope(self, t: float, state: int, out: int) -> None:
@@ -167,8 +168,8 @@ class AdjointRule(Rule):
         self.control.max_steps = self.max_steps + forward.progress.steps + STEPS_PER_RESTART * forward.batch.time_count
         self.inside = self.watches = self.system.is_pinned = False
         self.longest = self.control.longest
-        if self.system.can_polish:
-            self.system.polisher.begin()
+        if self.system.can_project:
+            self.system.projection.begin()
 
     def go_back(self) -> None:
         position, clock, control = self.position, self.clock, self.control
@@ -192,8 +193,8 @@ class AdjointRule(Rule):
             self.integrator.vectors.track_peak()
         if position.gradients.pools_states or position.gradients.pools_parameters:
             position.gradients.pool()
-        if self.system.can_polish and control.adaptive:
-            self.system.polisher.probe(self.integrator)
+        if self.system.can_project and control.adaptive:
+            self.system.projection.probe(self.integrator)
 
     def go_over_state(self) -> None:
         """A steady state lasts for ever, so the adjoint is integrated there until it has settled too."""
@@ -219,7 +220,7 @@ class AdjointRule(Rule):
         elif self.is_driven(max(position.forward.clock.now(), 1.0)):
             position.progress.status = UNSETTLED_FORCING
         else:
-            self.system.polish_steady_state()
+            self.system.project_steady_state()
             self.control.longest = math.inf
             self.settling.begin()
 
@@ -230,7 +231,7 @@ class AdjointRule(Rule):
         integrator.stepper.damp(SPARE)
         vectors.set_floor(SPARE, 0.0, integrator.first_derived_row)
         vectors.weigh(STATE, STATE)
-        return vectors.norm(SPARE) > MOST_DRIFT
+        return vectors.norm(SPARE) > MOST_CONSERVED_DRIFT
 
     def is_driven(self, span: float) -> bool:
         """Whether the slope at a steady state changes with time by enough to matter over that span."""
@@ -270,9 +271,9 @@ class AdjointRule(Rule):
         clock.base = clock.limit = -trajectory.read(position.entry, REACHED)
         clock.t = clock.end = 0.0
         clock.offset = position.forward.clock.offset + position.base
-        if self.system.can_polish:
+        if self.system.can_project:
             # The modes may be others, and the forward solve may have run again.
-            self.system.polisher.projector.factored = 0.0
+            self.system.projection.projector.factored = 0.0
         self.restart()
         self.aim()
         self.watches = self.has_contacts and self.control.adaptive and self.waiting < 0
@@ -284,7 +285,7 @@ class AdjointRule(Rule):
         vectors, self.watches = self.integrator.vectors, False
         vectors.weigh(ENTERED, STATE)
         if vectors.rtol * vectors.norm(PEAK) > MOST_SWELLING:
-            self.position.progress.crossings += 1
+            self.position.doubts |= SWOLLEN
         vectors.clear(PEAK)
 
     def restart(self) -> None:
@@ -311,8 +312,8 @@ class AdjointRule(Rule):
     def arrive(self) -> None:
         if self.waiting < 0:
             is_last = self.position.base + self.position.trajectory.read(self.system.bottom, START) == 0
-            if is_last and self.system.can_polish and self.system.polisher.is_spoilt(self.integrator):
-                self.position.progress.status = AMPLIFIED
+            if is_last and self.system.can_project:
+                self.system.projection.judge_rounding(self.integrator)
             if self.watches:
                 self.note_swelling()
             self.leave(self.system.bottom)

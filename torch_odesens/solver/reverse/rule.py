@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 
-from ..batch import Gradients
+from ..batch import BatchGradients
 from ..forward import ForwardSolve
 from ..programs import AdjointPrograms
 from ..progress import Progress
@@ -21,17 +21,18 @@ class Position(Record):
     outputs: int  # how many outputs have not yet given their cotangents
     base: float  # of the forward clock, in that entry
     reached: float  # the elapsed time
+    doubts: int  # as in `BatchGradients`
     lifts: bool  # as in `ForwardSystem`
 
     step: Step  # the forward step that was loaded last
     forward: ForwardSolve
     trajectory: Trajectory
     programs: AdjointPrograms
-    gradients: Gradients
+    gradients: BatchGradients
     vectors: Vectors
     progress: Progress
 
-    def __init__(self, forward: ForwardSolve, vectors: Vectors, programs: AdjointPrograms, gradients: Gradients):
+    def __init__(self, forward: ForwardSolve, vectors: Vectors, programs: AdjointPrograms, gradients: BatchGradients):
         self.forward, self.trajectory = forward, forward.trajectory
         self.vectors, self.programs, self.gradients = vectors, programs, gradients
         self.step, self.progress = Step(), Progress()

@@ -72,18 +72,22 @@ class ReverseSweep(Driver):
         position.vectors.clear(STATE)
         position.vectors.clear(CARRY)
         position.outputs, position.reached = forward.progress.outputs, forward.clock.now()
-        position.lifts = forward.system.lifts
+        position.lifts, position.doubts = forward.system.lifts, 0
         position.entry = -1 if self.in_pieces else forward.trajectory.entries - 1
         self.rule.begin()
 
     def finish(self) -> None:
         position, progress = self.position, self.progress
         if progress.status == RUNNING:
-            progress.status = SUCCESS
-            if position.vectors.largest(STATE) < math.inf:
+            if self.forward.has_start:
+                position.programs.pull_start(self.forward.system.model_time(0.0), EXTRA)
+                position.vectors.axpby(STATE, 1.0, STATE, 1.0, EXTRA)
+            progress.status, size = SUCCESS, position.vectors.largest(STATE)
+            if size < self.forward.batch.largest_result:
                 position.gradients.store()
             else:
-                progress.status = OVERFLOW if position.vectors.largest(STATE) == math.inf else NON_FINITE
+                progress.status = OVERFLOW if size <= math.inf else NON_FINITE
+        position.gradients.doubts[self.member] = position.doubts
         progress.summarise(position.gradients.summary, self.forward.system.model_time(position.reached))
         self.phase = WAITING
         self.member += 1

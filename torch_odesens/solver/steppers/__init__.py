@@ -1,1 +1,1 @@
-"""The families of methods. Each fills in `contract.Stepper`, and is listed in `choice.STEPPERS`."""
+"""The families of methods. Each fills in `contract.Stepper`, and is listed in `runtime.assembly.STEPPERS`."""

@@ -106,7 +106,7 @@ class Auto(Stepper):
         """By power iteration on x - (I - c J)^-1 x, whose eigenvalues are near one for stiff modes and else small."""
         vectors, solver = self.vectors, self.stiff.newton.solver
         vectors.clear(ARG)
-        vectors.jiggle(ARG, ARG, 0.0, 1.0)
+        vectors.perturb(ARG, ARG, 0.0, 1.0)
         size = earlier = 1.0
         for _ in range(POWER_ITERATIONS):
             vectors.copy(SPARE, ARG)

@@ -341,7 +341,7 @@ class Crossings(Switching):
         """A state that hovers on a kink crosses it by its own noise, again and again. Says whether it had slack."""
         controls, locator = self.programs.controls, self.locator
         slack = controls[self.slack_place(switch)]
-        self.vectors.jiggle(SPARE, STATE, 0.0, 1.0)
+        self.vectors.perturb(SPARE, STATE, 0.0, 1.0)
         self.programs.read_guards(self.system.time_at(self.clock.t), SPARE, locator.aside)
         tolerance, peak = abs(locator.aside[switch] - locator.low[switch]), locator.peaks[switch] - slack
         locator.peaks[switch] = controls[self.slack_place(switch)] = 0.0

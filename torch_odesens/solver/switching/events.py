@@ -7,7 +7,7 @@ import numpy as np
 from ..progress import CHATTERING, Progress
 from ..records import Floats, Ints, Record
 
-# The columns of `Events.rules`, as `model.system` lays them out.
+# The columns of `Events.rules`, as `model.directed` lays them out.
 DIRECTION, RESETS, TERMINAL, FIRES_AT_START, IS_STEPWISE, RULE_SIZE = range(6)
 # The columns of `Events.history`. A pass is any change of sign, whether it fires or not.
 PASS_TIME, PASS_DIRECTION, FIRING_TIME, LAST_GAP, LONGEST_GAP, HISTORY_SIZE = range(6)

@@ -37,7 +37,7 @@ class NoiseFilter(Record):
         locator, vectors, controls = self.locator, self.vectors, self.programs.controls
         time, start, end, pushed = locator.system.time_at(locator.clock.t), locator.low, locator.high, locator.aside
         vectors.weigh(STATE, STATE)
-        vectors.jiggle(SPARE, STATE, 0.0, FIRST_LOOK)
+        vectors.perturb(SPARE, STATE, 0.0, FIRST_LOOK)
         self.programs.read_guards(time, STATE, end)
         self.programs.read_guards(time, SPARE, pushed)
         for k in range(self.count):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...functions.observer import Untraceable
 from ...graph.arrays import positions
-from ..observer import Untraceable
 from .complex import Value, broadcast_to, gathered
 
 

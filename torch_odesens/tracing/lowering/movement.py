@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...functions.observer import tensors_in
 from ..entries import Entry, decode, replay
-from ..observer import tensors_in
 from .complex import gathered
 from .slots import Slots, storage
 

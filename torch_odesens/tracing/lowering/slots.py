@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ...functions.functions import Functions
+from ...functions.observer import Kind, describe
 from ...graph.arrays import positions, select
 from ...graph.node import LEAF, Node, Shape, ancestors, apply
 from ...model.model import FIRED_ENTRY, input_leaf
 from ...runtime.plan import CACHE
 from ..entries import Entry, decode, slots_in, slots_read
-from ..functions import Functions
-from ..observer import Kind, describe
 from ..trace import Trace
 from .complex import Complex, Value, lift, linear, paired, parts
 from .memory import Memory

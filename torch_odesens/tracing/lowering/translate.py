@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...functions.observer import Kind, Untraceable, describe
+from ...functions.state import as_real
 from ...graph.arrays import broadcast, concatenate, positions, split, table
 from ...graph.calls import call
 from ...graph.derive import vjp
@@ -14,8 +16,6 @@ from ...graph.kinks import is_kink, kink_as_switch
 from ...graph.node import Node, apply, constant, rewrite
 from ...model.model import FIRED_ENTRY, TIME, state_leaf
 from ..entries import Entry, TorchCall, slots_in, slots_read
-from ..observer import Kind, Untraceable, describe
-from ..state import as_real
 from . import precision, subscripts
 from .complex import Complex, Value, interleaved, lift, paired
 from .movement import is_basic, move, slice_of

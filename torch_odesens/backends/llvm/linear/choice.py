@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ....graph.ordering import Structure
-from ....model.system import System
+from ....model.directed import DirectedModel
 from ....solver.linear import LinearSolver
-from ...limits import check_jacobian_memory
+from ...contract import check_jacobian_memory
 from ...superlu import SparseLU, check_sparse_memory, sparse_structure
 from ..vectors import NativeVectors
 from .banded import BandedSolver
-from .dense import DenseSolver
 from .elimination import EliminationSolver
+from .full import DenseSolver
 from .jacobian import Jacobian
 from .sparse import SparseMatrix, SparseSolver
 
@@ -24,7 +24,7 @@ MOST_ELIMINATED = 2_000_000
 
 
 def choose_solver(
-    system: System,
+    system: DirectedModel,
     vectors: NativeVectors,
     make_jacobian: Callable[[np.ndarray], Jacobian],
     complex_too: bool,
@@ -58,7 +58,7 @@ def choose_solver(
     return solver
 
 
-def _small_structure(system: System) -> Structure:
+def _small_structure(system: DirectedModel) -> Structure:
     """However full it is. A Jacobian that the user supplies may have entries that the graph does not show."""
     from scipy import sparse
 

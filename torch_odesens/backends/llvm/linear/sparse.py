@@ -1,6 +1,8 @@
 """Newton's matrix as a large sparse one. SuperLU has no C interface in SciPy, so each solve calls back into Python."""
 
+import ctypes
 import math
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -9,12 +11,48 @@ from ....solver.records import Floats, Ints, Record
 from ...superlu import SparseLU
 from ..primitives import call_address, moved
 from ..vectors import NativeVectors, fill
-from .callback import Callback
 from .jacobian import Jacobian
+
+_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 # The numbers that machine code and Python share.
 STAMP, SOLVED = range(2)
 UNFACTORED = 0
+
+
+def _serve(work: Callable[[int], None], errors: list[BaseException]) -> Generator[None, int, None]:
+    """A pending Ctrl-C is raised as a function is entered, before its `try`. A generator resumes inside its own."""
+    try:
+        argument = yield
+        while True:
+            work(argument)
+            argument = yield
+    except GeneratorExit:
+        raise
+    except BaseException as error:
+        errors.append(error)
+    while True:
+        yield
+
+
+class Callback:
+    """`work` as a C function of one integer. After an exception it does nothing more.
+
+    Attributes:
+        address: of the function, valid while this object lives.
+    """
+
+    def __init__(self, work: Callable[[int], None]) -> None:
+        self._errors: list[BaseException] = []
+        server = _serve(work, self._errors)
+        next(server)
+        self._function = _FUNCTION(server.send)
+        self.address = ctypes.cast(self._function, ctypes.c_void_p).value or 0
+
+    def check(self) -> None:
+        """Raise what `work` raised, if anything."""
+        if self._errors:
+            raise self._errors[0]
 
 
 class Factors:

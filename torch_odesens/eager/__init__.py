@@ -1,0 +1,1 @@
+"""The eager executor: explicit steps that call func itself, on tensors that autograd follows."""

@@ -1,0 +1,1 @@
+"""Finds out, once for a func, whether it is run from a trace, as a black box, or stage by stage."""

@@ -1,0 +1,54 @@
+"""A y0 that is a function of `args`. It is traced by itself, as if it were a slope, and then joined to func's model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..functions.functions import Functions, Role, code_of
+from ..functions.state import State
+from ..runtime.plan import CACHE
+from ..tracing.translation import Traced
+from .history import Origin
+from .prepare import prepare_by_guards, trace_if_pure
+
+
+class StartFunction:
+    """`function(*args)`, which gives the initial state.
+
+    Attributes:
+        state: the form of its result in the last call that had such args, if there was one.
+    """
+
+    def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
+        self._role, self._args = Role("func", functools.partial(_without_time_and_state, function)), args
+        self._role.function.__wrapped__ = function  # type: ignore[attr-defined]
+        self._key = code_of(function), *[(x.shape, x.dtype, x.device) for x in args if isinstance(x, Tensor)]
+        self.state: State | None = CACHE.get(self._key)
+
+    def by_guards(self) -> Traced | None:
+        """If it does what it did before."""
+        if self.state is None:
+            return None
+        prepared = prepare_by_guards(self._functions(self.state), self.state.real_dtype, False)
+        return prepared and _if_compilable(prepared.form)
+
+    def by_trial(self, state: State) -> Traced | None:
+        """Now that its result is known to have that form. None if it has side effects, or does not compile."""
+        CACHE.put(self._key, state)
+        parts = [torch.zeros(shape, dtype=state.dtype, device=state.device) for shape in state.shapes]
+        return _if_compilable(trace_if_pure(self._functions(state), Origin(torch.zeros(1), parts, state.real_dtype)))
+
+    def _functions(self, state: State) -> Functions:
+        return Functions([self._role], self._args, state, False)
+
+
+def _without_time_and_state(function: Callable[..., Any], t: Tensor, y: Any, *args: Any) -> Any:
+    return function(*args)
+
+
+def _if_compilable(form: object) -> Traced | None:
+    is_compilable = isinstance(form, Traced) and form.reason is None and form.plan.costs.obstacle is None
+    return form if isinstance(form, Traced) and is_compilable else None
