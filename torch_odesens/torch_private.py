@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -30,6 +31,7 @@ try:
     without_innermost_mode = torch.overrides._pop_mode_temporarily
     without_function_modes = torch._C.DisableTorchFunction
     without_dispatch_modes = _python_dispatch._disable_current_modes
+    copy_each = torch._foreach_copy_
     tree_flatten = _pytree.tree_flatten
     tree_unflatten = _pytree.tree_unflatten
     register_pytree = _pytree.register_pytree_node
@@ -63,6 +65,39 @@ def is_being_recorded() -> bool:
     # Those two make themselves known by a function mode too, which is much quicker to ask for.
     recorder = torch._C._len_torch_function_stack() and sys.modules.get("torch.fx.experimental.proxy_tensor")
     return bool(recorder and recorder.get_proxy_mode() is not None)
+
+
+def has_dispatch_mode() -> bool:
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def has_global_module_hooks() -> bool:
+    return bool(torch.nn.modules.module._global_forward_pre_hooks)
+
+
+class _EagerStance:
+    """`torch.compiler.set_stance("force_eager")` for as long as any thread needs it, and without the import."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._earlier: Any = None
+
+    def enter(self) -> None:
+        with self._lock:
+            self._users += 1
+            frames: Any = sys.modules.get("torch._dynamo.eval_frame")
+            if self._earlier is None and hasattr(frames, "_stance"):
+                self._earlier, frames._stance = frames._stance, frames.DynamoStance("force_eager")
+
+    def leave(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users and self._earlier is not None:
+                frames: Any = sys.modules["torch._dynamo.eval_frame"]
+                frames._stance, self._earlier = self._earlier, None
+
+
+EAGER_STANCE = _EagerStance()
 
 
 def has_hooks(x: Tensor) -> bool:
@@ -164,6 +199,11 @@ def apply_function(function: type[torch.autograd.Function], *args: Any) -> Any:
     """`function.apply`, less its inspection of the signature, which takes longer than a small solve."""
     if transforms_active() or any(isinstance(x, Tensor) and is_wrapped(x) for x in args):
         return function.apply(*args)
+    return apply_plainly(function, *args)
+
+
+def apply_plainly(function: type[torch.autograd.Function], *args: Any) -> Any:
+    """The same, where no transform is known to be active, nor to have left a tensor among the arguments."""
     return cast(Any, super(torch.autograd.Function, function)).apply(*args)
 
 

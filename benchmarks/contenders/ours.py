@@ -46,6 +46,10 @@ def each_method(way, *args):
     return {method: partial(way, *args, method) for method in ("tsit5", "dop853")}
 
 
+def explicit_methods(name):
+    return {method: partial(network, name, {"method": method}) for method in ("ode23", "tsit5")}
+
+
 SETTINGS = {
     "gradient": each_method(paper, jacobian),
     "gradient-ode23": {"ode23": partial(paper, jacobian, "ode23")},
@@ -55,7 +59,7 @@ SETTINGS = {
     "ensemble-adjoint": each_method(ensemble, "adjoint"),
     "ensemble-joined": each_method(ensemble, "auto"),
     "stat5": {"ode15s": stat5},
-    **{name: {"solve": partial(network, name, {})} for name in ("small", "wide")},
+    **{name: explicit_methods(name) for name in ("small", "wide")},
     **{f"{name}-odeint": {"odeint": partial(drop_in, name)} for name in ("small", "wide")},
     "wide-discrete": {
         method: partial(network, "wide", {"method": method, "sensitivity": "discrete"})

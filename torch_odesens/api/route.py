@@ -99,6 +99,8 @@ def _obstacle_to_compiling(call: Call) -> str | None:
             obstacle = f"the state is on {call.state.device}, and the native engine runs on the CPU"
         elif costs.obstacle is not None:
             obstacle = costs.obstacle
+        elif engine == "auto" and private.has_dispatch_mode():
+            obstacle = "a dispatch mode, such as FlopCounterMode, expects to see its operations"
         elif engine != "native" and (is_large or costs.largest_array > LARGEST_ARRAY):
             obstacle = "its arrays are large enough for torch's own kernels to be faster"
         elif engine != "torch":

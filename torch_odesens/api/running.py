@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
+from ..autograd.bound import bound_values, is_bindable
 from ..autograd.function import compute
 from ..autograd.instance import Instance
 from ..autograd.times import first_quantity, shift_outputs, shift_start
@@ -31,7 +32,7 @@ LOG = logging.getLogger("torch_odesens")
 
 
 class Computed(NamedTuple):
-    """A solve through the autograd Function: its flat results and report, and what they were computed from."""
+    """A solve through the autograd Function: its results and report, and what they were computed from."""
 
     instance: Instance
     tensors: list[Tensor]
@@ -102,7 +103,7 @@ def _by_the_function(call: Call, route: Route) -> Solution:
     if has_events or not call.settings.raises:
         # What does not exist takes no cotangent, not even the NaN that a masked loss sends back.
         results = results.masked_fill(results.detach().isnan(), math.nan)
-    report, outputs, event_t, event_y = read_report(call, computed._replace(results=results)), results, None, None
+    report, outputs, event_t, event_y = read_report(call, computed, results), results, None, None
     if has_events:
         outputs, occurred = results.split([count * state.size, len(results) - count * state.size])
         occurred = occurred.view(len(occurred) // (state.size + 1), state.size + 1)
@@ -148,13 +149,15 @@ def _compute(call: Call, route: Route, is_detached: bool) -> Computed:
         tensors[0] = shift_start(instance, y0.masked_fill(missing, 0), call.t, tensors[1:-1]).masked_fill(
             missing, math.nan
         )
+    if is_bindable(instance, tensors):
+        return Computed(instance, tensors, *bound_values(instance, tensors, call.state.real_shape(call.t.shape[0])))
     return Computed(instance, tensors, *compute(first_quantity(instance, (False,) * len(tensors)), tensors))
 
 
-def read_report(call: Call, computed: Computed) -> Report:
+def read_report(call: Call, computed: Computed, results: Tensor) -> Report:
     """Takes apart the report of a solve, which carries what global control and dense output add to a result."""
     settings, state, error, dense = call.settings, call.state, None, None
-    instance, tensors, results, report = computed
+    instance, tensors, _, report = computed
     if not (settings.global_control or settings.dense_output):
         return Report(report)
     count = instance.problem.time_count
@@ -205,7 +208,10 @@ def _with_values(solution: Solution, plain: Solution) -> Solution:
 def own_steps(call: Call) -> Tensor:
     """The call's two times, with those at which its steps end in between."""
     if isinstance(call.form, Stagewise):
-        raise ValueError("func is random, so its steps cannot be taken twice. Give the output times, not a span.")
+        raise ValueError(
+            f"func is random, or must be called just once for each stage ({call.form.reason}), so its steps cannot be "
+            "taken twice. Give the output times, not a span."
+        )
     tensors = [call.y0, *call.inputs, call.fixed_times]
     if any(map(private.is_batched, tensors)):
         raise ValueError(

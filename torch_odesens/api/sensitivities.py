@@ -61,7 +61,8 @@ def sensitivities(
         route = choose_route(call, is_eager_allowed=False)
         if isinstance(call.form, Stagewise):
             raise ValueError(
-                'func is random, so it has no sensitivity equations. Use solve with sensitivity="discrete".'
+                f"func is random, or must be called just once for each stage ({call.form.reason}), so it has no "
+                'sensitivity equations. Use solve with sensitivity="discrete".'
             )
         starts_in_torch = callable(y0) and not (isinstance(call.form, Traced) and call.form.plan.model.start)
         if starts_in_torch or call.is_timed or (call.mass is not None and call.mass.basis is not None):
@@ -92,7 +93,7 @@ def _by_one_solve(call: Call, route: Route, order: int) -> Sensitivities:
         for k in range(order + 1)
     ]
     values = [result[0] for result in results]
-    report = read_report(call, Computed(instance, tensors, *results[0]))
+    report = read_report(call, Computed(instance, tensors, *results[0]), values[0])
     if problem.model.events:
         values = [x[..., : count * state.size] for x in values]
     if problem.model.events or not problem.settings.raises:

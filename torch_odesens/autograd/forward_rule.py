@@ -86,7 +86,7 @@ class Derivative(Quantity):
     def _next(self, tensors: Sequence[Tensor], indices: Indices) -> Tensor:
         return compute(Derivative(self.instance, self.batched, (indices, *self.columns), self.together), tensors)[0]
 
-    def _matrix(self, tensors: Sequence[Tensor], indices: Indices) -> Tensor:
+    def matrix(self, tensors: Sequence[Tensor], indices: Indices) -> Tensor:
         """The next derivative as [columns, entries]. Each row of a Hessian asks for the same one."""
         kept = {} if needs_function(tensors) else self.instance.matrices
         key = (indices, *self.columns)
@@ -99,7 +99,7 @@ class Derivative(Quantity):
         if self._is_controlled:
             return Jvp(self.instance, self.batched).backward(tensors, cotangent, wanted)
         indices, lead = indices_of(wanted), any(self.batched)
-        matrix = self._matrix(tensors, indices)
+        matrix = self.matrix(tensors, indices)
         if self.columns:
             cotangent = cotangent.reshape(*cotangent.shape[:lead], -1)
         if self.instance.memo.grazed:

@@ -60,12 +60,12 @@ class Quantity(abc.ABC):
         problem = self.instance.problem
         present: list[Any] = [parts[k] for k in indices]
         count = next((len(x) for x, k in zip(present, indices, strict=True) if self.batched[k]), None)
-        flat = [
-            x.reshape(len(x), -1) if self.batched[k] else x.reshape(-1) for x, k in zip(present, indices, strict=True)
-        ]
+        if count is None:
+            flat = [x if x.dim() == 1 else x.reshape(-1) for x in present]
+        else:
+            rows = [len(x) if self.batched[k] else 1 for x, k in zip(present, indices, strict=True)]
+            flat = [x.reshape(n, -1).expand(count, -1) for x, n in zip(present, rows, strict=True)]
         flat = [move(x, problem.device, problem.dtype) for x in flat]
-        if count is not None:
-            flat = [x.expand(count, -1) for x in flat]
         return flat[0] if len(flat) == 1 else torch.cat(flat, -1), count is not None
 
     def spread(self, vector: Tensor, tensors: Sequence[Tensor], indices: Indices) -> Gradients:
@@ -100,7 +100,9 @@ def parted(vector: Tensor, tensors: Sequence[Tensor], indices: Indices) -> Gradi
     return parts
 
 
-def _backward(quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+def backward_within_reach(
+    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]
+) -> Gradients:
     """The whole gradient, or failing that, as much of it as the user's own tensors need."""
     memo = quantity.instance.memo
     try:
@@ -219,7 +221,7 @@ class Solve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
         if cotangent is None:
             return (None,) * len(ctx.needs_input_grad)
-        return None, *_backward(ctx.quantity, ctx.saved_tensors, cotangent, ctx.needs_input_grad[1:])
+        return None, *backward_within_reach(ctx.quantity, ctx.saved_tensors, cotangent, ctx.needs_input_grad[1:])
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:

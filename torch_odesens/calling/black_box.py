@@ -16,7 +16,7 @@ from ..functions.audit import Audit, RandomState
 from ..functions.bindings import Namespace, rebound
 from ..functions.effects import CHANGES_BUFFERS, DRAWS, LETS_TENSORS_OUT, Surroundings
 from ..functions.functions import Functions
-from ..functions.observer import Needs, plain_autograd, with_history
+from ..functions.observer import Needs, plain_autograd, trial_call, with_history
 from ..functions.state import as_real, from_real
 from ..graph.arrays import search, take
 from ..graph.calls import CallDerivative, autograd_nodes, call
@@ -132,7 +132,7 @@ class BlackBox:
         return args
 
     def _evaluate_all(self, audit: Audit | None) -> list[Tensor]:
-        with plain_autograd():
+        with trial_call():
             roles = range(len(self.functions.roles))
             return [self.evaluate(role, *self._arguments(role), audit=audit) for role in roles]
 
@@ -154,7 +154,7 @@ class BlackBox:
             finally:
                 surroundings.restore()
 
-        with plain_autograd():
+        with trial_call():
             probe = Probe(0, self._arguments(), evaluate(0, *self._arguments()).detach())
         return next(iter(self.findings.escapes)) if escape_matters(evaluate, probe, ALL_BITS) else None
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .. import torch_private as private
 from ..functions.functions import Functions
-from ..functions.observer import Kind, Needs, describe, map_tensors
+from ..functions.observer import EagerMode, Kind, Needs, describe, map_tensors
 from .monitor import Monitor, PathHistory, copies_with_history, extended_path
 
 
@@ -41,7 +40,7 @@ class _NewPath(BaseException):
     """Not an `Exception`, so that func cannot swallow it."""
 
 
-class _Follower(TorchFunctionMode):
+class _Follower(EagerMode):
     """Makes the `swaps`, and ends the call as soon as it leaves the known `paths`, which include their beginnings."""
 
     def __init__(self, paths: Container[Hashable], swaps: dict[int, Tensor]) -> None:
@@ -141,7 +140,8 @@ class PlainFunc:
             with torch.enable_grad():
                 t, parts = copies_with_history(self.functions, t, parts)
                 return self.functions.call(0, t, parts, mode)
-        if self._writes_arguments:
+        # Hooks that follow the gradients of all modules, as FlopCounterMode's do, cannot take a leaf.
+        if self._writes_arguments or private.has_global_module_hooks():
             t, parts = t.clone(), [part.clone() for part in parts]
         return self.functions.call(0, t, parts, mode)
 

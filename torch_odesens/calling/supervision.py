@@ -271,9 +271,14 @@ def escape_matters(evaluate: Callable[..., Tensor], probe: Probe, sources: int) 
 
 
 def same(a: Tensor, b: Tensor, ulps: int = 4) -> bool:
-    slack = ulps * torch.finfo(a.dtype).eps
-    size = float(b.detach().nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0.0
-    return a.shape == b.shape and torch.allclose(a.detach(), b.detach(), slack, slack * size, equal_nan=True)
+    return a.shape == b.shape and not (b.numel() and differs(a.detach(), b.detach(), ulps))
+
+
+def differs(a: Tensor, b: Tensor, ulps: int) -> Tensor:
+    """By more than that many roundings of an entry and of the largest. The answer stays on the device."""
+    sizes = b.nan_to_num(0, 0, 0).abs()
+    is_near = (a - b).abs() <= ulps * torch.finfo(a.dtype).eps * (sizes + sizes.amax())
+    return ~(is_near | (a == b) | (a.isnan() & b.isnan())).all()
 
 
 def _slopes_agree(function: Callable[..., Tensor], probe: Probe, moved: list[int]) -> bool:

@@ -118,7 +118,7 @@ class _Sweep:
         state, given = self.gradient[: tape.sizes[0]], self._cotangents[outputs]
         b = step.span * tape.tableau.interpolant[0, : len(step.stages)]
         within = np.count_nonzero(step.fractions < 1)
-        has_outputs = bool(within and given[:within].any())
+        has_outputs = bool(within and (not tape.tableau.adaptive or given[:within].any()))
         if has_outputs:
             weights = tape.output_weights(step)
             slopes = torch.outer(state.new_tensor(b), state).add_(matmul(state.new_tensor(weights), given))
@@ -199,7 +199,7 @@ def _swept(tape: Tape, limits: Limits, cotangent: Tensor) -> Tensor | None:
         return None
     with contextlib.suppress(NotPlain), np.errstate(all="ignore"):
         sweep = _Sweep(tape, cotangent)
-        if not tape.func.unread and sweep.is_sound(limits):
+        if not tape.func.unread and sweep.is_sound(limits) and tape.has_repeated():
             return sweep.scale * sweep.gradient
     return None
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..calling.plain import NotPlain, PlainFunc
-from ..calling.supervision import REPEAT_ULPS, same
+from ..calling.supervision import REPEAT_ULPS, differs
 from ..functions.observer import plain_autograd
 from ..methods import Tableau
 from ..runtime.settings import Settings
@@ -71,6 +71,7 @@ class Tape:
         self.sizes: list[int] = []
         self._time_dtype = time_dtype
         self._doubted: list[Stage] = []
+        self._repeats: list[tuple[Stage, Tensor]] = []
         # The stage of each slope that the solver may still hold, by the slope's id.
         self._stages: dict[int, tuple[Tensor, Stage]] = {}
         self._stops = _SwitchTimes(torch.finfo(time_dtype).eps)
@@ -184,13 +185,24 @@ class Tape:
             raise NotPlain from None
         if len(self.func.leaves) >= len(self.sizes):
             raise NotPlain
-        if not (torch.equal(slope, stage.slope) or same(slope, stage.slope, REPEAT_ULPS)):
-            self._doubted = [stage]
+        if slope.shape != stage.slope.shape:
             raise NotPlain
+        # Asking a device would make the host wait for it.
+        if not (slope.is_cpu and torch.equal(slope, stage.slope)):
+            self._repeats.append((stage, differs(slope.detach(), stage.slope, REPEAT_ULPS)))
         return slope
+
+    def has_repeated(self) -> bool:
+        """Whether all stages that were evaluated again since the last time gave what they had given."""
+        repeats, self._repeats = self._repeats, []
+        flags = torch.stack([flag for _, flag in repeats]).tolist() if repeats else []
+        self._doubted = [stage for (stage, _), flag in zip(repeats, flags, strict=True) if flag][:1]
+        return not self._doubted
 
     def witnesses(self, count: int) -> list[Stage]:
         """About that many calls from all over the solve, and last any that func has failed to repeat."""
+        if self._repeats:
+            self.has_repeated()
         return [step.stages[-1] for step in self.steps[:: -(1 + len(self.steps) // count)]] + self._doubted
 
 

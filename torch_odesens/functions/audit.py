@@ -18,6 +18,7 @@ from torch import Tensor
 from .. import torch_private as private
 from .bindings import names_in
 from .observer import tensors_in
+from .ranks import refuse_collective
 
 # These operators set entries of their first argument without reading them.
 _OVERWRITES = {"copy_", "fill_", "zero_", "index_put_", "index_copy_", "index_fill_", "masked_fill_"}
@@ -161,6 +162,7 @@ class Audit(private.DispatchMode):
 
     @private.never_compiled
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        refuse_collective(operator)
         with private.without_function_modes():
             return self._follow(operator, args, kwargs or {})
 

@@ -128,6 +128,16 @@ def _with_autograd() -> Iterator[None]:
             yield
 
 
+@contextlib.contextmanager
+def trial_call() -> Iterator[None]:
+    """The user's dispatch modes count or replay operators, so they must not see calls that torch would not make."""
+    with (
+        plain_autograd(),
+        private.without_dispatch_modes() if private.has_dispatch_mode() else contextlib.nullcontext(),
+    ):
+        yield
+
+
 with plain_autograd():
     _ONE = torch.ones((), dtype=torch.float32, device="cpu", requires_grad=True)
 
@@ -150,7 +160,19 @@ class Needs(enum.Flag):
     WORK_SPACE = enum.auto()  # it overwrites a tensor of the user's
 
 
-class Observer(TorchFunctionMode):
+class EagerMode(TorchFunctionMode):
+    """Under it, whatever `torch.compile` has wrapped runs as it is written. The compiler would trace the mode too."""
+
+    def __enter__(self) -> Any:
+        private.EAGER_STANCE.enter()
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        private.EAGER_STANCE.leave()
+
+
+class Observer(EagerMode):
     """A mode that is active while the user's functions run.
 
     Attributes:
@@ -178,19 +200,15 @@ class Observer(TorchFunctionMode):
             if buffer.requires_grad:
                 private.view_base(buffer).detach_()
 
-    def rewrite(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+    def rewrite(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
         """If this call must be replaced by others that keep the derivative, their result. The mode sees them."""
         if kwargs.get("out") is not None or kwargs.get("inplace"):
-            target = kwargs.pop("out", None)
+            out = kwargs.pop("out", None)
             kwargs.pop("inplace", None)
-            if target is None:
-                target = args[0]
-            else:
+            if out is not None:
                 self.needs |= Needs.ADAPTING
             with self:
-                # Autograd may save the argument, which the copy would then spoil.
-                args = [x.clone() if x is target else x for x in args]
-                return target.copy_(function(*args, **kwargs))
+                return _written_to(args[0] if out is None else out, function, args, kwargs)
         if name in _CONSTRUCTORS and args:
             return self._construct(name, args, kwargs)
         if name in _FILLS and args and isinstance(fill := kwargs.get("fill_value", args[-1]), Tensor):
@@ -225,3 +243,13 @@ class Observer(TorchFunctionMode):
 
 def _as_scalar(x: Tensor) -> Tensor:
     return x.reshape(()) if x.dim() and x.numel() == 1 else x
+
+
+def _written_to(out: Any, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """A call whose results go into the tensor or the tensors `out`."""
+    targets = tensors_in(out)
+    # Autograd may save an argument, which the copy would then spoil.
+    result = function(*map_tensors(lambda x: x.clone() if any(x is y for y in targets) else x, args), **kwargs)
+    for target, value in zip(targets, tensors_in(result), strict=True):
+        (target if target.shape == value.shape else target.resize_(value.shape)).copy_(value)
+    return out if isinstance(out, Tensor) else type(result)(targets)

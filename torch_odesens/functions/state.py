@@ -78,6 +78,10 @@ class State:
         pieces = [flat] if len(self.shapes) == 1 else flat.split(self.sizes, -1)
         return [from_real(x, (*x.shape[:-1], *shape), self.dtype) for x, shape in zip(pieces, self.shapes, strict=True)]
 
+    def real_shape(self, count: int) -> Shape:
+        """That in which `unflatten` has the least to do with so many states."""
+        return (count, *self.shapes[0]) if self.is_one_real_tensor else (count, self.size)
+
     def unflatten(self, flat: Tensor, count: int | None = None) -> Any:
         """That many states, or by default one for each row, from their real entries in any shape."""
         count = flat.shape[0] if count is None else count

@@ -29,6 +29,7 @@ from ..functions.effects import (
 )
 from ..functions.functions import Functions
 from ..functions.observer import Needs, OnlyForReal, Untraceable, saving_detached
+from ..functions.ranks import COMMUNICATES, MAY_COMMUNICATE, has_ranks, holds_shards, reaches_ranks
 from ..tracing.guards import Guards
 from ..tracing.trace import Trace
 from ..tracing.translation import Family, Obstacle, Traced, Translation, translate
@@ -94,6 +95,8 @@ class Examination:
         history = self.history
         if (obstacle := obstacle_to_trials(self.surroundings.namespace)) is not None:
             return self._only_for_real(obstacle)
+        if self.allow_stagewise and has_ranks() and holds_shards(self.surroundings.namespace):
+            return self._only_for_real(COMMUNICATES)
         # A lazy module cannot be made lazy again, so it gets no trial before its real call.
         if (
             self.first is None
@@ -167,6 +170,8 @@ class Examination:
         """A black box must give the same result twice."""
         if isinstance(prepared.form, BlackBox):
             black_box = prepared.form
+            if self._may_communicate(black_box):
+                return self._stagewise(MAY_COMMUNICATE, black_box)
             with private.outside_transforms():
                 again = lambda: black_box.repeats(self.surroundings.audit_if_needed())
                 repeats = again()
@@ -187,6 +192,11 @@ class Examination:
                     return stagewise._replace(ignored_effects=prepared.ignored_effects)
                 self.surroundings.restore()
         return prepared
+
+    def _may_communicate(self, black_box: BlackBox) -> bool:
+        """In another branch, or in the backward pass."""
+        is_open = self.allow_stagewise and black_box.reason != CHANGING_SHAPES
+        return is_open and has_ranks() and reaches_ranks(self.surroundings.namespace)
 
     def _stagewise(self, reason: str, black_box: BlackBox) -> Prepared:
         self.surroundings.restore()

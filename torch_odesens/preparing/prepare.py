@@ -12,8 +12,10 @@ import torch
 from .. import torch_private as private
 from ..calling.black_box import BlackBox
 from ..calling.stagewise import Stagewise
+from ..functions.bindings import Namespace
 from ..functions.effects import COUNTS_CALLS
 from ..functions.functions import Functions
+from ..functions.ranks import has_ranks, holds_shards, reaches_ranks
 from ..runtime.plan import CACHE
 from ..tracing.translation import Traced
 from .examination import UNREPEATABLE, Examination
@@ -33,7 +35,9 @@ def _key(functions: Functions, time_dtype: torch.dtype, spares_compiling: bool) 
 def prepare_by_guards(functions: Functions, time_dtype: torch.dtype, spares_compiling: bool) -> Prepared | None:
     """The warm path: if the functions make the calls of an earlier trace, only their tensors and numbers are new."""
     history = CACHE.get(_key(functions, time_dtype, spares_compiling))
-    traced = None if history is None or history.sets_state else history.check_guards(functions)
+    if history is None or history.sets_state or (has_ranks() and holds_shards(Namespace(functions.roots()))):
+        return None
+    traced = history.check_guards(functions)
     return traced and Prepared(traced, history.needs)
 
 
@@ -85,6 +89,8 @@ def trace_if_pure(functions: Functions, origin: Origin) -> Traced | None:
 
 
 def _can_have_outline(functions: Functions) -> bool:
+    if has_ranks() and (holds_shards(namespace := Namespace(functions.roots())) or reaches_ranks(namespace)):
+        return False
     return len(functions.roles) == 1 and not (private.transforms_active() or private.in_dual_level())
 
 

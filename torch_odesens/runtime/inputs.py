@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_private as private
 from ..backends.contract import Array, PackedInputs, Start, Task, check_memory
 from ..devices import move, to_numpy
 from ..model.directed import Variant
@@ -33,6 +34,7 @@ from .workspace import Onlooker, Workspace
 LEAST_MEANT_RTOL, USUAL_RTOL = 1e-14, 1e-6
 # Roughly: the vectors of a run, and the words that describe one tangent.
 VECTORS_IN_A_RUN, WORDS_PER_TANGENT = 30, 40
+MOST_KEPT_INPUTS = 2**15
 
 
 class Memo:
@@ -111,7 +113,11 @@ class Inputs(abc.ABC):
 
     @abc.abstractmethod
     def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
-        """Along the last axis, which is kept. With `lengths`, the largest of its part in place of each entry."""
+        """Along the last axis, which is kept. With `lengths`, of each part of it."""
+
+    @abc.abstractmethod
+    def repeat(self, x: Array, lengths: Sequence[int]) -> Array:
+        """Each entry along the last axis so many times."""
 
     def sizes(self, indices: Indices) -> Array:
         """The absolute values of the entries of those tensors, as [members or 1, entries]."""
@@ -188,6 +194,10 @@ class Inputs(abc.ABC):
         """Of each state."""
         return self.tolerances(self.problem.settings)[0]
 
+    @property
+    def one(self) -> Array:
+        return self.problem.kept("one", lambda: self.zeros() + 1)
+
     def units(self, indices: Indices) -> Array:
         """For each entry of those tensors, the inverse of a size that is safely large for it.
 
@@ -199,7 +209,7 @@ class Inputs(abc.ABC):
             states = self.size * (0 in indices)
             parameters = sizes[:, states:] + most * (sizes[:, states:] == 0)
             sizes = self.xp.concatenate([sizes[:, :states].clip(min=least[:states]), parameters], 1)
-        return 1 / self.xp.fmax(sizes, self.problem.kept("one", lambda: self.zeros() + 1))
+        return 1 / self.xp.fmax(sizes, self.one)
 
     def value_start(self) -> Start:
         """For the state alone, unless its outputs would take too much memory."""
@@ -250,36 +260,58 @@ class Inputs(abc.ABC):
 
 
 class HostInputs(Inputs):
-    """For the native engine: float64, and packed, so that one copy serves for all the tensors."""
+    """For the native engine: float64, and packed, so that one copy serves for all the tensors.
 
-    xp, form = np, {}
+    Attributes:
+        shared: as in `PackedInputs`.
+    """
+
+    xp, form, one = np, {}, 1.0
 
     def _read(self, tensors: Sequence[Tensor], batched: Sequence[bool]) -> None:
-        count, (blank, self._places) = self.problem.tensor_count, self.problem.kept(HostInputs, self._layout)
-        self._varying = [k for k in range(count - 1) if batched[k]] if self.mapped else ()
+        problem, last = self.problem, self.problem.tensor_count - 1
+        self._places = problem.kept(HostInputs, self._layout)
+        self._varying = [k for k in range(last) if batched[k]] if self.mapped else ()
         varying = segments = None
         if self._varying:
             parts = [_by_member(tensors[k], True) for k in self._varying]
-            varying = torch.cat([blank.new_empty(self.count, 0), *parts], 1).numpy()
+            varying = torch.cat([parts[0].new_empty(self.count, 0, dtype=torch.float64), *parts], 1).numpy()
             segments = np.array([(self._places[k].start, len(self._places[k])) for k in self._varying], np.int64)
         if self.mapped:
-            self.given_times = self.working(tensors[count - 1], batched[count - 1])
+            self.given_times = self.working(tensors[last], batched[last])
             tensors = [x.new_zeros(x.shape[1:]) if own else x for x, own in zip(tensors, batched, strict=True)]
-        # The blank makes the result float64.
-        parts = [
-            x if x.dim() == 1 else x.reshape(-1) for x in (*tensors[1 : count - 1], tensors[0], tensors[count - 1])
-        ]
-        shared = torch.cat([blank, *parts]).numpy()[None]
-        shared[0, : len(self.numbers)] = self.numbers
-        self._packed = PackedInputs(shared, varying, segments)
+        self.shared = self._joined(tensors[: last + 1])
+        self._packed = PackedInputs(self.shared, varying, segments)
         if not self.mapped:
-            self.given_times = shared[:, self._places[0].stop :]
+            self.given_times = self.shared[:, self._places[0].stop :]
 
-    def _layout(self) -> tuple[Tensor, list[range]]:
-        """Room for the numbers, and the places of y0 and of the inputs from index 1 on."""
+    def _layout(self) -> list[range]:
+        """The places of y0 and of the inputs from index 1 on. The numbers come before them all."""
         sizes = [node.size for node in self.problem.model.inputs] + [self.size]
         _, *places, y0 = itertools.starmap(range, itertools.pairwise(itertools.accumulate(sizes, initial=0)))
-        return torch.zeros(sizes[0], dtype=torch.float64, device="cpu"), [y0, *places]
+        return [y0, *places]
+
+    def _joined(self, tensors: Sequence[Tensor]) -> np.ndarray:
+        """`PackedInputs.shared`. Making views of an array takes longer than filling them, so a small one is kept."""
+        end = self._places[0].stop
+        spares: list[tuple[np.ndarray, list[Tensor]]]
+        spares = self.problem.kept((HostInputs, *[x.shape for x in tensors]), list)
+        try:
+            array, views = spares.pop()
+        except IndexError:
+            array = np.zeros((1, end + tensors[-1].numel()))
+            places = [*self._places, range(end, array.size)]
+            with torch.inference_mode(False):
+                views = [torch.from_numpy(array[0, at.start : at.stop]) for at in places]
+                views = [view.view(x.shape) for view, x in zip(views, tensors, strict=True)]
+        private.copy_each(views, tuple(tensors))
+        if self.numbers:
+            array[0, : len(self.numbers)] = self.numbers
+        if array.size > MOST_KEPT_INPUTS:
+            return array
+        joined = array.copy()
+        spares.append((array, views))
+        return joined
 
     def _keep(self, members: np.ndarray) -> None:
         if self._packed.varying is not None:
@@ -287,7 +319,7 @@ class HostInputs(Inputs):
 
     @property
     def values(self) -> list[Array]:
-        values, at = [self._packed.shared[:, places.start : places.stop] for places in self._places], 0
+        values, at = [self.shared[:, places.start : places.stop] for places in self._places], 0
         for k in self._varying:
             assert self._packed.varying is not None
             values[k], at = self._packed.varying[:, at : at + len(self._places[k])], at + len(self._places[k])
@@ -304,7 +336,7 @@ class HostInputs(Inputs):
         if self._varying:
             return super().sizes(indices)
         places = lambda: np.array([place for k in indices for place in self._places[k]], np.int64)
-        return abs(self._packed.shared.take(self.problem.kept(indices, places), 1))
+        return abs(self.shared.take(self.problem.kept(indices, places), 1))
 
     def task(self, start: Start, outcome: Outcome, out: Array = None, reports: Array = None) -> Task:
         return Task(self._packed, self.times, start, *outcome, out, reports)
@@ -321,8 +353,10 @@ class HostInputs(Inputs):
     def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
         if lengths is None:
             return np.maximum.reduce(sizes, -1, keepdims=True, initial=0)
-        lengths = [length for length in lengths if length]
-        return np.maximum.reduceat(sizes, [0, *itertools.accumulate(lengths[:-1])], -1).repeat(lengths, -1)
+        return np.maximum.reduceat(sizes, [0, *itertools.accumulate(lengths[:-1])], -1)
+
+    def repeat(self, x: Array, lengths: Sequence[int]) -> Array:
+        return x.repeat(lengths, -1)
 
 
 class DeviceInputs(Inputs):
@@ -364,9 +398,12 @@ class DeviceInputs(Inputs):
         return torch.from_numpy(places)
 
     def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
-        parts = [sizes] if lengths is None else [part for part in sizes.split(lengths, -1) if part.shape[-1]]
-        maxima = [part.amax(-1, keepdim=True) for part in parts]
-        return maxima[0] if lengths is None else torch.cat(list(map(Tensor.expand_as, maxima, parts)), -1)
+        if lengths is None:
+            return sizes.amax(-1, keepdim=True)
+        return torch.stack([part.amax(-1) for part in sizes.split(lengths, -1)], -1)
+
+    def repeat(self, x: Array, lengths: Sequence[int]) -> Array:
+        return torch.cat([part.expand(-1, n) for part, n in zip(x.split(1, -1), lengths, strict=True)], -1)
 
 
 def _by_member(x: Array, batched: bool) -> Array:

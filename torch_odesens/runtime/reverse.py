@@ -43,7 +43,7 @@ def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, 
     with inputs.differentiating(order, start.variant.seeded + pulled):
         value = again = value_outcome(inputs)
         own = Outcome.empty(inputs.count, 0)
-        task = _task(inputs, pulled, cotangents, (value.status >= 0) & present, own)
+        task = adjoint_task(inputs, pulled, cotangents, (value.status >= 0) & present, own)
         recorded = None
         if order == 1 and inputs.count == 1:
             recorded, memo.recorded = memo.recorded, None
@@ -57,7 +57,7 @@ def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, 
                 space.bind(inputs.task(start, again))
                 space.start_recording()
             space.onlooker, space.forward.batch.event_capacity = onlooker, value.fired.shape[1]
-            sweep = _sweep(problem, space, pulled, order)
+            sweep = prepared_sweep(problem, space, pulled, order)
             space.backend.bind_adjoint(sweep.position.gradients, task)
             for chunk in chunks:
                 sweep.member, sweep.last_member = chunk.start, chunk.stop
@@ -76,21 +76,28 @@ def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, 
     return Pulled(task.out, task.doubts)
 
 
-def _task(inputs: Inputs, pulled: Indices, cotangents: Array, wanted: np.ndarray, outcome: Outcome) -> AdjointTask:
-    problem, sizes = inputs.problem, inputs.sizes(pulled)
-    if sizes.shape[1] > MOST_PARAMETERS_APART:
-        # Weights are all of about the size of the largest in their tensor.
-        largest = inputs.largest(sizes, problem.model.sizes_of(pulled))
-        units = 1 / inputs.xp.fmax(sizes, inputs.xp.where((largest > 0) & (largest < 1), largest, 1))
-    else:
-        units = inputs.units(pulled)
+def parameter_scales(inputs: Inputs, pulled: Indices) -> tuple[Array, Array]:
+    """Their `sizes` and `units`, as in `AdjointTask`."""
+    xp, sizes = inputs.xp, inputs.sizes(pulled)
+    if sizes.shape[1] <= MOST_PARAMETERS_APART:
+        return sizes, inputs.units(pulled)
+    # Weights are all of about the size of the largest in their tensor.
+    lengths = [length for length in inputs.problem.model.sizes_of(pulled) if length]
+    largest = inputs.largest(sizes, lengths)
+    return sizes, 1 / xp.fmax(sizes, inputs.repeat(xp.fmin(largest, inputs.one) + (largest == 0), lengths))
+
+
+def adjoint_task(
+    inputs: Inputs, pulled: Indices, cotangents: Array, wanted: np.ndarray, outcome: Outcome
+) -> AdjointTask:
+    problem, (sizes, units) = inputs.problem, parameter_scales(inputs, pulled)
     atol, least_sizes, _ = inputs.tolerances(problem.settings.adjoint or problem.settings)
     out = inputs.zeros(inputs.count, inputs.size + units.shape[1])
     flags = wanted.astype(np.int64), np.zeros(inputs.count, np.int64)
     return AdjointTask(cotangents, atol, least_sizes, sizes, units, *flags, outcome.summary, out)
 
 
-def _sweep(problem: Problem, space: Workspace, pulled: Indices, order: int) -> Any:
+def prepared_sweep(problem: Problem, space: Workspace, pulled: Indices, order: int) -> Any:
     """The workspace's active one, set up for the problem."""
     settings = problem.settings.adjoint or problem.settings
     sweep = space.sweep(pulled, None if problem.rule == "discrete" else settings.method)

@@ -5,8 +5,10 @@ trace's instead of being carried out. So the check costs the same for a large ne
 anything that computes out of sight fails at once. What it yields is this solve's inputs and numbers.
 """
 
+import contextlib
 import sys
 import threading
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -15,8 +17,9 @@ from torch import Tensor
 from .. import torch_private as private
 from ..functions.bindings import Namespace
 from ..functions.functions import Functions
-from ..functions.observer import Kind, Untraceable, describe, plain_autograd, tensors_in
-from .entries import Entry, slots_in, slots_read
+from ..functions.observer import Kind, OnlyForReal, Untraceable, describe, plain_autograd, tensors_in
+from ..functions.ranks import Silence, has_ranks
+from .entries import Code, Entry, slots_in, slots_read
 from .trace import FRESH, Encoder, Trace, makes_input, takes_numbers
 from .translation import Family, Traced, Translation
 
@@ -25,23 +28,30 @@ class GuardFailure(BaseException):
     """The functions depart from their trace. Not an `Exception`, so that func cannot swallow it."""
 
 
-class _ExpectedCall(NamedTuple):
+@dataclass(slots=True)
+class _ExpectedCall:
     """A call that the functions must make.
 
     Attributes:
         entry: None if the call makes an input from Python numbers.
-        operands: see `takes_numbers`. None sends the call the long way.
         kind: the type of the result.
-        result: the placeholder to hand back, if that is all there is to do.
         carried_out: the call is on inputs alone, and its values are needed.
+        plain_function: the function, if it is enough to compare the arguments with `codes` and hand back `result`.
+        operands: see `takes_numbers`.
     """
 
     function: Any
-    entry: Entry | None
-    operands: bool | None = None
+    entry: Entry | None = None
     kind: Any = None
-    result: Tensor | None = None
     carried_out: bool = False
+    plain_function: Any = None
+    operands: bool = False
+    codes: list[Code] | None = None
+    result: Tensor | None = None
+
+
+_END, _UNCHANGED = _ExpectedCall(None), contextlib.nullcontext()
+_is_grad_enabled, _transforms_active = torch.is_grad_enabled, private.transforms_active
 
 
 class _InputForm(NamedTuple):
@@ -82,9 +92,10 @@ class Guards:
             creations = trace.creations[::-1]
             for position in range(len(trace.entries) + 1):
                 while creations and creations[-1].position == position:
-                    self.steps.append(_ExpectedCall(creations.pop().function, None))
+                    self.steps.append(_ExpectedCall(creations.pop().function))
                 if position < len(trace.entries):
                     self.steps.append(self._step(trace, trace.entries[position], trace.kinds[position]))
+        self.steps.append(_END)
         if not self._have_values([*family.baked, *family.shaped]):
             self.complete = False
         self.slots = {id(x): slot for slot, x in self.placeholders.items()}
@@ -102,14 +113,14 @@ class Guards:
         operands = takes_numbers(entry.function) if entry.tracked and not entry.kwargs else None
         reads = slots_read(entry)
         if self.needs_values and self._have_values([*reads, *entry.results]):
-            return _ExpectedCall(entry.function, entry, operands, kind, carried_out=True)
+            return _ExpectedCall(entry.function, entry, kind, carried_out=True)
         if describe(entry.function)[1] is Kind.ESCAPE:
             self.complete = False
         # A cast or an in-place call hands back its argument, which may be an input.
         made = [self._placeholder(trace, k) for k in entry.results if k in self.placeholders or k not in reads]
-        return _ExpectedCall(
-            entry.function, entry, operands, kind, made[0] if made and issubclass(kind, Tensor) else None
-        )
+        if operands is None or not (made and issubclass(kind, Tensor)):
+            return _ExpectedCall(entry.function, entry, kind)
+        return _ExpectedCall(entry.function, entry, kind, False, entry.function, operands, [*entry.args], made[0])
 
     def check(self, functions: Functions) -> Traced | None:
         """The plan with this solve's values, or None if the functions must be traced."""
@@ -151,11 +162,12 @@ class _Check(Encoder):
         self.slots = guards.slots.copy()
         self.tensors: dict[int, Tensor] = {}
         self._guards, self._steps, self._forms = guards, iter(guards.steps), iter(guards.forms)
+        self._next = next(self._steps)
 
     def run(self, functions: Functions) -> bool:
         t, *parts = self._guards.roots
         try:
-            with plain_autograd():
+            with plain_autograd(), Silence() if has_ranks() else _UNCHANGED:
                 if functions.parameters is not None:
                     self.slot(functions.parameters)
                 for index, slots in enumerate(self._guards.outputs):
@@ -163,9 +175,9 @@ class _Check(Encoder):
                         results = functions.call_apart(index, t, parts, self._guards.masks.get(index))
                     if tuple([self.slot(x) for x in results]) != slots:
                         return False
-        except (GuardFailure, Untraceable, Exception):
+        except (GuardFailure, Untraceable, OnlyForReal, Exception):
             return False  # A real error comes again in the trace.
-        return next(self._steps, None) is None
+        return self._next is _END
 
     def enter_solve(self) -> None:
         raise GuardFailure
@@ -184,23 +196,16 @@ class _Check(Encoder):
         return form.slot
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        operands = takes_numbers(function)
-        if operands is None or kwargs or not torch.is_grad_enabled() or private.transforms_active():
+        step = self._next
+        if kwargs or function is not step.plain_function or not _is_grad_enabled() or _transforms_active():
             return self._check_any_call(function, args, kwargs or {})
-        # Most calls come this way, which is most of the cost of a small solve.
-        step = next(self._steps, None)
-        if step is None or function != step.function:
-            raise GuardFailure
-        if step.entry is None:
-            return self._create(function, args, {})
-        slots, codes = self.slots, []
+        # Most calls come this way, which is much of the cost of a small solve.
+        self._next, slots, codes = next(self._steps), self.slots, []
         for x in args:
-            codes.append(slots.get(id(x)) or self.encode(x, operands))
-        if step.operands is None or tuple(codes) != step.entry.args:
+            codes.append(slots.get(id(x)) or self.encode(x, step.operands))
+        if codes != step.codes:
             raise GuardFailure
-        if step.result is not None:
-            return step.result
-        return self._result(step, step.entry, args, {})
+        return step.result
 
     def _check_any_call(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, kind = describe(function)
@@ -214,10 +219,10 @@ class _Check(Encoder):
         rewritten = self.rewrite(function, name, args, kwargs)
         if rewritten is not None:
             return rewritten
-        step = next(self._steps, None)
-        if step is None or function != step.function:
+        step = self._next
+        if function != step.function:
             raise GuardFailure
-        entry = step.entry
+        self._next, entry = next(self._steps), step.entry
         if entry is None:
             return self._create(function, args, kwargs)
         if self.encode_call(name, args, kwargs) != (entry.args, entry.kwargs):

@@ -20,8 +20,8 @@ from ..functions.observer import (
     Untraceable,
     describe,
     map_tensors,
-    plain_autograd,
     tensors_in,
+    trial_call,
     with_history,
 )
 from .entries import Code, Entry
@@ -162,7 +162,7 @@ class Trace(Encoder):
         self._with_history: set[int] = set()
         self._audit, self._accounted = audit, 0
         self._duals = private.in_dual_level()
-        with plain_autograd():
+        with trial_call():
             copy = Tensor.clone if functions.bare else with_history
             roots = [copy(x.detach()) for x in (t, *parts)]
             for x in roots:

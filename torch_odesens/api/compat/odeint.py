@@ -9,7 +9,9 @@ from torch import Tensor
 from ... import torch_private as private
 from ...devices import move, widest_dtype
 from ...errors import EventError, SolveError, Status
+from ...functions.bindings import Namespace
 from ...functions.functions import Role
+from ...functions.ranks import has_ranks, reaches_ranks
 from ...model.model import EventRule
 from ..call import Call, Front, nested
 from ..inputs import read_state, read_times
@@ -174,6 +176,9 @@ def _solve(
     with nested() as outer:
         make_call = lambda front: Call(request.func, request.y0, t, options, outer, front)
         call = make_call(front)
+        if not call.state.size and has_ranks() and reaches_ranks(Namespace([request.func])):
+            # The other ranks wait for its calls.
+            return delegation.odeint(request, t, None)
         if plain_steps and outer is None and delegation.rounding_decides(call):
             states = delegation.take_their_steps(request, call)
         else:

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
+from llvmlite.binding.newpassmanagers import NewPassManager
 
 
 @cache
@@ -47,8 +48,16 @@ def compile_modules(texts: Sequence[str], exports: Mapping[str, str], optimise: 
             options = llvm.create_pipeline_tuning_options(speed_level=optimise)
             options.loop_vectorization = options.loop_interleaving = True
             builder = llvm.create_pass_builder(machine, options)
-            builder.getModulePassManager().run(module, builder)
+            passes = builder.getModulePassManager()
+            passes.run(module, builder)
+            _free(passes)
         return machine.emit_object(module)
+
+
+def _free(passes: Any) -> None:
+    """llvmlite's own `close` finds an empty `_dispose` before the one that frees the passes."""
+    NewPassManager._dispose(passes)
+    passes.detach()
 
 
 class Loaded:

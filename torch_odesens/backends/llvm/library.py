@@ -11,7 +11,6 @@ import inspect
 import marshal
 import os
 import sys
-import tempfile
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
@@ -28,9 +27,9 @@ from .layout import fields_of, table_of
 _COMPILER = ("build", "intrinsics", "jit", "layout")
 
 ENTRY = "method"
-FILE_NAME = "drivers.archive"
 # Enough for every class in two or three versions of the library.
-MOST_ENTRIES = 64
+MOST_ENTRIES = 96
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
@@ -106,17 +105,27 @@ def _read(name: str) -> bytes | None:
 
 
 def _write(name: str, content: bytes) -> None:
+    """Not by `tempfile`, which on Windows tries billions of names in a folder that denies writing."""
     with contextlib.suppress(OSError, RuntimeError):
         folder = cache_folder()
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile(dir=folder, suffix=".part", delete=False) as file:
-            file.write(_seal(name, content) + content)
-        os.replace(file.name, folder / name)
+        part = folder / f"{name}.{os.urandom(8).hex()}.part"
+        try:
+            with open(os.open(part, _NEW_FILE, 0o600), "wb") as file:
+                file.write(_seal(name, content) + content)
+            os.replace(part, folder / name)
+        finally:
+            part.unlink(missing_ok=True)
+
+
+def archive_name() -> str:
+    """Machines that share a folder may differ in their processors and their Pythons. Each kind has its own archive."""
+    return f"drivers-{hashlib.sha256(repr((jit.host(), sys.version)).encode()).hexdigest()[:16]}.archive"
 
 
 def _stored() -> dict[str, bytes]:
     """Object code by its fingerprint, the oldest first."""
-    content = _read(FILE_NAME)
+    content = _read(archive_name())
     with contextlib.suppress(ValueError, EOFError, TypeError):
         return marshal.loads(content or b"")
     return {}
@@ -143,7 +152,7 @@ def load_tables(kinds: Iterable[type[Record]]) -> dict[type[Record], Table]:
             built = {keys[kind]: build_methods(kind, ENTRY) for kind in new}
             stored |= built
             # Another process may have added others meanwhile.
-            _write(FILE_NAME, marshal.dumps(dict(list((_stored() | built).items())[-MOST_ENTRIES:])))
+            _write(archive_name(), marshal.dumps(dict(list((_stored() | built).items())[-MOST_ENTRIES:])))
         for kind, key in keys.items():
             _tables[kind] = Table(stored[key], len(table_of(kind)))
     return _tables

@@ -1,0 +1,147 @@
+"""The warm path through autograd, for a single member outside any transform.
+
+These Functions do the value, the gradient and the rows of a Hessian themselves, in the shapes that their callers want.
+Anything else, and any failure, they hand to the quantity that stands for the same thing.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import torch_private as private
+from ..control.repetition import may_cancel
+from ..devices import matvec, move, to_numpy
+from ..runtime.bound import BoundSolve, can_bind, solve_values
+from ..runtime.inputs import HostInputs
+from ..runtime.problem import Indices
+from .forward_rule import Derivative
+from .function import Gradients, backward_within_reach, indices_of
+from .instance import Instance, Solved
+from .times import first_quantity
+
+
+def is_bindable(instance: Instance, tensors: Sequence[Tensor]) -> bool:
+    problem = instance.problem
+    return (
+        problem.kept(can_bind, lambda: can_bind(problem))
+        and not any(map(private.is_wrapped, tensors))
+        and _is_plain(tensors[0])
+    )
+
+
+def bound_values(instance: Instance, tensors: Sequence[Tensor], shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The results in that shape, and the report."""
+    results = private.apply_plainly(_Values, instance, shape, *tensors)
+    assert instance.memo.value is not None
+    return results, torch.from_numpy(instance.memo.value.summary[0])
+
+
+def _is_plain(x: Tensor) -> bool:
+    is_transformed = private.transforms_active() or private.in_dual_level()
+    return not (is_transformed or private.is_wrapped(x) or private.is_legacy_batched(x))
+
+
+def _as_tensor(x: np.ndarray, dtype: torch.dtype) -> Tensor:
+    """The drivers have seen to it that the precision can hold it."""
+    return torch.from_numpy(x if dtype is torch.float64 else x.astype(np.float32))
+
+
+def _whole(instance: Instance, inputs: HostInputs, order: int, indices: Indices) -> Tensor | None:
+    """The derivatives of that order by those tensors, as [columns, ..., results] flattened to a matrix."""
+    key = (indices,) * order
+    if key not in instance.matrices:
+        if (order, indices) not in instance.solved:
+            if order > 1 and may_cancel(inputs, order):
+                return None
+            bound = BoundSolve.take(inputs, order, indices)
+            if not bound.has_failed:
+                solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.summary.copy())
+                instance.solved[order, indices] = solved
+            bound.release()
+        if (order, indices) not in instance.solved:
+            return None
+        tangents, [rows], _ = instance.solved[order, indices]
+        rows = rows[1:] if order == 1 else rows[tangents.spread(order)].reshape(tangents.columns, -1)
+        instance.matrices[key] = _as_tensor(rows, inputs.problem.dtype)
+    return instance.matrices[key]
+
+
+class _Values(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, instance: Instance, shape: Sequence[int], *tensors: Tensor) -> Tensor:
+        ctx.quantity = quantity = first_quantity(instance, (False,) * len(tensors))
+        ctx.inputs = inputs = instance.inputs(tensors, quantity.batched)
+        assert isinstance(inputs, HostInputs)
+        results, ctx.recorded = solve_values(inputs)
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
+        return _as_tensor(results.reshape(shape), instance.problem.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
+        if cotangent is None:
+            return (None,) * len(ctx.needs_input_grad)
+        quantity, tensors, wanted, gradients = ctx.quantity, ctx.saved_tensors, ctx.needs_input_grad[2:], None
+        if _is_plain(cotangent):
+            by_rule = _contracted if quantity.instance.problem.rule == "forward" else _pulled_back
+            gradients = by_rule(ctx, tensors, cotangent, indices_of(wanted))
+        return None, None, *(gradients or backward_within_reach(quantity, tensors, cotangent.reshape(-1), wanted))
+
+
+def _pulled_back(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices) -> Gradients | None:
+    if ctx.recorded is None or torch.is_grad_enabled():
+        return None
+    recorded, ctx.recorded, problem = ctx.recorded, None, ctx.inputs.problem
+    gradient = recorded.pull_back(ctx.inputs, indices[not indices[0] :], to_numpy(cotangent))
+    recorded.release()
+    if gradient is None:
+        return None
+    gradients: Gradients = [None] * len(tensors)
+    at = problem.size if indices[0] else 0
+    for k in indices:
+        x = tensors[k]
+        end = at + x.numel()
+        gradients[k], at = move(_as_tensor(gradient[at:end].reshape(x.shape), problem.dtype), x.device, x.dtype), end
+    return gradients
+
+
+def _contracted(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices) -> Gradients | None:
+    matrix = _whole(ctx.quantity.instance, ctx.inputs, 1, indices)
+    if matrix is None:
+        return None
+    if torch.is_grad_enabled():
+        return list(private.apply_plainly(_Gradient, ctx.quantity, ctx.inputs, indices, cotangent, *tensors))
+    return ctx.quantity.spread(matvec(matrix, cotangent.reshape(-1)), tensors, indices)
+
+
+class _Gradient(torch.autograd.Function):
+    """By the forward rule, and by the tensors with those indices. All rows of a Hessian share one contraction."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, values: Derivative, inputs: HostInputs, indices: Indices, cotangent: Tensor, *tensors: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        ctx.values, ctx.inputs, ctx.indices, ctx.hessian = values, inputs, indices, None
+        ctx.save_for_backward(cotangent, *tensors)
+        gradient = matvec(values.instance.matrices[indices,], cotangent.reshape(-1))
+        # Autograd would forbid changing a view in place.
+        return tuple([x if x is None else x.detach() for x in values.spread(gradient, tensors, indices)])
+
+    @staticmethod
+    def backward(ctx: Any, *parts: Tensor | None) -> tuple[Tensor | None, ...]:
+        (cotangent, *tensors), values, indices = ctx.saved_tensors, ctx.values, ctx.indices
+        instance, wanted, by_cotangent = values.instance, ctx.needs_input_grad[4:], None
+        direction, _ = values.join(parts, indices)
+        if ctx.needs_input_grad[3]:
+            by_cotangent = matvec(values.matrix(tensors, indices).mT, direction).reshape(cotangent.shape)
+        if not torch.is_grad_enabled() and _is_plain(direction):
+            if ctx.hessian is None and (second := _whole(instance, ctx.inputs, 2, indices)) is not None:
+                columns = len(second)
+                ctx.hessian = matvec(second.view(columns**2, -1), cotangent.reshape(-1)).view(columns, columns)
+            if ctx.hessian is not None:
+                return None, None, None, by_cotangent, *values.spread(matvec(ctx.hessian, direction), tensors, indices)
+        first, weights = Derivative(instance, values.batched, (indices,)), direction[:, None] * cotangent.reshape(-1)
+        return None, None, None, by_cotangent, *backward_within_reach(first, tensors, weights, wanted)
