@@ -46,6 +46,7 @@ def backpropagate(call: Call, route: Route) -> tuple[Tensor, Tensor] | None:
         return _in_order(call, route)
     is_taped, named = route.rule == "checked", call.form.namespace.objects if isinstance(call.form, BlackBox) else None
     func = PlainFunc(call.functions, call.needs, named, is_taped, call.settings.method.adaptive)
+    func.writes_arguments = not isinstance(call.form, Traced) or call.form.writes
     try:
         return _taped_steps(call, func) if is_taped else _fixed_steps(call, func), _NO_COUNTS
     except (NotPlain, SolveError):

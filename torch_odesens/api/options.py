@@ -21,6 +21,7 @@ from .inputs import as_tensor
 DEFAULT_TOLERANCES = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-5, 1e-7)}
 
 
+@functools.cache
 def least_rtol(dtype: torch.dtype) -> float:
     return 8 * torch.finfo(dtype).eps
 

@@ -56,7 +56,7 @@ class _Follower(EagerMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._swaps:
             args, kwargs = map(self.swap, args), self.swap(kwargs)
-        result = function(*args, **(kwargs or {}))
+        result = function(*args, **kwargs) if kwargs else function(*args)
         if type(result) is not Tensor and describe(function)[1] is Kind.ESCAPE:
             self.path = extended_path(self.path, result)
             if self.path not in self._paths:
@@ -74,6 +74,7 @@ class PlainFunc:
         inputs: the user's tensors that require grad and that func has read, in order.
         leaves: for each of those, itself or the leaf that func is given in its place.
         constants: the other tensors that it has read, with their versions, by id.
+        writes_arguments: it may, so it gets copies.
         for_values: no result is differentiated.
         listener: is shown each monitored call.
         unread: the ids of the inputs that it has not read since `look_again`.
@@ -92,7 +93,7 @@ class PlainFunc:
         self.has_kink = self.has_sharp_kink = self.may_switch = False
         self._monitors = taped or named is not None or bool(needs)
         self._gives_history = Needs.HISTORY in needs and not torch.is_inference_mode_enabled()
-        self._writes_arguments, self._needs_help = True, False
+        self.writes_arguments, self._needs_help = True, False
         self._history = PathHistory()
         self._paths: set[Hashable] = set()
         # The times at which each path is sure to be taken, and those of the last one.
@@ -141,7 +142,7 @@ class PlainFunc:
                 t, parts = copies_with_history(self.functions, t, parts)
                 return self.functions.call(0, t, parts, mode)
         # Hooks that follow the gradients of all modules, as FlopCounterMode's do, cannot take a leaf.
-        if self._writes_arguments or private.has_global_module_hooks():
+        if self.writes_arguments or private.has_global_module_hooks():
             t, parts = t.clone(), [part.clone() for part in parts]
         return self.functions.call(0, t, parts, mode)
 
@@ -171,7 +172,7 @@ class PlainFunc:
         self.has_kink |= monitor.has_kink
         self.has_sharp_kink |= monitor.has_sharp_kink
         self.switch_times |= monitor.switch_times
-        self._writes_arguments = monitor.writes_arguments or (bool(self._paths) and self._writes_arguments)
+        self.writes_arguments = monitor.writes_arguments or (bool(self._paths) and self.writes_arguments)
         written, swapped = monitor.written(), len(self._swaps)
         if written:
             storages = [private.storage_id(x) for x in (*monitor.buffers, *self._work_space)]

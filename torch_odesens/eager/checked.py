@@ -95,7 +95,7 @@ class _Sweep:
         gradient: by the state and then by the inputs, flat and joined, and divided by `scale`.
     """
 
-    def __init__(self, tape: Tape, cotangents: Tensor) -> None:
+    def __init__(self, tape: Tape, cotangents: Tensor, limits: Limits) -> None:
         self.tape, self.scale = tape, 1.0
         if tape.tableau.adaptive:
             # The scale of the loss must not make norms underflow.
@@ -106,11 +106,13 @@ class _Sweep:
         self._suspects: list[_Suspect] = []
         # Outputs within a step make the cotangent jump, so the null rule cannot judge it.
         self._longest_with_outputs: _Suspect | None = None
-        self._largest = np.zeros(len(tape.sizes))
+        self._largest, self._roughest = np.zeros(len(tape.sizes)), 1.0
         if not tape.keeps_graphs:
             tape.func.look_again()
         for step in reversed(tape.steps):
             self._go_back(step)
+            if tape.func.has_kink and limits.rtol < math.inf and self._suspects:
+                self._give_up_if_rough(self._suspects[-1], limits)
         self.gradient[: tape.sizes[0]] += cotangents[: tape.steps[0].outputs.start].sum(0)
 
     def _go_back(self, step: TapedStep) -> None:
@@ -146,6 +148,14 @@ class _Sweep:
             self._suspects.append(suspect)
         elif longest is None or abs(step.span) > abs(longest.step.span):
             self._longest_with_outputs = suspect
+
+    def _give_up_if_rough(self, suspect: _Suspect, limits: Limits) -> None:
+        """Kinks often miss the adjoint's own tolerance. Checking the roughest step so far spares the other steps."""
+        excess = self._excess_roughness(suspect, limits)
+        if excess > self._roughest:
+            self._roughest = excess
+            if not self._passes(suspect, limits):
+                raise NotPlain
 
     def is_sound(self, limits: Limits) -> bool:
         if not self.tape.tableau.adaptive:
@@ -198,7 +208,7 @@ def _swept(tape: Tape, limits: Limits, cotangent: Tensor) -> Tensor | None:
     if not (private.is_constant(cotangent) and all([x.requires_grad for x in tape.func.leaves])):
         return None
     with contextlib.suppress(NotPlain), np.errstate(all="ignore"):
-        sweep = _Sweep(tape, cotangent)
+        sweep = _Sweep(tape, cotangent, limits)
         if not tape.func.unread and sweep.is_sound(limits) and tape.has_repeated():
             return sweep.scale * sweep.gradient
     return None

@@ -71,6 +71,7 @@ class Tape:
         self.sizes: list[int] = []
         self._time_dtype = time_dtype
         self._doubted: list[Stage] = []
+        self._rows: list[Tensor] = []
         self._repeats: list[tuple[Stage, Tensor]] = []
         # The stage of each slope that the solver may still hold, by the slope's id.
         self._stages: dict[int, tuple[Tensor, Stage]] = {}
@@ -155,18 +156,24 @@ class Tape:
 
     def pull(self, step: TapedStep, cotangents: Tensor, used: np.ndarray) -> StageGradients:
         """Go back over a step, from the `cotangents` [stages, size] of the slopes that are `used`. It changes them."""
-        matrix, size, used = step.span * self.tableau.matrix, self.sizes[0], used.copy()
-        gradients = cotangents.new_empty(len(step.stages), sum(self.sizes))
+        matrix, size, wanted = self.tableau.matrix, self.sizes[0], used.tolist()
+        gradients, weights = cotangents.new_empty(len(step.stages), sum(self.sizes)), self._matrix(cotangents)
         pulled: list[int] = []
         for k in reversed(range(len(step.stages))):
-            if used[k]:
+            if wanted[k]:
                 row = gradients[len(pulled)]
                 torch.cat(self._pull_stage(step.stages[k], cotangents[k]), out=row)
                 pulled.append(k)
                 if k:
-                    cotangents[:k].addr_(cotangents.new_tensor(matrix[k, :k]), row[:size])
-                    used[:k] |= matrix[k, :k] != 0
+                    cotangents[:k].addr_(weights[k], row[:size], alpha=step.span)
+                    wanted = [old or weight != 0 for old, weight in zip(wanted, matrix[k].tolist(), strict=False)]
         return StageGradients(pulled, gradients[: len(pulled)])
+
+    def _matrix(self, like: Tensor) -> list[Tensor]:
+        """The rows of the tableau, each up to its diagonal."""
+        if not self._rows:
+            self._rows = [row[:k] for k, row in enumerate(like.new_tensor(self.tableau.matrix))]
+        return self._rows
 
     def _pull_stage(self, stage: Stage, cotangent: Tensor) -> list[Tensor]:
         slope = stage.slope if self.keeps_graphs else self._evaluate_again(stage)
@@ -248,4 +255,4 @@ def _flat(gradient: Tensor | None, leaf: Tensor) -> Tensor:
         return leaf.new_zeros(leaf.numel())
     if gradient.is_sparse:
         gradient = gradient.to_dense()
-    return gradient.reshape(-1)
+    return gradient.flatten()

@@ -131,10 +131,8 @@ def _with_autograd() -> Iterator[None]:
 @contextlib.contextmanager
 def trial_call() -> Iterator[None]:
     """The user's dispatch modes count or replay operators, so they must not see calls that torch would not make."""
-    with (
-        plain_autograd(),
-        private.without_dispatch_modes() if private.has_dispatch_mode() else contextlib.nullcontext(),
-    ):
+    unseen = private.without_dispatch_modes() if private.has_dispatch_mode() else contextlib.nullcontext()
+    with plain_autograd(), unseen:
         yield
 
 

@@ -4,7 +4,6 @@ Each rank pairs its collectives with the others' by their order alone. So such a
 stage, and plain autograd, which keeps that order in the backward pass too.
 """
 
-import sys
 import types
 from typing import Any
 
@@ -17,15 +16,14 @@ from .observer import OnlyForReal
 COMMUNICATES = "it communicates with other ranks"
 MAY_COMMUNICATE = "it can reach torch.distributed, and one call does not show all that it does"
 
-_PACKAGE = "torch.distributed"
+_PACKAGE, _IS_AVAILABLE = "torch.distributed", torch.distributed.is_available()
 # They talk before and after the call of a module, and keep state that no trial call could put back.
 _WRAPPERS = {"DTensor", "FSDPModule", "FullyShardedDataParallel", "DistributedDataParallel"}
 
 
 def has_ranks() -> bool:
     """Whether this process belongs to a process group."""
-    distributed = sys.modules.get(_PACKAGE)
-    return distributed is not None and distributed.is_available() and distributed.is_initialized()
+    return _IS_AVAILABLE and torch.distributed.is_initialized()
 
 
 def refuse_collective(operator: Any) -> None:

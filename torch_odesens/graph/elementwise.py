@@ -260,8 +260,10 @@ class Less(Elementwise):
         return node
 
 
-def _extreme_partials(out: Node, wins: Node) -> tuple[Node, Node]:
-    share = wins + out.attr[0] * equal(*out.args)
+def _extreme_partials(out: Node, low: Node, high: Node) -> tuple[Node, Node]:
+    """The first argument is the result where `low` is below `high`."""
+    tie = out.attr[0]
+    share = apply("le", low, high) if tie == 1 else less(low, high) + tie * equal(*out.args)
     return share, 1 - share
 
 
@@ -322,8 +324,8 @@ Elementwise("floor", torch.floor, "llvm.floor.f64")
 Elementwise("fmod", torch.fmod, "fmod")
 # A Python number, rounded to float32.
 Elementwise("single", lambda x: x.float().to(x.dtype), "%a = fptrunc double {0} to float; fpext float %a to double")
-Elementwise("larger", torch.maximum, _extreme("ogt"), lambda y, a, b: _extreme_partials(y, less(b, a)))
-Elementwise("smaller", torch.minimum, _extreme("olt"), lambda y, a, b: _extreme_partials(y, less(a, b)))
+Elementwise("larger", torch.maximum, _extreme("ogt"), lambda y, a, b: _extreme_partials(y, b, a))
+Elementwise("smaller", torch.minimum, _extreme("olt"), lambda y, a, b: _extreme_partials(y, a, b))
 _function("abs", lambda y, x: less(0, x) - less(x, 0), code="llvm.fabs.f64")
 
 Power("power", partials=_power_partials, singular=True)

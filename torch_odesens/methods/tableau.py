@@ -36,16 +36,16 @@ class Tableau:
     linear: bool = False
     stiff = False
 
-    @property
+    @cached_property
     def adaptive(self) -> bool:
         return bool(self.error)
 
-    @property
+    @cached_property
     def stages(self) -> int:
         """The stages of a step, counting the slope at the new state."""
         return len(self.a) + 2
 
-    @property
+    @cached_property
     def all_stages(self) -> int:
         return self.stages + len(self.dense_a)
 

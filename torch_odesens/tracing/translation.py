@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import torch_private as private
 from ..functions.functions import Functions
-from ..functions.observer import Untraceable, describe, tensors_in
+from ..functions.observer import Kind, Untraceable, describe, tensors_in
 from ..graph.node import substitute
 from ..model.lock import building
 from ..model.model import input_leaf
@@ -41,6 +41,7 @@ class Traced(NamedTuple):
         inputs: its other inputs.
         reason: why the model needs the torch engine, if it does.
         has_prelude: some of the inputs are not the user's own tensors, but computed from them.
+        writes: some call changes a tensor in place, which may be an argument.
         problems: those that have been posed for its translation, by their arguments.
     """
 
@@ -49,6 +50,7 @@ class Traced(NamedTuple):
     inputs: list[Tensor]
     reason: str | None
     has_prelude: bool
+    writes: bool
     problems: dict[Hashable, Problem]
 
     @property
@@ -94,6 +96,7 @@ class Translation:
     prelude: Sequence[Entry] = ()
     lenders: Mapping[int, Tensor] | None = None
     escaped: Sequence[int] = ()
+    writes: bool = True
     problems: dict[Hashable, Problem] = field(default_factory=dict)
 
     def loses_derivative(self, inputs: Mapping[int, Tensor]) -> bool:
@@ -107,7 +110,7 @@ class Translation:
                 result = replay(entry, values.__getitem__, numbers.__getitem__)
                 values.update(zip(entry.results, tensors_in(result), strict=True))
         tensors = [inputs[k] for k in self.slots]
-        return Traced(self.plan, numbers, tensors, reason, bool(self.prelude), self.problems)
+        return Traced(self.plan, numbers, tensors, reason, bool(self.prelude), self.writes, self.problems)
 
 
 @dataclass(eq=False)
@@ -176,4 +179,5 @@ def _assemble(translator: Translator, trace: Trace, functions: Functions) -> Tra
     if model.calls:
         at = translator.called[0]
         obstacle = Obstacle(f"it uses {describe(trace.entries[at].function)[0]}, which does not compile", at)
-    return Translation(Plan(model), obstacle, slots, prelude, lenders, sorted(translator.escaped))
+    writes = any(describe(entry.function)[1] in (Kind.IN_PLACE, Kind.SPECIAL) for entry in trace.entries)
+    return Translation(Plan(model), obstacle, slots, prelude, lenders, sorted(translator.escaped), writes)

@@ -2,11 +2,11 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 
+from ... import torch_private as private
 from ...functions.state import State
 from ...methods import ALIASES, METHODS, Method, Tableau, explicit, find_method
 from ...runtime.settings import Settings
@@ -45,7 +45,7 @@ _OURS = {
 }
 _ADAPTIVE = {"first_step", "max_step", "max_num_steps", "step_t", "jump_t", *_CONTROLLER, *_OURS}
 _FIXED = {"step_size", *_OURS}
-_CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
+_CALLBACKS = [[f"callback_{what}step{way}" for what in ("", "accept_", "reject_")] for way in ("", "_adjoint")]
 
 
 @dataclass
@@ -65,14 +65,11 @@ class Request:
         self.options = dict(self.options or {})
         if self.method not in _KNOWN:
             raise ValueError(f"Invalid method {self.method!r}. Choose one of: {', '.join(sorted(_KNOWN))}.")
-
-    @cached_property
-    def ours(self) -> Method:
-        return _THEIR_NAMES.get(self.method) or find_method(self.method)
+        self.adaptive: bool = _LACKING[self.method] if self.method in _LACKING else self.ours.adaptive
 
     @property
-    def adaptive(self) -> bool:
-        return self.ours.adaptive if self.method not in _LACKING else _LACKING[self.method]  # noqa: SIM401
+    def ours(self) -> Method:
+        return _THEIR_NAMES.get(self.method) or find_method(self.method)
 
     @property
     def has_default_rtol(self) -> bool:
@@ -80,7 +77,12 @@ class Request:
 
     @property
     def callbacks(self) -> bool:
-        return any([hasattr(self.func, name + "_adjoint" * self.adjoint) for name in _CALLBACKS])
+        func, names = self.func, _CALLBACKS[self.adjoint]
+        if getattr(type(func), "__getattr__", None) is not torch.nn.Module.__getattr__:
+            return any([hasattr(func, name) for name in names])
+        # A module takes long to say that it lacks an attribute.
+        tables = vars(func), *private.module_tables(func), *map(vars, type(func).__mro__)
+        return any([name in table for table in tables for name in names])
 
     @property
     def needs_an_engine(self) -> bool:
