@@ -3,11 +3,12 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, choices, drop_in, features, fitting, nist, peers, published, scaling, stiff
+from . import accuracy, choices, drop_in, features, fitting, nist, peers, population, published, scaling, stiff
 from .workloads import WORKLOADS
 
 PARTS = {
     "first-calls": peers.first_calls,
+    "population": population.table,
     "drop-in": drop_in.table,
     "features": features.table,
     "sparse": stiff.table,

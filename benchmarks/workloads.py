@@ -64,6 +64,7 @@ WORKLOADS = {
     "hessian": Workload("Lotka-Volterra Hessian", "hessian", 1e-6, stored("lotka_volterra", "hessian"), XX),
     "second-order": Workload("`sensitivities(order=2)`, 101 times", "second-order", 1e-6, second_order, XX),
     "ensemble": Workload("ensemble of 4,096", "ensemble", *ENSEMBLE),
+    "ensemble-auto": Workload('the same, `method="auto"`', "ensemble", *ENSEMBLE),
     "ensemble-adjoint": Workload('the same, `sensitivity="adjoint"`', "ensemble", *ENSEMBLE),
     "ensemble-joined": Workload("the same, as one system for the peers", "ensemble-joined", *ENSEMBLE),
     "stat5": Workload(

@@ -57,6 +57,7 @@ SETTINGS = {
     "second-order": each_method(second_order),
     "ensemble": each_method(ensemble, "auto"),
     "ensemble-adjoint": each_method(ensemble, "adjoint"),
+    "ensemble-auto": {"auto": partial(ensemble, "auto", "auto")},
     "ensemble-joined": each_method(ensemble, "auto"),
     "stat5": {"ode15s": stat5},
     **{name: explicit_methods(name) for name in ("small", "wide")},

@@ -33,7 +33,8 @@ MOST_KEPT = 2**26  # entries: 512 MiB
 FEW_COLUMNS = 4
 
 # The native reverse rules evaluate func again, and work in float64, so backpropagation overtakes them from here on.
-MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD = 100_000
+# They also step the gradient by each weight, which costs as much as that many multiplications.
+MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD, COST_OF_A_WEIGHT = 250_000, 4
 # Kinks that are not located cost the adjoint ten to a hundred times the steps, which outweighs compiling from here on.
 MOST_MULTIPLICATIONS_WITH_KINKS = 20_000
 # Each native solve has a fixed cost, about that of this many calls of a small func in torch.
@@ -156,7 +157,7 @@ def _compiling_pays(call: Call) -> bool:
     """Whether the native engine is faster than autograd through calls of func."""
     assert isinstance(call.form, Traced)
     plan, settings = call.form.plan, call.settings
-    if plan.costs.multiplications > MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD:
+    if plan.costs.multiplications + COST_OF_A_WEIGHT * plan.costs.weights > MOST_MULTIPLICATIONS_BESIDE_AUTOGRAD:
         return False
     if settings.method.adaptive:
         return plan.model.kinks <= FEW_KINKS or plan.costs.multiplications <= MOST_MULTIPLICATIONS_WITH_KINKS

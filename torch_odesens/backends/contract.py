@@ -147,6 +147,9 @@ class Backend(ABC):
     @abstractmethod
     def bind_adjoint(self, gradients: Any, task: AdjointTask) -> None: ...
 
+    def unbind(self) -> None:  # noqa: B027
+        """Let go of the tasks' arrays, which may be large."""
+
     @abstractmethod
     def grow_storage(self, vectors: Any, count: int) -> None:
         """Make room for that many stored vectors, keeping those that are there."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -55,13 +55,29 @@ def shortcut(name: str, args: Sequence[Any], values: Sequence[float | None]) -> 
     return None
 
 
+class Code(Protocol):
+    """Writes LLVM's instructions, for single numbers or for vectors. Each method gives its result's register."""
+
+    def arithmetic(self, name: str, *args: float | str) -> str: ...
+
+    def compare(self, predicate: str, a: float | str, b: float | str) -> str: ...
+
+    def either(self, a: str, b: str) -> str: ...
+
+    def select(self, condition: str, a: float | str, b: float | str) -> str: ...
+
+    def single(self, x: float | str) -> str: ...
+
+    def call(self, name: str, *args: float | str) -> str:
+        """A function of the C library."""
+
+
 class Elementwise(Op):
     """A primitive.
 
     Args:
         evaluate: the function on tensors.
-        code: LLVM instructions parted by ";", the last of which gives the result. `{0}`, `{1}` are the
-            arguments and `%a`, `%b` temporaries. A bare name calls that function of the C library.
+        code: writes it, given a `Code` and the arguments.
         partials: from the result and the arguments, one derivative per argument; None if all are zero.
     """
 
@@ -69,7 +85,7 @@ class Elementwise(Op):
         self,
         name: str,
         evaluate: Callable[..., Tensor] | None = None,
-        code: str = "",
+        code: Callable[..., str] | None = None,
         partials: Partials | None = None,
         *,
         singular: bool = False,
@@ -274,39 +290,59 @@ def _scale(a: Tensor, b: Tensor) -> Tensor:
     return product.masked_fill((a == 0) | (b == 0), 0)
 
 
+def _instruction(name: str) -> Callable[..., str]:
+    return lambda code, *args: code.arithmetic(name, *args)
+
+
+def _called(name: str) -> Callable[..., str]:
+    return lambda code, *args: code.call(name, *args)
+
+
 def _comparison(name: str, compare: Callable[..., Tensor], predicate: str, kind: type[Elementwise]) -> None:
-    code = f"%a = fcmp {predicate} double {{0}}, {{1}}; select i1 %a, double 1.0, double 0.0"
+    code = lambda code, a, b: code.select(code.compare(predicate, a, b), 1.0, 0.0)
     kind(name, lambda a, b: compare(a, b).to(torch.result_type(a, b)), code)
 
 
-def _extreme(predicate: str) -> str:
-    return (
-        f"%a = fcmp {predicate} double {{0}}, {{1}}; %b = fcmp uno double {{0}}, 0.0; %c = or i1 %a, %b;"
-        "select i1 %c, double {0}, double {1}"
-    )
+def _extreme(predicate: str) -> Callable[..., str]:
+    return lambda code, a, b: code.select(code.either(code.compare(predicate, a, b), code.compare("uno", a, 0.0)), a, b)
 
 
-def _function(name: str, slope: Callable[[Node, Node], Operand], *, singular: bool = False, code: str = "") -> None:
+def _scale_code(code: Code, a: str, b: str) -> str:
+    has_zero = code.either(code.compare("oeq", a, 0.0), code.compare("oeq", b, 0.0))
+    return code.select(has_zero, 0.0, code.arithmetic("fmul", a, b))
+
+
+def _side_code(code: Code, a: str, b: str) -> str:
+    otherwise = code.select(code.compare("olt", a, b), -1.0, code.select(code.compare("oeq", a, b), 0.0, math.nan))
+    return code.select(code.compare("ogt", a, b), 1.0, otherwise)
+
+
+def _sigmoid_code(code: Code, x: str) -> str:
+    return code.arithmetic("fdiv", 1.0, code.arithmetic("fadd", code.call("exp", code.arithmetic("fneg", x)), 1.0))
+
+
+def _softplus_code(code: Code, x: str) -> str:
+    rest = code.call("log1p_of_share", code.call("exp", code.arithmetic("fneg", code.call("fabs", x))))
+    return code.arithmetic("fadd", code.select(code.compare("ogt", x, 0.0), x, 0.0), rest)
+
+
+def _function(
+    name: str, slope: Callable[[Node, Node], Operand], *, singular: bool = False, code: Callable[..., str] | None = None
+) -> None:
     """A function of one argument that has the same name in torch; `slope` gets the result and the argument."""
-    Elementwise(name, getattr(torch, name), code or name, lambda y, x: [slope(y, x)], singular=singular)
+    Elementwise(name, getattr(torch, name), code or _called(name), lambda y, x: [slope(y, x)], singular=singular)
 
 
-Elementwise("add", torch.add, "fadd double {0}, {1}", lambda y, a, b: (1, 1))
-Elementwise("sub", torch.sub, "fsub double {0}, {1}", lambda y, a, b: (1, -1))
-Elementwise("mul", torch.mul, "fmul double {0}, {1}", lambda y, a, b: (b, a))
-Elementwise("div", torch.div, "fdiv double {0}, {1}", lambda y, a, b: (1 / b, -(y * (1 / b))), singular=True)
-Elementwise("neg", torch.neg, "fneg double {0}", lambda y, x: [-1])
-Elementwise(
-    "scale",
-    _scale,
-    "%a = fcmp oeq double {0}, 0.0; %b = fcmp oeq double {1}, 0.0; %c = or i1 %a, %b; %d = fmul double {0}, {1};"
-    "select i1 %c, double 0.0, double %d",
-    lambda y, a, b: (b, a),
-)
+Elementwise("add", torch.add, _instruction("fadd"), lambda y, a, b: (1, 1))
+Elementwise("sub", torch.sub, _instruction("fsub"), lambda y, a, b: (1, -1))
+Elementwise("mul", torch.mul, _instruction("fmul"), lambda y, a, b: (b, a))
+Elementwise("div", torch.div, _instruction("fdiv"), lambda y, a, b: (1 / b, -(y * (1 / b))), singular=True)
+Elementwise("neg", torch.neg, _instruction("fneg"), lambda y, x: [-1])
+Elementwise("scale", _scale, _scale_code, lambda y, a, b: (b, a))
 Elementwise(
     "where",
     lambda condition, a, b: torch.where(condition.bool(), a, b),
-    "%a = fcmp une double {0}, 0.0; select i1 %a, double {1}, double {2}",
+    lambda code, condition, a, b: code.select(code.compare("une", condition, 0.0), a, b),
     lambda *_: (),
 )
 _comparison("lt", torch.lt, "olt", Less)
@@ -315,22 +351,20 @@ _comparison("eq", torch.eq, "oeq", Elementwise)
 Elementwise(
     "side",
     lambda a, b: torch.where(a == b, 0, torch.where((a - b).isnan(), math.nan, torch.sign(a - b))).to(a - b),
-    "%a = fcmp ogt double {0}, {1}; %b = fcmp olt double {0}, {1}; %c = fcmp oeq double {0}, {1};"
-    "%d = select i1 %c, double 0.0, double 0x7FF8000000000000; %e = select i1 %b, double -1.0, double %d;"
-    "select i1 %a, double 1.0, double %e",
+    _side_code,
 )
-Elementwise("floor", torch.floor, "llvm.floor.f64")
+Elementwise("floor", torch.floor, _called("floor"))
 # x - y trunc(x / y) without rounding error. It only decides close cases, and has no derivative.
-Elementwise("fmod", torch.fmod, "fmod")
+Elementwise("fmod", torch.fmod, _called("fmod"))
 # A Python number, rounded to float32.
-Elementwise("single", lambda x: x.float().to(x.dtype), "%a = fptrunc double {0} to float; fpext float %a to double")
+Elementwise("single", lambda x: x.float().to(x.dtype), lambda code, x: code.single(x))
 Elementwise("larger", torch.maximum, _extreme("ogt"), lambda y, a, b: _extreme_partials(y, b, a))
 Elementwise("smaller", torch.minimum, _extreme("olt"), lambda y, a, b: _extreme_partials(y, a, b))
-_function("abs", lambda y, x: less(0, x) - less(x, 0), code="llvm.fabs.f64")
+_function("abs", lambda y, x: less(0, x) - less(x, 0), code=_called("fabs"))
 
 Power("power", partials=_power_partials, singular=True)
-Elementwise("pow", torch.pow, "pow")
-Elementwise("root", torch.sqrt, "llvm.sqrt.f64")
+Elementwise("pow", torch.pow, _called("pow"))
+Elementwise("root", torch.sqrt, _called("sqrt"))
 Detach("detach", partials=lambda y, x: [None])
 Drift("drift", partials=lambda y, x: [1])
 # Keeps its place in the graph, so that func can differentiate with respect to it.
@@ -355,17 +389,8 @@ _function("atanh", lambda y, x: 1 / (1 - x * x), singular=True)
 _function("erf", lambda y, x: 2 / math.sqrt(math.pi) * apply("exp", -(x * x)))
 _function("erfc", lambda y, x: -2 / math.sqrt(math.pi) * apply("exp", -(x * x)))
 _function("lgamma", lambda y, x: digamma(x), singular=True)
-_function(
-    "sigmoid",
-    lambda y, x: y * (1 - y),
-    code="%a = fneg double {0}; %b = call double @exp(double %a); %c = fadd double %b, 1.0; fdiv double 1.0, %c",
-)
+_function("sigmoid", lambda y, x: y * (1 - y), code=_sigmoid_code)
 Elementwise(
-    "softplus",
-    lambda x: torch.logaddexp(x, x.new_zeros(())),
-    "%a = call double @llvm.fabs.f64(double {0}); %b = fneg double %a; %c = call double @exp(double %b);"
-    "%d = call double @log1p(double %c); %e = fcmp ogt double {0}, 0.0; %f = select i1 %e, double {0}, double 0.0;"
-    "fadd double %f, %d",
-    lambda y, x: [apply("sigmoid", x)],
+    "softplus", lambda x: torch.logaddexp(x, x.new_zeros(())), _softplus_code, lambda y, x: [apply("sigmoid", x)]
 )
-Elementwise("atan2", torch.atan2, "atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)))
+Elementwise("atan2", torch.atan2, _called("atan2"), lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)))

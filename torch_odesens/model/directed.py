@@ -22,7 +22,7 @@ from .model import TIME, Model, state_leaf
 from .program import Program, jet
 from .resolution import atol_factors, noise_band
 from .singularities import folds_passed, fractional_powers, poles_passed, roughness
-from .survey import survey
+from .survey import survey, time_to_crossing
 from .switches import Located, Switches
 
 if TYPE_CHECKING:
@@ -36,6 +36,8 @@ class Job(Enum):
     PLAIN_SLOPE = auto()  # the same, without tangents
     JACOBIAN = auto()  # the slope again, with whatever derivative is good enough for Newton's method
     GUARDS = auto()  # the margins, then the modes asked for
+    MARGINS = auto()
+    WAIT = auto()  # see `time_to_crossing`
     SURVEY = auto()  # see `survey`
     JUMP = auto()  # see `CrossingMaps`
     REPORT = auto()
@@ -54,7 +56,16 @@ class Job(Enum):
 
 
 # These give one number from the first rows of two vectors. `solver.programs` numbers them in this order.
-QUESTIONS = Job.GRAZING, Job.ROUGHNESS_BEFORE, Job.ROUGHNESS_AFTER, Job.POLES, Job.FOLDS, Job.LANDMARK, Job.NOISE_BAND
+QUESTIONS = (
+    Job.GRAZING,
+    Job.ROUGHNESS_BEFORE,
+    Job.ROUGHNESS_AFTER,
+    Job.POLES,
+    Job.FOLDS,
+    Job.LANDMARK,
+    Job.NOISE_BAND,
+    Job.WAIT,
+)
 # How many vectors lie side by side in the row that a program reads.
 JOINED = {Job.SURVEY: 4} | dict.fromkeys([Job.JUMP, Job.REPORT, Job.PULL_JUMP, Job.ATOL_FACTORS, *QUESTIONS], 2)
 
@@ -98,6 +109,7 @@ class DirectedModel(Keeper):
         self.folds = None if model.calls else folds_passed(self.switches.rhs, algebraic)
         self.landmark = first_landmark(self.switches.rhs)
         self.has_barriers = model.locate and (bool(model.nonnegative) or may_have_barriers(model.rhs))
+        self.time_to_crossing = time_to_crossing(self.switches, sign)
         self.atol_factors = atol_factors(model, self.switches)
         self.reads_time = model.reads_time and TIME in ancestors([self.switches.rhs])
 
@@ -127,6 +139,11 @@ class DirectedModel(Keeper):
                 return [self._slope(model.newton)]
             case Job.GUARDS:
                 return [switches.margins, switches.asked]
+            case Job.MARGINS:
+                return [switches.margins]
+            case Job.WAIT:
+                assert self.time_to_crossing is not None
+                return [self.time_to_crossing]
             case Job.SURVEY:
                 assert self.survey is not None
                 return [self.survey]

@@ -18,6 +18,14 @@ def building() -> threading.RLock:
     return _Building.lock
 
 
+def take_spare(spares: list[T]) -> T | None:
+    """Threads may share the list."""
+    try:
+        return spares.pop()
+    except IndexError:
+        return None
+
+
 class Keeper:
     """Keeps what is built for it, for as long as it lives."""
 

@@ -1,9 +1,11 @@
-"""Whether a margin could cross zero and come back within an interval, by bounds on it and on its rate."""
+"""When a margin may next cross zero: exactly if it goes by the time alone, or else by bounds on it and on its rate."""
 
-from ..graph.arrays import split, total
-from ..graph.bounds import Interval, bounds, greatest, least
+import math
+
+from ..graph.arrays import broadcast, concatenate, split, total
+from ..graph.bounds import Interval, bounds, greatest, least, smallest_entry
 from ..graph.derive import jvp
-from ..graph.elementwise import equal, less
+from ..graph.elementwise import equal, less, where
 from ..graph.node import Node, ancestors, apply, constant, leaf, settle, substitute
 from . import controls
 from .model import TIME, Model, state_leaf
@@ -11,6 +13,21 @@ from .switches import Switches
 
 # Bounds cost several times what the margins do. For more kinks than this, which is a network, samples must do.
 MOST_BOUNDED_KINKS = 256
+
+
+def time_to_crossing(switches: Switches, sign: int) -> Node | None:
+    """In the present modes. None unless all margins are linear in the time alone, as those of doses are."""
+    if not switches.held or any(held.switch.from_state for held in switches.held):
+        return None
+    written = [face for held in switches.held for face in held.faces]
+    faces, rates = settle(written), settle(jvp(written, {TIME: constant(sign)}))
+    if any(rate.varying for rate in rates) or any(node.varying and not node.moving for node in ancestors(faces)):
+        return None
+    face = concatenate(faces)
+    rate = concatenate([broadcast(rate, own.shape) for rate, own in zip(rates, faces, strict=True)])
+    stays_positive = less(0, face) + equal(face, 0) * less(0, rate)
+    wait = where(less(rate, 0), face / -rate, where(stays_positive, math.inf, 0))
+    return smallest_entry(where(less(0, wait), wait, 0))
 
 
 def survey(model: Model, switches: Switches, sign: int) -> Node | None:
@@ -48,7 +65,7 @@ def survey(model: Model, switches: Switches, sign: int) -> Node | None:
         monotonic = apply("le", 0, rate_bounds.low) + apply("le", rate_bounds.high, 0)
         lowest = centre - half * greatest(-rate_bounds.low, rate_bounds.high)
         positive = apply("le", 0, face_bounds.low) + apply("le", 0, lowest)
-        doubtful = equal(monotonic + positive, 0) * less(apply("abs", centre), float("inf"))
+        doubtful = equal(monotonic + positive, 0) * less(apply("abs", centre), math.inf)
         [doubts] = split(total(doubtful, range(len(doubtful.shape))), [()])
         count = doubts if count is None else count + doubts
     return count

@@ -100,6 +100,8 @@ def _jobs(system: DirectedModel, order: int) -> list[Job]:
         jobs += [Job.START]
     if system.switches.count:
         jobs += [Job.GUARDS, Job.SURVEY] if system.survey else [Job.GUARDS]
+    if system.time_to_crossing is not None:
+        jobs += [Job.WAIT]
     if system.model.events:
         jobs += [Job.JUMP, Job.REPORT]
     elif system.switches.count and order:
@@ -159,7 +161,7 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
         locator = Locator(solve.integrator, system, margins)
         if solve.can_project:
             locator.can_project, locator.projector = True, solve.projector
-        locator.has_bounds = model.survey is not None
+        locator.has_bounds, locator.is_timed = model.survey is not None, model.time_to_crossing is not None
         events = Events(model.event_rules, system.progress)
         solve.switching = crossings = Crossings(locator, events, solve.trajectory, model.switches.traits)
         crossings.regularity, crossings.differentiated = _regularity(backend, solve), input_bits(backend.variant.seeded)

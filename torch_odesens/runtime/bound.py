@@ -6,6 +6,7 @@ It gives the bits that `forward.integrate` and `reverse.pull_back` give. Anythin
 import numpy as np
 
 from ..backends.contract import AdjointTask, PackedInputs
+from ..model.lock import take_spare
 from ..solver.progress import STATUS
 from ..solver.reverse.sweep import SOLVED
 from . import failures
@@ -55,10 +56,7 @@ class BoundSolve:
         """One that has solved for those inputs. Release it."""
         key = "bound", order, indices, records, inputs.times.signs[0], inputs.shared.size
         spares: list[BoundSolve] = inputs.problem.kept(key, list)
-        try:
-            bound = spares.pop()
-        except IndexError:
-            bound = cls(inputs, order, indices, spares)
+        bound = take_spare(spares) or cls(inputs, order, indices, spares)
         bound._solve(inputs, records)
         return bound
 

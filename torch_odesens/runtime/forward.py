@@ -8,9 +8,11 @@ import numpy as np
 
 from ..backends.contract import Array, Start
 from ..callers import warn
+from ..solver.forward import ForwardSolve
 from ..solver.progress import EVENTS, OUTPUTS
 from . import failures
 from .inputs import Inputs
+from .lanes import SHORTEST_CHUNK, Team, takes_lanes
 from .outcome import Outcome
 from .threads import share_members
 from .workspace import Onlooker
@@ -81,14 +83,30 @@ def _run(inputs: Inputs, start: Start, events: int) -> _Results:
                 space.record()
             else:
                 space.drive(forward)
-        if forward.has_events:
-            missed.append(forward.switching.missed_event)
+        note_missed_events(forward)
         if records:
             memo.recorded = space
         else:
             space.release()
 
-    share_members(inputs, work)
+    def work_in_lanes(sign: int, chunks: Iterable[range], onlooker: Onlooker | None) -> None:
+        team = Team.take(problem, start, sign, order)
+        for space in team.spaces:
+            space.bind(task)
+        team.run(chunks, onlooker)
+        for space in team.spaces:
+            note_missed_events(space.forward)
+        team.release()
+
+    def note_missed_events(forward: ForwardSolve) -> None:
+        if forward.has_events:
+            missed.append(forward.switching.missed_event)
+            forward.switching.missed_event = 0
+
+    if takes_lanes(inputs, start, order):
+        share_members(inputs, work_in_lanes, SHORTEST_CHUNK)
+    else:
+        share_members(inputs, work)
     if max(missed) and memo.value is None:
         warn(
             f"The function of event {max(missed) - 1} jumped to or from zero without changing sign, so it did not fire "
@@ -104,9 +122,13 @@ def _run(inputs: Inputs, start: Start, events: int) -> _Results:
 
 def _run_with_events(inputs: Inputs, start: Start) -> _Results:
     """When it is not yet known how many there will be."""
-    outcome, out, reports = _run(inputs, start, FIRST_EVENT_CAPACITY)
+    events = inputs.problem.model.events
+    # A known time fires at most once.
+    capacity = sum(e.guard.size for e in events if e.rule.timed)
+    capacity += FIRST_EVENT_CAPACITY * (not capacity or not all(e.rule.timed for e in events))
+    outcome, out, reports = _run(inputs, start, capacity)
     most = int(outcome.summary[outcome.status >= 0, EVENTS].max(initial=0))
-    if most > FIRST_EVENT_CAPACITY:
+    if most > capacity:
         return _run(inputs, start, most)
     assert reports is not None
     return _Results(Outcome(outcome.summary, outcome.fired[:, :most].copy()), out, reports[:, :most] if most else None)

@@ -22,6 +22,7 @@ from .. import torch_private as private
 from ..backends.contract import Array, PackedInputs, Start, Task, check_memory
 from ..devices import move, to_numpy
 from ..model.directed import Variant
+from ..model.lock import take_spare
 from ..model.tangents import Tangents, count_tangents, tangents_for
 from ..solver.times import Times, times_for
 from .outcome import Outcome
@@ -293,17 +294,9 @@ class HostInputs(Inputs):
 
     def _joined(self, tensors: Sequence[Tensor]) -> np.ndarray:
         """`PackedInputs.shared`. Making views of an array takes longer than filling them, so a small one is kept."""
-        end = self._places[0].stop
         spares: list[tuple[np.ndarray, list[Tensor]]]
         spares = self.problem.kept((HostInputs, *[x.shape for x in tensors]), list)
-        try:
-            array, views = spares.pop()
-        except IndexError:
-            array = np.zeros((1, end + tensors[-1].numel()))
-            places = [*self._places, range(end, array.size)]
-            with torch.inference_mode(False):
-                views = [torch.from_numpy(array[0, at.start : at.stop]) for at in places]
-                views = [view.view(x.shape) for view, x in zip(views, tensors, strict=True)]
+        array, views = take_spare(spares) or self._blank(tensors)
         private.copy_each(views, tuple(tensors))
         if self.numbers:
             array[0, : len(self.numbers)] = self.numbers
@@ -312,6 +305,13 @@ class HostInputs(Inputs):
         joined = array.copy()
         spares.append((array, views))
         return joined
+
+    def _blank(self, tensors: Sequence[Tensor]) -> tuple[np.ndarray, list[Tensor]]:
+        end = self._places[0].stop
+        array = np.zeros((1, end + tensors[-1].numel()))
+        parts = [array[0, at.start : at.stop] for at in (*self._places, range(end, array.size))]
+        with torch.inference_mode(False):
+            return array, [torch.from_numpy(part).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
 
     def _keep(self, members: np.ndarray) -> None:
         if self._packed.varying is not None:

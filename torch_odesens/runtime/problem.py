@@ -9,7 +9,7 @@ from ..backends.llvm.backend import NativeBackend
 from ..backends.torch.backend import TorchBackend
 from ..callers import warn
 from ..model.directed import DirectedModel
-from ..model.lock import Keeper
+from ..model.lock import Keeper, take_spare
 from ..model.model import MOST_KINKS
 from ..model.switches import Located
 from .plan import Plan
@@ -94,10 +94,7 @@ class Problem(Keeper):
             layout = self.native, *key[:2], settings.method, settings.max_memory, settings.steady
             self._spares[key] = system, self.plan.kept((system, *layout), list)
         system, spares = self._spares[key]
-        try:
-            space = spares.pop()
-        except IndexError:
-            space = Workspace(self._backend(system, start), settings, torch.finfo(self.dtype).max)
+        space = take_spare(spares) or Workspace(self._backend(system, start), settings, torch.finfo(self.dtype).max)
         space.prepare(spares, settings, self.time_count, self.allows_slack(order))
         return space
 

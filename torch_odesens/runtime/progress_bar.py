@@ -92,4 +92,5 @@ def _position(driver: Any) -> float:
         if driver.phase == SWEEPING:
             return driver.member + 1 - (1 - FORWARD_SHARE) * _share(driver.position.reached, driver.forward)
         return driver.member
-    return driver.member + _forward_share(driver)
+    # The vector loop has several members at once, and no clock of its own.
+    return driver.member + (_forward_share(driver) if hasattr(driver, "clock") else 0)

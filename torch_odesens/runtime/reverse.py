@@ -8,6 +8,7 @@ import numpy as np
 from ..backends.contract import AdjointTask, Array, Start
 from ..graph.arrays import MATMUL
 from ..graph.node import ancestors
+from ..methods import Method
 from ..model.model import Model
 from ..model.switches import Located
 from ..solver.progress import RUNNING
@@ -15,6 +16,7 @@ from ..solver.reverse.sweep import SOLVED, WAITING, ReverseSweep
 from . import failures
 from .forward import value_outcome
 from .inputs import Inputs
+from .lanes import SHORTEST_CHUNK, Team, takes_lanes
 from .outcome import Outcome
 from .problem import Indices, Problem
 from .threads import share_members
@@ -50,22 +52,36 @@ def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, 
         if recorded is None:
             again = Outcome(value.summary.copy(), value.fired.copy())
 
-        def work(sign: int, chunks: Iterable[range], onlooker: Onlooker | None) -> None:
-            space = recorded
-            if space is None:
-                space = problem.workspace(start, sign, order)
+        def ready(space: Workspace) -> ReverseSweep:
+            if recorded is None:
                 space.bind(inputs.task(start, again))
                 space.start_recording()
-            space.onlooker, space.forward.batch.event_capacity = onlooker, value.fired.shape[1]
+            space.forward.batch.event_capacity = value.fired.shape[1]
             sweep = prepared_sweep(problem, space, pulled, order)
             space.backend.bind_adjoint(sweep.position.gradients, task)
+            return sweep
+
+        def work(sign: int, chunks: Iterable[range], onlooker: Onlooker | None) -> None:
+            space = recorded or problem.workspace(start, sign, order)
+            space.onlooker, sweep = onlooker, ready(space)
             for chunk in chunks:
                 sweep.member, sweep.last_member = chunk.start, chunk.stop
                 sweep.phase = WAITING if recorded is None else SOLVED
                 _sweep_members(space, sweep)
             space.release()
 
-        if np.count_nonzero(task.wanted):
+        def work_in_lanes(sign: int, chunks: Iterable[range], onlooker: Onlooker | None) -> None:
+            team = Team.take(problem, start, sign, order, (pulled, _adjoint_method(problem)))
+            for space in team.spaces:
+                ready(space)
+            left = team.run(chunks, onlooker)
+            team.release()
+            if left:
+                work(sign, left, onlooker)
+
+        if takes_lanes(inputs, start, order):
+            share_members(inputs, work_in_lanes, SHORTEST_CHUNK)
+        elif np.count_nonzero(task.wanted):
             share_members(inputs, work)
         else:
             memo.recorded = memo.recorded or recorded
@@ -97,10 +113,14 @@ def adjoint_task(
     return AdjointTask(cotangents, atol, least_sizes, sizes, units, *flags, outcome.summary, out)
 
 
+def _adjoint_method(problem: Problem) -> Method | None:
+    return None if problem.rule == "discrete" else (problem.settings.adjoint or problem.settings).method
+
+
 def prepared_sweep(problem: Problem, space: Workspace, pulled: Indices, order: int) -> Any:
     """The workspace's active one, set up for the problem."""
     settings = problem.settings.adjoint or problem.settings
-    sweep = space.sweep(pulled, None if problem.rule == "discrete" else settings.method)
+    sweep = space.sweep(pulled, _adjoint_method(problem))
     if vars(sweep).get("settings") is settings and sweep.time_count == problem.time_count:
         return sweep
     sweep.settings, sweep.time_count = settings, problem.time_count

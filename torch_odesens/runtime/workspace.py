@@ -69,6 +69,7 @@ class Workspace:
         """Its owner is done with it."""
         spares, self._spares, self.onlooker = self._spares, None, None
         if spares is not None and self.backend.is_worth_keeping():
+            self.backend.unbind()
             spares.append(self)
 
     def bind(self, task: Task) -> None:
@@ -117,13 +118,17 @@ class Workspace:
         trajectory.first_entry, trajectory.last_entry = 0, entries
         self.make_room(entries)
 
+    def grow_within(self, share: float) -> bool:
+        """Make more room in a full trajectory, unless it has that share of its capacity already."""
+        entries = self.forward.trajectory.last_entry
+        if entries < share * self._capacity:
+            self.start_recording(GROWTH * entries)
+        return entries < share * self._capacity
+
     def make_more_room(self) -> None:
         """The trajectory is full. If it cannot grow, the solve goes on without recording."""
-        trajectory = self.forward.trajectory
-        if trajectory.last_entry < self._capacity:
-            self.start_recording(GROWTH * trajectory.last_entry)
-        else:
-            trajectory.recording, trajectory.last_entry = False, -1
+        if not self.grow_within(1):
+            self.forward.trajectory.recording, self.forward.trajectory.last_entry = False, -1
 
     def record(self) -> None:
         """Solve the one member that is due, and store its steps if they fit."""

@@ -15,6 +15,11 @@ LEAST_ERROR = 1e-30
 LEAST_ERROR_TO_PREDICT, MOST_PREDICTED_SHRINKAGE = 0.01, 0.5
 
 
+def inverse_root(x: float, order: int) -> float:
+    """Of a finite x. Machine code has its own, good to ten digits, which gives the same bits in a vector's lanes."""
+    return x ** (-1.0 / order)
+
+
 class Controller(Record):
     """The settings that bound the steps, and the memory of the last ones. An error of one is the tolerance."""
 
@@ -75,7 +80,7 @@ class Controller(Record):
         """Choose the next step after one of length `h` whose error is O(h^order). Says whether that one stands."""
         factor = self.most_shrinkage
         if error < math.inf:
-            factor = self.safety * max(error, LEAST_ERROR) ** (-1.0 / order)
+            factor = self.safety * inverse_root(max(error, LEAST_ERROR), order)
         if not error <= 1:
             self.h = h * max(factor, self.most_shrinkage)
             return self.must_accept(h, error)

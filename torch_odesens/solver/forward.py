@@ -7,7 +7,7 @@ from .batch import Batch
 from .integrator import Integrator
 from .progress import NON_FINITE, OVERFLOW, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
 from .projection import Projector
-from .records import Driver
+from .records import BatchDriver
 from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
 from .switching.contract import Switching
 from .system import ForwardSystem
@@ -20,11 +20,9 @@ HOPELESS = 1.02
 READINGS_PER_STEP = 6
 
 
-class ForwardSolve(Driver):
-    """Solves the members from `member` up to `last_member`."""
+class ForwardSolve(BatchDriver):
+    """Solves each member in turn."""
 
-    member: int
-    last_member: int
     stop: int  # the next of the batch's stops
     has_start: bool  # the model computes its initial state
     has_switches: bool
@@ -152,9 +150,7 @@ class ForwardSolve(Driver):
 
     def finish_step(self) -> None:
         integrator, trajectory, first_output = self.integrator, self.trajectory, self.progress.outputs
-        if integrator.rebased:
-            integrator.rebased = False
-            trajectory.smooth_since = trajectory.entries
+        self.note_restart()
         if self.for_reverse or self.has_events or self.clock.end == math.inf:
             self.vectors.track_peak()
         if self.for_reverse:
@@ -177,10 +173,18 @@ class ForwardSolve(Driver):
                 integrator.interpolate(t, SPARE, self.vectors.rows, False)
                 self.emit(SPARE)
         trajectory.add_step(integrator.step, first_output)
-        if self.clock.now() == self.clock.limit:
-            # A stop may mark a pulse that only the adjoint feels, so that must end a step there too.
-            trajectory.smooth_since = trajectory.entries
+        self.note_stop()
         self.system.programs.controls[LIVE] = 0.0
+
+    def note_restart(self) -> None:
+        if self.integrator.rebased:
+            self.integrator.rebased = False
+            self.trajectory.smooth_since = self.trajectory.entries
+
+    def note_stop(self) -> None:
+        """A stop may mark a pulse that only the adjoint feels, so that must end a step there too."""
+        if self.clock.now() == self.clock.limit:
+            self.trajectory.smooth_since = self.trajectory.entries
 
     def is_due(self, last: float) -> bool:
         """Whether the next output is no later than that elapsed time."""

@@ -28,7 +28,7 @@ QUICK_SECANTS = 4
 SHORT_OF_LANDMARK = 0.9
 
 # The rounding in derivatives' slopes is measured this often, and after this many failures in a row.
-NOISE_INTERVAL, NOISE_FAILURES = 32, 2
+NOISE_INTERVAL, NOISE_FAILURES = 64, 2
 # No derivative is held to less than this many times the effect of one rounding of the state and the time.
 NOISE_MARGIN = 30.0
 # The effect is measured over several, lest they round away.
@@ -50,6 +50,8 @@ class Integrator(Record):
     first_derived_row: int  # the rows from here on are derivatives, whose tolerances we chose
     fresh: bool  # the stepper must begin
     rebased: bool  # the clock's base has moved since the owner last cleared this
+    pauses: bool  # before each attempt, which the vector loop may make in its place
+    has_paused: bool
 
     has_barriers: bool  # a state's slope may be nonlinear in that state
 
@@ -102,6 +104,9 @@ class Integrator(Record):
                     self.fail(NON_FINITE)
                 return False
             self.fresh = False
+        if self.pauses:
+            self.has_paused = True
+            return False
         earlier_error, h = control.error, control.h
         if not self.stepper.attempt() or not self.passes_second_test(earlier_error):
             progress.rejected += 1

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from .records import Floats, Record
 
 # As `model.directed.QUESTIONS` lists them.
-GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED, FOLDS_PASSED, LANDMARK, NOISE_BAND = range(7)
+GRAZING_SHARE, ROUGHNESS_BEFORE, ROUGHNESS_AFTER, POLES_PASSED, FOLDS_PASSED, LANDMARK, NOISE_BAND, WAIT = range(8)
 
 
 class Programs(Record):

@@ -39,6 +39,13 @@ class Driver(Record):
         """Work until the job is done, the fuel is spent, or more memory is needed."""
 
 
+class BatchDriver(Driver):
+    """It works on the members from `member` up to `last_member`."""
+
+    member: int
+    last_member: int
+
+
 def records_from(root: Record) -> list[Record]:
     """`root`, and all the records that it leads to."""
     found = {id(root): root}

@@ -44,31 +44,31 @@ class Trajectory(Record):
     def read(self, slot: int, field: int) -> float:
         return self.headers[slot * self.header_size + field]
 
-    def write(self, field: int, value: float) -> None:
-        self.headers[(self.entries - self.first_entry) * self.header_size + field] = value
+    def next_header(self) -> int:
+        return (self.entries - self.first_entry) * self.header_size
 
     def close_entry(self, kind: int, first_output: int) -> None:
         if self.recording:
-            self.write(KIND, kind)
-            self.write(BASE, self.clock.base)
-            self.write(REACHED, self.clock.t)
-            self.write(FIRST_OUTPUT, first_output)
-            self.write(SMOOTH_SINCE, max(self.smooth_since - self.first_entry, 0))
+            headers, at, clock = self.headers, self.next_header(), self.clock
+            headers[at + KIND], headers[at + BASE], headers[at + REACHED] = kind, clock.base, clock.t
+            headers[at + FIRST_OUTPUT] = first_output
+            headers[at + SMOOTH_SINCE] = max(self.smooth_since - self.first_entry, 0)
             if self.header_size > CONTROLS:
-                at = (self.entries - self.first_entry) * self.header_size + CONTROLS
-                self.margins.copy(self.headers, at, self.controls, LIVE, self.header_size - CONTROLS)
+                self.margins.copy(headers, at + CONTROLS, self.controls, LIVE, self.header_size - CONTROLS)
         self.entries += 1
         if kind != STEP:
             self.smooth_since = self.entries
 
+    def describe_step(self, step: Step) -> int:
+        """In the entry that is being recorded. Gives the first of the vectors that it is to fill."""
+        headers, at = self.headers, self.next_header()
+        headers[at + START], headers[at + END] = step.start, step.end
+        headers[at + STEPPER], headers[at + ORDER], headers[at + COUNT] = step.stepper, step.order, step.count
+        return self.first_vector(self.entries - self.first_entry)
+
     def add_step(self, step: Step, first_output: int) -> None:
         if self.recording:
-            self.write(START, step.start)
-            self.write(END, step.end)
-            self.write(STEPPER, step.stepper)
-            self.write(ORDER, step.order)
-            self.write(COUNT, step.count)
-            first = self.first_vector(self.entries - self.first_entry)
+            first = self.describe_step(step)
             for k in range(step.count):
                 self.vectors.copy(first + k, step.first + k)
         self.close_entry(STEP, first_output)
@@ -76,8 +76,8 @@ class Trajectory(Record):
     def add_jump(self, occurrence: int, opens: bool, first_output: int) -> None:
         """It keeps the state before this jump, and that before the instant's first."""
         if self.recording:
-            self.write(OCCURRENCE, occurrence)
-            self.write(OPENS, 1.0 if opens else 0.0)
+            at = self.next_header()
+            self.headers[at + OCCURRENCE], self.headers[at + OPENS] = occurrence, 1.0 if opens else 0.0
             first = self.first_vector(self.entries - self.first_entry)
             self.vectors.copy(first, STATE)
             self.vectors.copy(first + 1, TRIAL)

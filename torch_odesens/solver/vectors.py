@@ -20,7 +20,7 @@ LIFTED = 10  # see `lift_negatives`
 LAST_LOOK, LAST_STEP, WINDOW_START, REST = range(11, 15)  # states on the way to a steady one
 OWN = 15  # the first of the stepper's own
 STORED = 100  # the first of the trajectory's
-MOST_WEIGHTS = 32
+MOST_WEIGHTS, BASES = 32, 20
 # A push is at least this many roundings of the state.
 LEAST_PUSH = 1000
 
@@ -37,6 +37,10 @@ class FusedPasses(Record):
 
         The table's entry for difference 0 is zero.
         """
+
+    @abstractmethod
+    def blend_weights(self, table: Floats, stride: int, terms: int, count: int) -> None:
+        """`count` weights from the second on become the sum of the table's rows, times those from BASES on."""
 
     @abstractmethod
     def add_difference(self, first: int, order: int, x: int) -> None:
@@ -125,6 +129,12 @@ class Vectors(FusedPasses):
         for k in range(order):
             self.weights[k] = factor * table[k + 1]
         self.combine(weighted, first + 1, order, self.rows)
+
+    def blend_weights(self, table: Floats, stride: int, terms: int, count: int) -> None:
+        for k in range(count):
+            self.weights[1 + k] = 0.0
+            for term in range(terms):
+                self.weights[1 + k] += self.weights[BASES + term] * table[term * stride + k]
 
     def add_difference(self, first: int, order: int, x: int) -> None:
         self.axpby(first + order + 2, 1.0, x, -1.0, first + order + 1)

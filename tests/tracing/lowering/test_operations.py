@@ -249,6 +249,6 @@ def test_spreading_a_parameter_by_changing_indices_needs_no_more_columns_or_code
     for groups in torch.randint(-2, 2, (3, 100)):
         sol = solve(lambda t, y: p[groups], torch.zeros(100), [0, 1])  # noqa: B023
         assert (sol.engine, sol.sensitivity) == ("native", "forward")
-        models.add(sol.y.grad_fn.next_functions[0][0].quantity.instance.problem.model)
+        models.add(sol.y.grad_fn.quantity.instance.problem.model)
         close(torch.autograd.grad(sol.y[-1].sum(), p)[0], (groups % 2).bincount())
     assert len(models) == 1

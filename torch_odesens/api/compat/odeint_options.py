@@ -65,7 +65,7 @@ class Request:
         self.options = dict(self.options or {})
         if self.method not in _KNOWN:
             raise ValueError(f"Invalid method {self.method!r}. Choose one of: {', '.join(sorted(_KNOWN))}.")
-        self.adaptive: bool = _LACKING[self.method] if self.method in _LACKING else self.ours.adaptive
+        self.adaptive: bool = _LACKING.get(self.method) or (self.method not in _LACKING and self.ours.adaptive)
 
     @property
     def ours(self) -> Method:

@@ -1,7 +1,7 @@
 """The native engine: the drivers and the model run as machine code, in float64 on the CPU."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from ...model.directed import DirectedModel, Job, Variant
 from ...model.tangents import Tangents, tangents_for
 from ...solver.linear import LinearSolver
-from ...solver.records import records_from
+from ...solver.records import Record, records_from
 from ...solver.times import Times
 from ..contract import AdjointTask, Backend, D, PackedInputs, Task, grown
-from .batch import NativeBatch, NativeGradients, attach
+from .batch import ByMember, NativeBatch, NativeGradients, attach
 from .kernel import Kernel
 from .linear.choice import choose_solver
 from .linear.jacobian import Jacobian
@@ -46,9 +46,25 @@ class NativeBackend(Backend):
         self._structures: list[Any] = []  # of the forward run
         self._arrays: list[np.ndarray] = []
         self._sparse_matrices: list[SparseMatrix] = []
-        self._task_bytes = self._storage_bytes = 0
+        self._storage_bytes = 0
+        self._bound: list[Any] = []  # the structures that hold the arrays of a task
         self._times: Times | None = None  # those that are bound
         self._unused = (ctypes.c_int64 * 2)()
+
+    @classmethod
+    def joining(cls, others: Sequence["NativeBackend"]) -> "NativeBackend":
+        """For a driver that is built on the drivers of those."""
+        first = others[0]
+        joined = cls(first.system, first.variant, first.tangents, first.max_memory)
+        joined._mirror, joined._kernel_work = (
+            Mirror(other._mirror for other in others),
+            len(others) * first._kernel_work,
+        )
+        joined._sparse_matrices = [matrix for other in others for matrix in other._sparse_matrices]
+        return joined
+
+    def reflect(self, record: Record) -> Any:
+        return self._mirror.reflect(record)
 
     def _routine(self, job: Job, variant: Variant, tangents: Tangents) -> Routine:
         system, job = self.system, Job.SLOPE if job is Job.PLAIN_SLOPE else job
@@ -95,6 +111,9 @@ class NativeBackend(Backend):
         active.entry_point = _RUN(ctypes.c_int64.from_address(active.table).value)
         if not self._structures:
             self._structures, self._arrays = self._mirror.structures, self._mirror.arrays
+        self._bound = [
+            x for x in self._mirror.structures if isinstance(x.original, ByMember | NativeBatch | NativeGradients)
+        ]
         self._bytes = sum(array.nbytes for array in self._mirror.arrays)
         work = WORK_PER_STEP + CALLS_PER_STEP * self._kernel_work + PASSES_PER_STEP * self._bytes // 8
         self._fuel = 2 + WORK_PER_CALL // work
@@ -103,11 +122,10 @@ class NativeBackend(Backend):
     def bind(self, batch: Any, task: Task) -> None:
         assert isinstance(task.inputs, PackedInputs)
         (data, varying, segments), times, start = task.inputs, task.times, task.start
-        batch.segment_count, self._task_bytes = 0, data.nbytes + times.outputs.nbytes
+        batch.segment_count = 0
         if varying is not None and segments is not None:
             data, batch.segments, batch.segment_count = data.copy(), segments, len(segments)
             attach(batch.varying, varying)
-            self._task_bytes += varying.nbytes
         batch.data, batch.all_summaries = data, task.summary
         if batch.may_blur:
             batch.other_data = np.empty(batch.data_count)
@@ -123,7 +141,6 @@ class NativeBackend(Backend):
             attach(batch.all_units, start.units)
         if task.out is not None:
             attach(batch.all_out, task.out)
-            self._task_bytes += task.out.nbytes
         if task.fired.size:
             batch.all_fired = task.fired
             attach(batch.all_reports, _NOTHING if task.reports is None else task.reports)
@@ -134,7 +151,11 @@ class NativeBackend(Backend):
         attach(gradients.all_units, task.units)
         gradients.atol, gradients.least_sizes, gradients.wanted = task.atol, task.least_sizes, task.wanted
         gradients.doubts, gradients.all_summaries, gradients.all_out = task.doubts, task.summary, task.out
-        self._task_bytes += task.cotangents.nbytes + task.out.nbytes
+
+    def unbind(self) -> None:
+        self._times = None
+        for structure in self._bound:
+            structure.arrays.clear()
 
     def grow_storage(self, vectors: Any, count: int) -> None:
         vectors.storage = grown(vectors.storage, count * vectors.stride)
@@ -172,4 +193,4 @@ class NativeBackend(Backend):
         return 8 * self._stride
 
     def is_worth_keeping(self) -> bool:
-        return self._bytes + self._storage_bytes + self._task_bytes <= MOST_KEPT_BYTES
+        return self._bytes + self._storage_bytes <= MOST_KEPT_BYTES

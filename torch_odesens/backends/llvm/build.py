@@ -22,11 +22,22 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import lower_cast, lower_getattr_generic, lower_setattr_generic, register_model
 
 from ...solver.records import Floats, Ints, Record
-from . import jit
-from .intrinsics import FLOATS, INTRINSICS, INTS
+from . import intrinsics, jit
+from .intrinsics import FLOATS, INTS
+from .lanes import intrinsics as lane_intrinsics
+from .lanes.intrinsics import LANES, lanes_at
+from .lanes.numbers import Lanes
 from .layout import fields_of, method_of, table_of
 
-_PLAIN = {float: types.float64, int: types.int64, bool: types.boolean, Floats: FLOATS, Ints: INTS, None: types.void}
+_PLAIN: dict[Any, Any] = {
+    float: types.float64,
+    int: types.int64,
+    bool: types.boolean,
+    Floats: FLOATS,
+    Ints: INTS,
+    None: types.void,
+}
+_PLAIN[Lanes], INTRINSICS = LANES, intrinsics.INTRINSICS | lane_intrinsics.INTRINSICS
 _WORD = ir.IntType(64)
 
 
@@ -56,19 +67,23 @@ def _field(context: Any, builder: Any, record: RecordType, value: Any, name: str
     fields = fields_of(record.kind)
     kind = _type_of(fields[name])
     place = builder.gep(builder.bitcast(value, _WORD.as_pointer()), [_WORD(1 + list(fields).index(name))])
+    if kind is LANES:
+        # The field holds the address of its numbers.
+        numbers = builder.load(builder.bitcast(place, ir.DoubleType().as_pointer().as_pointer()))
+        return lanes_at(builder, numbers, _WORD(0)), kind
     return builder.bitcast(place, context.get_data_type(kind).as_pointer()), kind
 
 
 @lower_getattr_generic(RecordType)
 def _get_field(context: Any, builder: Any, record: RecordType, value: Any, name: str) -> Any:
     place, kind = _field(context, builder, record, value, name)
-    return context.unpack_value(builder, kind, place)
+    return context.unpack_value(builder, kind, place, align=8)
 
 
 @lower_setattr_generic(RecordType)
 def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     place, kind = _field(context, builder, signature.args[0], args[0], name)
-    context.pack_value(builder, kind, context.cast(builder, args[1], signature.args[1], kind), place)
+    context.pack_value(builder, kind, context.cast(builder, args[1], signature.args[1], kind), place, align=8)
 
 
 class Function(NamedTuple):

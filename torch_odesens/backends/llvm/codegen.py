@@ -10,13 +10,14 @@ from ...graph.node import LEAF, Node
 from ...model.controls import STAMP
 from ...model.program import FIXED, MOVING, Program
 from . import loops
-from .emitter import LANES, WORK, Emitter, Place, Scalar, View, entry_size
+from .emitter import TANGENT_LANES, WORK, Emitter, Place, Scalar, View, entry_size
 from .operations import NodeWriter
 from .tangent_blocks import load_rows, store_rows, suits_blocks
 
 ENTRY = "kernel"
+# For several members, the time comes by its address.
 _HEADER = (
-    f"define void @{ENTRY}(double %t, ptr %bank0, ptr %bank1, ptr noalias %out, ptr noalias %data, "
+    f"define void @{ENTRY}({{}}, ptr %bank0, ptr %bank1, ptr noalias %out, ptr noalias %data, "
     "ptr noalias %seeds, ptr noalias %controls, ptr noalias %work, ptr noalias %table) nounwind"
 )
 
@@ -30,21 +31,24 @@ class Generator:
     Args:
         tables: those of the tangents that the kernel is made for, from order one.
         first_seed: if the directions are the unit vectors, the column of the first that is an input's.
+        members: as in `Emitter`.
     """
 
-    header = _HEADER
-
-    def __init__(self, program: Program, tables: Sequence[np.ndarray], first_seed: int | None) -> None:
+    def __init__(self, program: Program, tables: Sequence[np.ndarray], first_seed: int | None, members: int) -> None:
         self.program, self.tables, self.first_seed = program, tables, first_seed
-        self.writer = self._new_writer()
-        self.e = self.writer.e
+        self.e = Emitter(members)
+        self.writer = NodeWriter(self.e, program)
         # For each slot, the unit directions of a block of tangents. They are all zero between blocks.
         self._unit_seeds: list[View] = []
 
     def generate(self, unroll: bool) -> str:
         """With `unroll`, the tangents are written out along their unit vectors; else they are found at run time."""
-        program = self.program
-        in_blocks = [not unroll and self._suits_blocks(k, len(table)) for k, table in enumerate(self.tables, 1)]
+        program, is_shared = self.program, self.e.members > 1
+        if is_shared:
+            self.e.do(f"%t = load {self.e.real}, ptr %times, align 8")
+        in_blocks = [
+            not (unroll or is_shared) and suits_blocks(program, k, len(table)) for k, table in enumerate(self.tables, 1)
+        ]
         if any(in_blocks) and self.first_seed is not None:
             # The last entry takes the ones of columns that are no input's.
             self._unit_seeds = [self.e.buffer((program.seed_width + 1,), wide=True) for _ in self.tables]
@@ -55,13 +59,7 @@ class Generator:
             self._known_tangents()
         else:
             self._tangent_loops(in_blocks)
-        return self.e.text(self.header)
-
-    def _new_writer(self) -> NodeWriter:
-        return NodeWriter(Emitter(), self.program)
-
-    def _suits_blocks(self, order: int, count: int) -> bool:
-        return suits_blocks(self.program, order, count)
+        return self.e.text(_HEADER.format("ptr %times" if is_shared else "double %t"))
 
     def _fixed_part(self) -> None:
         """What depends on the inputs alone is kept in the work space until they change."""
@@ -70,7 +68,7 @@ class Generator:
         wanted = {arg for node, stage in stages.items() if stage != FIXED for arg in node.args}
         wanted.update(piece for level in self.program.levels for piece in level)
         with e.when(e.differs(stamp, e.load(WORK))):
-            e.store(0.0, e.start(writer.zero), wide=True)
+            e.store(0.0, e.start(writer.zero), wide=e.members == 1)
             for seeds in self._unit_seeds:
                 loops.fill(e, self.program.seed_width + 1, seeds)
             fixed = [node for node, stage in stages.items() if stage == FIXED]
@@ -153,10 +151,10 @@ class Generator:
     def _block_loop(self, order: int, table: str, count: str) -> None:
         e = self.e
         last = e.let(f"sub i64 {count}, 1")
-        blocks = e.let(f"add i64 {e.let(f'udiv i64 {last}, {LANES}')}, 1")
+        blocks = e.let(f"add i64 {e.let(f'udiv i64 {last}, {TANGENT_LANES}')}, 1")
         with e.loop(blocks, as_written=True) as block:
-            first, lines = e.let(f"mul nsw i64 {block}, {LANES}"), []
-            for lane in range(LANES):
+            first, lines = e.let(f"mul nsw i64 {block}, {TANGENT_LANES}"), []
+            for lane in range(TANGENT_LANES):
                 # Lanes past the end repeat the last tangent.
                 lines.append(self._line(table, order, self._at_most(e.let(f"add i64 {first}, {lane}"), last)))
             self.writer.wide = True
@@ -183,7 +181,7 @@ class Generator:
             e.store(1.0, address)
         for node in _leaves(nodes, "seed"):
             _, offset, slot = node.attr
-            values[node] = _contiguous(node, WORK, seeds[slot].offset + offset * LANES, wide=True)
+            values[node] = _contiguous(node, WORK, seeds[slot].offset + offset * TANGENT_LANES, wide=True)
         for node in _leaves(nodes, "row"):
             _, bank, subset = node.attr
             rows = [self._row(line, f"%bank{bank}", subset, program.row_widths[bank]) for line in lines]
@@ -201,7 +199,7 @@ class Generator:
         for lane, line in enumerate(lines):
             entry = self._at_most(self._row_number(line, 1 << slot, 1 + self.first_seed), self.program.seed_width)
             in_lane = e.at(WORK, self._unit_seeds[slot].offset + lane)
-            addresses.append(e.at(in_lane, e.let(f"mul nsw i64 {entry}, {LANES}")))
+            addresses.append(e.at(in_lane, e.let(f"mul nsw i64 {entry}, {TANGENT_LANES}")))
         return addresses
 
 

@@ -2,9 +2,7 @@
 
 import contextlib
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +10,13 @@ import numpy as np
 from ...graph.arrays import row_major
 from ...graph.elementwise import Elementwise, shortcut
 from ...graph.node import Shape
-from . import jit
-from .vector_math import DEFINITIONS, INLINED, literal
+from .instructions import Instructions
 
 WORK = "%work"
 
 # Doubles in one SIMD register of AVX2. LLVM splits the vectors on a processor whose registers are narrower.
-LANES = 4
-VECTOR = f"<{LANES} x double>"
+TANGENT_LANES = 4
+VECTOR = f"<{TANGENT_LANES} x double>"
 # Without its optimisers, LLVM takes quadratic time in the length of a basic block. With them, it rejoins the blocks.
 LONGEST_BLOCK = 300
 # For loops that read through a table or already work on vectors: LLVM would spend long on them and gain nothing.
@@ -27,16 +24,8 @@ _AS_WRITTEN = """!0 = !{!"llvm.loop.unroll.disable"}
 !1 = !{!"llvm.loop.vectorize.enable", i1 false}"""
 
 
-@cache
-def host_width() -> int:
-    """The doubles in a register of AVX-512 if the processor has those, or else in one of AVX2 or two narrower ones."""
-    if "+avx512f" in jit.host()[2].split(","):
-        return 2 * LANES
-    return LANES
-
-
 class Wide(str):
-    """A register that holds a vector: one entry of an array, for `LANES` tangents at once."""
+    """A register that holds a vector: one entry of an array, for `TANGENT_LANES` tangents at once."""
 
 
 class Place(NamedTuple):
@@ -50,7 +39,7 @@ class Place(NamedTuple):
 class View(NamedTuple):
     """An array in memory. Its shape is that of the node it belongs to.
 
-    The offset and the strides count doubles. If it is `wide`, each entry is a vector of `LANES` of them.
+    The offset and the strides count doubles. If it is `wide`, each entry is a vector of `TANGENT_LANES` of them.
     """
 
     base: str
@@ -91,7 +80,7 @@ Address = Callable[[View], str]
 def entry_size(wide: bool) -> int:
     """In doubles."""
     if wide:
-        return LANES
+        return TANGENT_LANES
     return 1
 
 
@@ -99,14 +88,20 @@ class Emitter:
     """The text of one function as it is written, with the memory and the constant tables that it needs.
 
     Attributes:
-        work_size: how many doubles of work space the function uses.
+        members: how many it serves at once. Each number, in registers and in memory, is a vector with a lane for each.
+        real: the type of such a number.
+        work_size: how many numbers of work space the function uses.
         tables: constant arrays. The code holds their addresses, so they must live as long as it does.
         has_array_loops: whether there is a loop that LLVM's optimisers could improve.
         known: the registers that hold results and loaded places, so that nothing is computed twice.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, members: int = 1) -> None:
+        self.members = members
         self.lines: list[str] = []
+        self._declared: set[str] = set()
+        self._plain = Instructions(self.let, self._declared, members)
+        self.real = self._plain.real
         self.work_size = 1  # the first entry is the stamp of the inputs that the work space was filled for
         self.tables: list[np.ndarray] = []
         self.has_array_loops = False
@@ -137,17 +132,17 @@ class Emitter:
         return name
 
     def at(self, base: str, offset: int | str) -> str:
-        """The address `offset` doubles after `base`."""
+        """The address `offset` numbers after `base`."""
         if not offset:
             return base
-        return self.let(f"getelementptr inbounds double, ptr {base}, i64 {offset}")
+        return self.let(f"getelementptr inbounds {self.real}, ptr {base}, i64 {offset}")
 
     def start(self, view: View) -> str:
         """The address of the view's first entry."""
         return self.at(view.base, view.offset)
 
-    def load(self, address: str, kind: str = "double") -> str:
-        return self.let(f"load {kind}, ptr {address}")
+    def load(self, address: str, kind: str | None = None) -> str:
+        return self.let(f"load {kind or self.real}, ptr {address}, align 8")
 
     def read(self, address: str, wide: bool) -> str:
         """Load one entry of an array."""
@@ -159,14 +154,14 @@ class Emitter:
         if wide:
             self.do(f"store {VECTOR} {self.widened(value)}, ptr {address}, align 8")
         else:
-            self.do(f"store double {self.use(value)}, ptr {address}")
+            self.do(f"store {self.real} {self.use(value)}, ptr {address}, align 8")
 
     def use(self, scalar: Scalar) -> str:
         """The scalar as an operand of an instruction."""
         if isinstance(scalar, str):
             return scalar
         if isinstance(scalar, float):
-            return literal(scalar)
+            return self._plain.operand(scalar)
         if scalar not in self.known:
             self.known[scalar] = self.read(self.at(scalar.base, scalar.offset), scalar.wide)
         return self.known[scalar]
@@ -181,17 +176,18 @@ class Emitter:
         key = ("widened", operand)
         if key not in self.known:
             first = self.let(f"insertelement {VECTOR} poison, double {operand}, i64 0")
-            self.known[key] = self.shuffle(first, "poison", [0] * LANES)
+            self.known[key] = self.shuffle(first, "poison", [0] * TANGENT_LANES)
         return self.known[key]
 
     def differs(self, a: str, b: str) -> str:
-        """The condition that two doubles are not equal."""
-        return self.let(f"fcmp une double {a}, {b}")
+        """The condition that two numbers are not equal, for some member."""
+        lanes = self.let(f"bitcast {self._plain.truth} {self._plain.compare('une', a, b)} to i{self.members}")
+        return self.let(f"icmp ne i{self.members} {lanes}, 0")
 
     def shuffle(self, a: str, b: str, lanes: Sequence[int]) -> Wide:
         """The chosen lanes of two vectors laid end to end."""
         mask = ", ".join(f"i32 {lane}" for lane in lanes)
-        return Wide(self.let(f"shufflevector {VECTOR} {a}, {VECTOR} {b}, <{LANES} x i32> <{mask}>"))
+        return Wide(self.let(f"shufflevector {VECTOR} {a}, {VECTOR} {b}, <{TANGENT_LANES} x i32> <{mask}>"))
 
     def compute(self, op: Elementwise, args: Sequence[Scalar], in_loop: bool = False) -> Scalar:
         """`op` of `args`. Within a loop over an array, functions that can be inlined are, so that it vectorises."""
@@ -200,41 +196,30 @@ class Emitter:
             return simple
         key = (op.name, *args)
         if key not in self.known:
-            self.known[key] = self._instructions(op.code, args, in_loop)
+            self.known[key] = self._instructions(op, args, in_loop)
         return self.known[key]
 
-    def _instructions(self, code: str, args: Sequence[Scalar], in_loop: bool) -> str:
-        if " " not in code:
-            code = f"call double @{code}({', '.join(f'double {{{k}}}' for k in range(len(args)))})"
-        if "%" in code:
-            code = code.replace("%", f"%{self.fresh()}.")
-        if in_loop:
-            code = INLINED.sub(r"@inline.\1(", code)
-        operands = [self.use(arg) for arg in args]
-        wide = any(isinstance(operand, Wide) for operand in operands)
-        if wide:
-            operands = [self.widened(arg) for arg in args]
-            code = code.replace("double", VECTOR).replace(" i1 ", f" <{LANES} x i1> ")
-            code = code.replace(" 0.0", " zeroinitializer")
-        *steps, result = code.format(*operands).split(";")
-        for step in steps:
-            self.do(step)
-        if wide:
-            return Wide(self.let(result))
-        return self.let(result)
+    def _instructions(self, op: Elementwise, args: Sequence[Scalar], in_loop: bool) -> str:
+        assert op.code is not None
+        operands = [arg if isinstance(arg, float) else self.use(arg) for arg in args]
+        if any(isinstance(operand, Wide) for operand in operands):
+            return Wide(op.code(Instructions(self.let, self._declared, TANGENT_LANES), *map(self.widened, args)))
+        return op.code(
+            Instructions(self.let, self._declared, self.members, True) if in_loop else self._plain, *operands
+        )
 
     def buffer(self, shape: Shape, wide: bool = False) -> View:
         """Room for an array in the work space."""
         step = entry_size(wide)
         size, offset = step * math.prod(shape), self.work_size
-        if size >= LANES:
-            offset += -offset % LANES
+        if size >= TANGENT_LANES:
+            offset += -offset % TANGENT_LANES
         self.work_size = offset + size
         return View(WORK, offset, tuple(step * stride for stride in row_major(shape)), wide)
 
     def table(self, values: np.ndarray) -> str:
         """The address of a constant array of eight-byte entries."""
-        self.tables.append(np.ascontiguousarray(values))
+        self.tables.append(np.ascontiguousarray(values).repeat(self.members))
         return f"inttoptr (i64 {self.tables[-1].ctypes.data} to ptr)"
 
     def offset_table(self, offsets: np.ndarray, shape: Shape) -> View:
@@ -308,15 +293,7 @@ class Emitter:
 
     def text(self, header: str) -> str:
         body = "\n".join([header + " {", *self._variables, *self.lines, "ret void", "}"])
-        calls = dict(re.findall(r"call double @([\w.]+)\(([^)]*)\)", body))
-        declarations = [
-            f"declare double @{name}({', '.join(['double'] * args.count('double'))}) nounwind willreturn memory(none)"
-            for name, args in calls.items()
-            if not name.startswith("inline.")
-        ]
-        if "@inline." in body:
-            declarations.append(DEFINITIONS)
-        return "\n".join([body, *declarations, _AS_WRITTEN, *self._metadata])
+        return "\n".join([body, *sorted(self._declared), _AS_WRITTEN, *self._metadata])
 
 
 def _number(scalar: Scalar) -> float | None:

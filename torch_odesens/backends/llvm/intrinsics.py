@@ -1,7 +1,7 @@
 """The code of `primitives.py`. Imported only when drivers are being compiled."""
 
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -10,11 +10,15 @@ from numba.core import cgutils
 from numba.core.datamodel import models
 from numba.extending import register_model
 
+from ...solver import control
 from . import primitives
+from .instructions import MANTISSA_BITS, SHIFTER, bits_of
 
 FLOATS, INTS = types.CPointer(types.float64), types.CPointer(types.int64)
 _INT, _REAL = types.int64, types.float64
 _BLOCK = ir.VectorType(ir.DoubleType(), primitives.BLOCK)
+# The series of `inverse_root` end with the terms of these degrees, which leaves it ten digits.
+LOG_DEGREE, EXP_DEGREE = 11, 9
 
 
 class _BlockType(types.Type):
@@ -38,13 +42,31 @@ def _call_address(builder: ir.IRBuilder, address: Any, arguments: Any) -> None:
     builder.call(builder.inttoptr(address, kind.as_pointer()), values)
 
 
+def splat(builder: ir.IRBuilder, kind: ir.Type, x: Any) -> Any:
+    """`x` in each lane, if that is a type of vectors."""
+    if not isinstance(kind, ir.VectorType):
+        return x
+    one = builder.insert_element(kind(None), x, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), kind.count)(None))
+
+
+def vector_at(builder: ir.IRBuilder, kind: ir.VectorType, pointer: Any, at: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [at]), kind.as_pointer())
+
+
+def call_intrinsic(name: str, builder: ir.IRBuilder, *args: Any) -> Any:
+    kind = args[0].type
+    name = f"llvm.{name}.v{kind.count}f64" if isinstance(kind, ir.VectorType) else f"llvm.{name}.f64"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
+    return builder.call(function, args)
+
+
 def _spread(builder: ir.IRBuilder, x: Any) -> Any:
-    one = builder.insert_element(_BLOCK(None), x, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), primitives.BLOCK)(None))
+    return splat(builder, _BLOCK, x)
 
 
 def _block_at(builder: ir.IRBuilder, pointer: Any, at: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [at]), _BLOCK.as_pointer())
+    return vector_at(builder, _BLOCK, pointer, at)
 
 
 def _store(builder: ir.IRBuilder, pointer: Any, at: Any, block: Any) -> None:
@@ -74,36 +96,70 @@ def _plus_product(builder: ir.IRBuilder, total: Any, a: Any, x: Any) -> Any:
     return builder.fadd(total, builder.fmul(_spread(builder, a), x, flags=["contract"]), flags=["contract"])
 
 
-def _weighted_sum(builder: ir.IRBuilder, *args: Any) -> None:
-    """Each count has its own straight code, since loops this short cost more than their work.
+def weighted_sum(builder: ir.IRBuilder, kind: ir.VectorType, weight: Callable[..., Any], *args: Any) -> None:
+    """In vectors of that kind, which `own`, `factor` and each `weight(weights, k)` are too.
 
-    The base is the largest term, so it is added last. The lanes round in the same order, to give the same bits.
+    Each count has its own straight code, since loops this short cost more than their work. The base is the largest
+    term, so it is added last.
     """
     out, size, base, own, terms, stride, weights, factor, count = args
     number = count.type
-    spread, at = partial(_spread, builder), partial(_block_at, builder)
 
-    name, kind = f"llvm.fmuladd.v{primitives.BLOCK}f64", ir.FunctionType(_BLOCK, [_BLOCK] * 3)
-    fused = cgutils.get_or_insert_function(builder.module, kind, name)
-
-    def added(total: Any, weight: Any, term: Any) -> Any:
-        return builder.fmul(weight, term) if total is None else builder.call(fused, [weight, term, total])
+    def added(total: Any, scale: Any, pointer: Any, entry: Any) -> Any:
+        term = builder.load(vector_at(builder, kind, pointer, entry), align=8)
+        return builder.fmul(scale, term) if total is None else call_intrinsic("fmuladd", builder, scale, term, total)
 
     done = builder.append_basic_block()
     switch = builder.switch(count, done)
     for n in range(primitives.MOST_TERMS + 1):
         switch.add_case(number(n), block := builder.append_basic_block())
         builder.position_at_end(block)
-        scales = [spread(builder.load(builder.gep(weights, [number(k)]))) for k in range(n)]
-        with cgutils.for_range_slice(builder, number(0), size, number(primitives.BLOCK)) as (entry, _):
+        scales = [weight(weights, number(k)) for k in range(n)]
+        with cgutils.for_range_slice(builder, number(0), size, number(kind.count)) as (entry, _):
             total = None
             for k in [1, 0, *range(2, n)] if n > 1 else range(n):
-                term = builder.gep(terms, [builder.mul(stride, number(k))])
-                total = added(total, scales[k], builder.load(at(term, entry), align=8))
-            total = builder.fmul(spread(factor), total) if n else None
-            builder.store(added(total, spread(own), builder.load(at(base, entry), align=8)), at(out, entry), align=8)
+                total = added(total, scales[k], builder.gep(terms, [builder.mul(stride, number(k))]), entry)
+            total = added(builder.fmul(factor, total) if n else None, own, base, entry)
+            builder.store(total, vector_at(builder, kind, out, entry), align=8)
         builder.branch(done)
     builder.position_at_end(done)
+
+
+def _weighted_blocks(builder: ir.IRBuilder, *args: Any) -> None:
+    wide = [_spread(builder, x) if isinstance(x.type, ir.DoubleType) else x for x in args]
+    weighted_sum(builder, _BLOCK, lambda weights, k: _spread(builder, builder.load(builder.gep(weights, [k]))), *wide)
+
+
+def inverse_root(builder: ir.IRBuilder, x: Any, order: Any) -> Any:
+    """Of a double or a vector, as 2 ^ (-log2(x) / order), with each function's argument reduced by its bits."""
+    real, word = x.type, ir.IntType(64)
+    integer = ir.VectorType(word, real.count) if isinstance(real, ir.VectorType) else word
+    fused = lambda *args: call_intrinsic("fmuladd", builder, *args)
+
+    def number(value: float) -> Any:
+        kind, single = (integer, word) if isinstance(value, int) else (real, ir.DoubleType())
+        return splat(builder, kind, single(value))
+
+    def polynomial(z: Any, coefficients: list[float]) -> Any:
+        """By Estrin's scheme, whose chain of operations is short."""
+        terms = [number(c) for c in coefficients]
+        while len(terms) > 1:
+            pairs = [fused(high, z, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+            terms, z = pairs + terms[2 * len(pairs) :], builder.fmul(z, z)
+        return terms[0]
+
+    bits, shift = builder.bitcast(x, integer), number(MANTISSA_BITS)
+    k = builder.ashr(builder.sub(bits, number(bits_of(math.sqrt(0.5)))), shift)
+    m = builder.bitcast(builder.sub(bits, builder.shl(k, shift)), real)
+    s = builder.fdiv(builder.fsub(m, number(1.0)), builder.fadd(m, number(1.0)))
+    series = polynomial(builder.fmul(s, s), [2 / math.log(2) / j for j in range(1, LOG_DEGREE + 1, 2)])
+    exponent = builder.fdiv(ir.DoubleType()(-1.0), builder.sitofp(order, ir.DoubleType()))
+    z = builder.fmul(fused(s, series, builder.sitofp(k, real)), splat(builder, real, exponent))
+    shifted = builder.fadd(z, number(SHIFTER))
+    rest = builder.fsub(z, builder.fsub(shifted, number(SHIFTER)))
+    power = polynomial(rest, [math.log(2) ** j / math.factorial(j) for j in range(EXP_DEGREE + 1)])
+    whole = builder.shl(builder.bitcast(shifted, integer), shift)
+    return builder.bitcast(builder.add(builder.bitcast(power, integer), whole), real)
 
 
 INTRINSICS: dict[Callable[..., Any], Intrinsic] = {
@@ -131,6 +187,7 @@ INTRINSICS: dict[Callable[..., Any], Intrinsic] = {
     primitives.plus_product: Intrinsic(lambda *_: _WIDE(_WIDE, _REAL, _WIDE), _plus_product),
     primitives.call_address: Intrinsic(lambda address, arguments: types.void(_INT, arguments), _call_address),
     primitives.weighted_sum: Intrinsic(
-        lambda *_: types.void(FLOATS, _INT, FLOATS, _REAL, FLOATS, _INT, FLOATS, _REAL, _INT), _weighted_sum
+        lambda *_: types.void(FLOATS, _INT, FLOATS, _REAL, FLOATS, _INT, FLOATS, _REAL, _INT), _weighted_blocks
     ),
+    control.inverse_root: Intrinsic(lambda *_: _REAL(_REAL, _INT), inverse_root),
 }

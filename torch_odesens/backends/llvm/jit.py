@@ -20,6 +20,12 @@ def host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
+@cache
+def host_width() -> int:
+    """The doubles in a register of AVX-512 if the processor has those, or else in one of AVX2 or two narrower ones."""
+    return 8 if "+avx512f" in host()[2].split(",") else 4
+
+
 def _machine(effort: int) -> Any:
     triple, cpu, features = host()
     return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=effort, jit=True)

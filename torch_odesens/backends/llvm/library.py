@@ -24,7 +24,7 @@ from . import jit
 from .layout import fields_of, table_of
 
 # The compiler's modules, which import numba and so are not loaded unless they are needed.
-_COMPILER = ("build", "intrinsics", "jit", "layout")
+_COMPILER = ("build", "instructions", "intrinsics", "jit", "lanes.intrinsics", "layout")
 
 ENTRY = "method"
 # Enough for every class in two or three versions of the library.

@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def add_to(e: Emitter, address: str, term: Scalar, wide: bool = False, flags: st
     if wide:
         total: str = Wide(e.let(f"fadd {flags} {VECTOR} {e.read(address, wide)}, {e.widened(term)}"))
     else:
-        total = e.let(f"fadd {flags} double {e.load(address)}, {e.use(term)}")
+        total = e.let(f"fadd {flags} {e.real} {e.load(address)}, {e.use(term)}")
     e.store(total, address, wide)
 
 
@@ -197,18 +198,26 @@ def matmul(e: Emitter, a: View, b: View, stack: int, m: int, k: int, n: int) -> 
 @contextlib.contextmanager
 def checked_position(e: Emitter, index: str, size: int) -> Iterator[str]:
     """Runs its body, with `index` as an integer, only if that lies in [0, size)."""
-    low, high = e.let(f"fcmp oge double {index}, 0.0"), e.let(f"fcmp olt double {index}, {e.use(float(size))}")
+    low, high = e.let(f"fcmp oge double {index}, 0.0"), e.let(f"fcmp olt double {index}, {size}.0")
     with e.when(e.let(f"and i1 {low}, {high}")):
         yield e.let(f"fptosi double {index} to i64")
 
 
+def _lanes(e: Emitter) -> Iterator[Callable[[str], str]]:
+    """For each member, a function from the address of a number to that of the member's own double."""
+    own = lambda lane, base: e.let(f"getelementptr inbounds double, ptr {base}, i64 {lane}")
+    return (partial(own, lane) for lane in range(e.members))
+
+
 def take(e: Emitter, shape: Shape, source: str, size: int, index: View) -> View:
+    """NaN where the index is out of range."""
     out = e.buffer(shape)
     with e.nest(shape, [out, index]) as address:
-        target = address(out)
-        e.store(math.nan, target)
-        with checked_position(e, e.load(address(index)), size) as position:
-            e.store(e.load(e.at(source, position)), target)
+        indices, targets = address(index), address(out)
+        e.store(math.nan, targets)
+        for own in _lanes(e):
+            with checked_position(e, e.load(own(indices), "double"), size) as position:
+                e.do(f"store double {e.load(own(e.at(source, position)), 'double')}, ptr {own(targets)}")
     return out
 
 
@@ -222,16 +231,16 @@ def put(e: Emitter, shape: Shape, values: View, index: View, out_shape: Shape) -
 
 def search(e: Emitter, shape: Shape, knots: str, size: int, x: View, right: bool) -> View:
     """Bisection with a fixed number of rounds, every read clamped to the table."""
-    out, below = e.buffer(shape), "ult"
-    if right:
-        below = "ule"
+    out, below = e.buffer(shape), "ule" if right else "ult"
     with e.nest(shape, [out, x]) as address:
-        value, count = e.load(address(x)), "0"
-        for bit in reversed(range(size.bit_length())):
-            trial = e.let(f"add i64 {count}, {1 << bit}")
-            inside = e.let(f"icmp sle i64 {trial}, {size}")
-            last = e.let(f"sub i64 {e.let(f'select i1 {inside}, i64 {trial}, i64 {size}')}, 1")
-            passed = e.let(f"fcmp {below} double {e.load(e.at(knots, last))}, {value}")
-            count = e.let(f"select i1 {e.let(f'and i1 {inside}, {passed}')}, i64 {trial}, i64 {count}")
-        e.store(e.let(f"sitofp i64 {count} to double"), address(out))
+        values, targets = address(x), address(out)
+        for own in _lanes(e):
+            value, count = e.load(own(values), "double"), "0"
+            for bit in reversed(range(size.bit_length())):
+                trial = e.let(f"add i64 {count}, {1 << bit}")
+                inside = e.let(f"icmp sle i64 {trial}, {size}")
+                last = e.let(f"sub i64 {e.let(f'select i1 {inside}, i64 {trial}, i64 {size}')}, 1")
+                passed = e.let(f"fcmp {below} double {e.load(own(e.at(knots, last)), 'double')}, {value}")
+                count = e.let(f"select i1 {e.let(f'and i1 {inside}, {passed}')}, i64 {trial}, i64 {count}")
+            e.do(f"store double {e.let(f'sitofp i64 {count} to double')}, ptr {own(targets)}")
     return out

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .emitter import Emitter, View, host_width
+from .emitter import Emitter, View
+from .jit import host_width
 
 # The rows of a block share each load from the right factor.
 MOST_ROWS = 4

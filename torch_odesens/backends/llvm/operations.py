@@ -28,7 +28,7 @@ SHORTEST_RUN = loops.SHORTEST_VECTORISED
 MOST_MOVED_SINGLY = 2
 
 # These gain more from a vectorised loop than a separate loop through a table costs.
-WORTH_VECTORISING = {"exp", "expm1", "tanh", "sigmoid", "root"}
+WORTH_VECTORISING = {"exp", "expm1", "tanh", "sigmoid", "softplus", "root"}
 # Their long chains of instructions overlap well only in a loop of at least this length.
 SHORTEST_COSTLY_ROW = 128
 

@@ -12,8 +12,9 @@ from ...solver.records import Floats, Ints, Record
 from ...solver.vectors import ARG, ATOL, CARRY, SPARE, STATE, TRIAL
 from .batch import NativeBatch
 from .kernel import Kernel
+from .mirror import aligned_zeros
 from .primitives import call_address, moved
-from .vectors import NativeVectors, aligned_zeros, copy_floats, fill
+from .vectors import NativeVectors, copy_floats, fill
 
 SURVEYED = 4  # the vectors from ARG on
 
@@ -27,7 +28,7 @@ class Routine(Record):
 
     def __init__(self, kernel: Kernel, tangents: Tangents) -> None:
         self.kernel, self.address = kernel, kernel.address
-        self.work, self.tangents = aligned_zeros(kernel.work_size), tangents.packed
+        self.work, self.tangents = aligned_zeros(kernel.work_size), tangents.packed.repeat(kernel.members)
 
 
 class NativePrograms(Programs):

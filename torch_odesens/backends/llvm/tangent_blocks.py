@@ -1,4 +1,4 @@
-"""Tangents in blocks of `LANES`, one in each lane of a SIMD register.
+"""Tangents in blocks of `TANGENT_LANES`, one in each lane of a SIMD register.
 
 All tangents run the same linear code with the same partial derivatives. So code that cannot be vectorised along an
 array, because it is written entry by entry or reads through tables, is vectorised across the tangents instead. A
@@ -11,7 +11,7 @@ from ...graph.arrays import GATHER, SCATTER, SUM
 from ...graph.node import LEAF, Node
 from ...model.program import TANGENT, Program
 from . import loops
-from .emitter import LANES, VECTOR, Emitter, View, Wide
+from .emitter import TANGENT_LANES, VECTOR, Emitter, View, Wide
 from .operations import UNROLLED, is_unrolled_product
 
 # The elementwise operations that derivative rules apply to a tangent. Their code is valid on vectors too.
@@ -37,7 +37,7 @@ def suits_blocks(program: Program, order: int, count: int) -> bool:
             scalar_work += node.size
         else:
             vector_work += node.size
-    return scalar_work * LANES > vector_work
+    return scalar_work * TANGENT_LANES > vector_work
 
 
 def _has_wide_code(node: Node, program: Program) -> bool:
@@ -58,30 +58,30 @@ def load_rows(e: Emitter, rows: Sequence[str], size: int) -> View:
     """The first `size` entries at each of the addresses `rows`, as one wide array."""
     out = e.buffer((size,), wide=True)
     start = e.start(out)
-    if size >= LANES:
-        with e.loop(size // LANES, as_written=True) as tile:
-            first = e.let(f"mul nsw i64 {tile}, {LANES}")
-            target = e.at(start, e.let(f"mul nsw i64 {first}, {LANES}"))
+    if size >= TANGENT_LANES:
+        with e.loop(size // TANGENT_LANES, as_written=True) as tile:
+            first = e.let(f"mul nsw i64 {tile}, {TANGENT_LANES}")
+            target = e.at(start, e.let(f"mul nsw i64 {first}, {TANGENT_LANES}"))
             for k, column in enumerate(_transposed(e, [e.read(e.at(row, first), wide=True) for row in rows])):
-                e.store(column, e.at(target, k * LANES), wide=True)
-    for k in range(size - size % LANES, size):
+                e.store(column, e.at(target, k * TANGENT_LANES), wide=True)
+    for k in range(size - size % TANGENT_LANES, size):
         column = Wide("poison")
         for lane, row in enumerate(rows):
             column = Wide(e.let(f"insertelement {VECTOR} {column}, double {e.load(e.at(row, k))}, i64 {lane}"))
-        e.store(column, e.at(start, k * LANES), wide=True)
+        e.store(column, e.at(start, k * TANGENT_LANES), wide=True)
     return out
 
 
 def store_rows(e: Emitter, source: View, rows: Sequence[str], size: int) -> None:
     """The inverse of `load_rows`."""
     start = e.start(source)
-    if size >= LANES:
-        with e.loop(size // LANES, as_written=True) as tile:
-            first = e.let(f"mul nsw i64 {tile}, {LANES}")
-            origin = e.at(start, e.let(f"mul nsw i64 {first}, {LANES}"))
-            columns = [e.read(e.at(origin, k * LANES), wide=True) for k in range(LANES)]
+    if size >= TANGENT_LANES:
+        with e.loop(size // TANGENT_LANES, as_written=True) as tile:
+            first = e.let(f"mul nsw i64 {tile}, {TANGENT_LANES}")
+            origin = e.at(start, e.let(f"mul nsw i64 {first}, {TANGENT_LANES}"))
+            columns = [e.read(e.at(origin, k * TANGENT_LANES), wide=True) for k in range(TANGENT_LANES)]
             for row, part in zip(rows, _transposed(e, columns), strict=True):
                 e.store(part, e.at(row, first), wide=True)
-    for k in range(size - size % LANES, size):
+    for k in range(size - size % TANGENT_LANES, size):
         for lane, row in enumerate(rows):
-            e.store(e.load(e.at(start, k * LANES + lane)), e.at(row, k))
+            e.store(e.load(e.at(start, k * TANGENT_LANES + lane)), e.at(row, k))

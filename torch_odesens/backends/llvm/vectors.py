@@ -6,8 +6,8 @@ import sys
 import numpy as np
 
 from ...solver.records import Floats
-from ...solver.vectors import ATOL, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, STORED, TRIAL, Vectors
-from .mirror import address_of
+from ...solver.vectors import ATOL, BASES, FLOOR, GOLDEN, MOST_WEIGHTS, PEAK, SCALE, STATE, STORED, TRIAL, Vectors
+from .mirror import aligned_zeros
 from .primitives import (
     BLOCK,
     MOST_TERMS,
@@ -21,15 +21,6 @@ from .primitives import (
     store,
     weighted_sum,
 )
-
-# Vector loads are fastest from multiples of this many bytes.
-ALIGNMENT = 64
-
-
-def aligned_zeros(count: int) -> np.ndarray:
-    block = np.zeros(count + ALIGNMENT // 8)
-    skipped = -address_of(block) % ALIGNMENT // 8
-    return block[skipped : skipped + count]
 
 
 def copy_floats(to: Floats, source: Floats, count: int) -> None:
@@ -130,6 +121,9 @@ class NativeVectors(Vectors):
 
     def extrapolate(self, out: int, weighted: int, first: int, order: int, table: Floats, factor: float) -> None:
         _extrapolate(self.at(out), self.at(weighted), self.at(first), self.stride, order, table, factor)
+
+    def blend_weights(self, table: Floats, stride: int, terms: int, count: int) -> None:
+        weighted_sum(moved(self.weights, 1), count, table, 0.0, table, stride, moved(self.weights, BASES), 1.0, terms)
 
     def add_difference(self, first: int, order: int, x: int) -> None:
         _add_difference(self.at(first), self.stride, order, self.at(x))

@@ -49,10 +49,10 @@ class AdjointSystem(System):
         self.reads_time, self.has_landmarks = position.forward.system.reads_time, position.forward.system.has_landmarks
 
     def slot_at(self, local: float) -> int:
-        """That of the stored step at a local time of the forward clock."""
+        """That of the stored step at a local time of the forward clock; between two, the earlier."""
         trajectory, top = self.position.trajectory, self.position.entry
         slot = min(max(self.cursor, self.bottom), top)
-        while slot > self.bottom and local < trajectory.read(slot, START):
+        while slot > self.bottom and local <= trajectory.read(slot, START):
             slot -= 1
         while slot < top and local > trajectory.read(slot, REACHED):
             slot += 1

@@ -5,7 +5,7 @@ import math
 from ...model.controls import BLOCKS, FIRED, MODES
 from ..forward import ForwardSolve
 from ..progress import GRAZING, NON_FINITE, OVERFLOW, RUNNING, SINGULAR, SUCCESS, Progress
-from ..records import Driver
+from ..records import BatchDriver
 from ..switching.locator import moment_at
 from ..switching.regularity import LEAST_JUMP, Regularity
 from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, POINT, REACHED
@@ -16,11 +16,9 @@ from .rule import Position, Rule
 WAITING, SOLVING, SOLVED, SWEEPING = range(4)
 
 
-class ReverseSweep(Driver):
+class ReverseSweep(BatchDriver):
     """It returns early when the trajectory is full, and with `in_pieces` when it has gone over what that holds."""
 
-    member: int
-    last_member: int
     phase: int
     in_pieces: bool
     differentiated: float  # the inputs that the gradient or the tangents reach, as bits

@@ -91,10 +91,12 @@ class Auto(Stepper):
                 self.is_changing = self.looks >= (self.patience if self.is_stiff else LOOKS)
         return passed
 
+    def least_steps_left(self) -> int:
+        return LEAST_STEPS_LEFT_IF_COSTLY if self.stiff.newton.solver.costly else LEAST_STEPS_LEFT
+
     def looks_stiff(self) -> bool:
         explicit = self.explicit
-        least = LEAST_STEPS_LEFT_IF_COSTLY if self.stiff.newton.solver.costly else LEAST_STEPS_LEFT
-        if self.clock.end - self.clock.now() < least * self.step.span:
+        if self.clock.end - self.clock.now() < self.least_steps_left() * self.step.span:
             return False
         # At the edge of stability, long steps may take turns with short ones.
         rate = explicit.fastest_rate()

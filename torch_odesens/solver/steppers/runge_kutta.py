@@ -6,7 +6,7 @@ from ...methods import Tableau
 from ..control import LEAST_ERROR
 from ..progress import NON_FINITE, STIFF
 from ..records import Floats
-from ..vectors import ARG, ERROR, OWN, SPARE, STATE, TRIAL
+from ..vectors import ARG, BASES, ERROR, OWN, SPARE, STATE, TRIAL
 from .contract import RUNGE_KUTTA, Context, Step, Stepper
 
 START, STAGES = OWN, OWN + 1
@@ -41,7 +41,9 @@ class RungeKutta(Stepper):
         super().__init__(context, tableau)
         self.order, self.stages, self.all_stages = tableau.order, tableau.stages, tableau.all_stages
         self.estimate_count, self.terms = len(tableau.error), len(tableau.interpolant)
-        self.matrix, self.nodes, self.estimates, self.interpolant = tableau.flat
+        self.matrix, self.nodes, self.estimates, _ = tableau.flat
+        # A back end may read whole blocks of the last row.
+        self.interpolant = [*tableau.flat[3], *[0.0] * tableau.all_stages * 2]
         self.most_stored = tableau.all_stages + 1
 
     @staticmethod
@@ -75,17 +77,20 @@ class RungeKutta(Stepper):
             self.stage_state(ARG, START, stage, end - start)
             self.system.slope(self.stage_time(stage, start, end), ARG, STAGES + stage)
 
+    def move_on(self) -> None:
+        """The slope at the last step's end is the next one's first stage. Fixed steps have it only if it was needed."""
+        if self.moved:
+            self.moved = False
+            self.vectors.copy(START, STATE)
+            if self.control.adaptive or (self.step.complete and self.terms > 1):
+                self.vectors.copy(STAGES, STAGES + self.stages - 1)
+            else:
+                self.system.slope(self.clock.t, START, STAGES)
+
     def attempt(self) -> bool:
         vectors, control, last = self.vectors, self.control, self.stages - 1
         start, end = self.clock.t, control.step_end()
-        if self.moved:
-            self.moved = False
-            vectors.copy(START, STATE)
-            # The slope at the last step's end is this one's first stage. Fixed steps have it only if it was needed.
-            if control.adaptive or (self.step.complete and self.terms > 1):
-                vectors.copy(STAGES, STAGES + last)
-            else:
-                self.system.slope(start, START, STAGES)
+        self.move_on()
         self.evaluate(1, last, start, end)
         self.stage_state(TRIAL, START, last, end - start)
         error = 0.0
@@ -126,9 +131,6 @@ class RungeKutta(Stepper):
 
     def set_weights(self, x: float, factor: float, slope: bool, count: int) -> None:
         """From `weights[1]` on, `factor` times each stage's weight at the fraction x of a step, or its derivative."""
-        weights = self.vectors.weights
-        for stage in range(count):
-            weights[1 + stage] = 0.0
         # The terms have the factors x, x (1 - x), x^2 (1 - x), x^2 (1 - x)^2, ...
         value, derivative = factor, 0.0
         for term in range(self.terms):
@@ -136,9 +138,8 @@ class RungeKutta(Stepper):
                 value, derivative = value * (1 - x), derivative * (1 - x) - value
             else:
                 value, derivative = value * x, derivative * x + value
-            basis = derivative if slope else value
-            for stage in range(count):
-                weights[1 + stage] += basis * self.interpolant[term * self.all_stages + stage]
+            self.vectors.weights[BASES + term] = derivative if slope else value
+        self.vectors.blend_weights(self.interpolant, self.all_stages, self.terms, count)
 
     def interpolate(self, step: Step, t: float, out: int, rows: int, slope: bool) -> None:
         self.vectors.weights[0] = 0.0 if slope else 1.0

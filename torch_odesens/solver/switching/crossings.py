@@ -233,6 +233,7 @@ class Crossings(Switching):
             self.causes[event] = NO_CAUSE
         if self.events.count:
             self.programs.read_guards(self.system.time_at(self.clock.t), STATE, low)
+        self.locator.look_ahead()
         self.pending = False
 
     def change_mode(self, switch: int, mode: float, trigger: int) -> None:

@@ -5,6 +5,7 @@ import math
 from ...model.controls import INTERVAL, MODES, POLE, STATE_DEPENDENT, ZEROS_COUNT
 from ..integrator import Integrator
 from ..margins import Margins
+from ..programs import WAIT
 from ..progress import EPSILON, Clock
 from ..projection import Projector
 from ..records import Floats, Ints, Record
@@ -42,6 +43,8 @@ class Locator(Record):
     traits: Ints
     first_event: int
     has_bounds: bool  # some margins are nonlinear, and the graph can bound them
+    is_timed: bool  # all margins are linear in the time alone
+    quiet_until: float  # if so, the elapsed time before which none is spent, and `low` is not kept up
     stride: float
     readings: int
     is_late: bool  # see `Settings.crosses_late`
@@ -62,12 +65,21 @@ class Locator(Record):
         origin, integrator = self.system.batch.origin, self.integrator
         return moment_at(self.clock.now(), origin, integrator.step.span, integrator.vectors.resolution)
 
+    def look_ahead(self) -> None:
+        """After the modes have changed."""
+        if self.is_timed:
+            wait = self.system.programs.ask(WAIT, self.system.time_at(self.clock.t), STATE, STATE)
+            self.quiet_until = self.clock.now() + wait
+            if wait < math.inf:
+                resolution = self.integrator.vectors.resolution
+                self.quiet_until -= 2 * moment_at(self.quiet_until, self.system.batch.origin, wait, resolution)
+
     def read(self, t: float, reading: Floats) -> None:
         state, self.readings = STATE, self.readings + 1
         if self.projects:
             state = SPARE
             self.consistent_state(t, SPARE)
-        elif t != self.clock.t:
+        elif t != self.clock.t and not self.is_timed:
             state = SPARE
             self.integrator.interpolate(t, SPARE, 1, False)
         self.system.programs.read_guards(self.system.time_at(t), state, reading)
@@ -109,6 +121,8 @@ class Locator(Record):
         """Says whether it found a crossing. If so, the clock, STATE and `low` are now just past it."""
         margins, step = self.margins, self.integrator.step
         a, end = step.start, self.clock.t
+        if self.is_timed:
+            return self.clock.now() >= self.quiet_until and self.scan_at_once(a, end)
         smallest = self.clock.smallest_step()
         shortest = max(step.span / MOST_PIECES, 2 * smallest)
         halvings = MOST_HALVINGS if self.has_bounds else 0
@@ -139,6 +153,14 @@ class Locator(Record):
             self.low, self.high = self.high, self.low
             a = b
         return False
+
+    def scan_at_once(self, a: float, b: float) -> bool:
+        """A linear margin has no dip."""
+        self.read(b, self.high)
+        if self.margins.next_spent(self.high, 0) < 0:
+            return False
+        self.read(a, self.low)
+        return self.cut_within(a, b)
 
     def tolerance(self, t: float) -> float:
         return max(0.5 * EPSILON * t, 1e-3 * EPSILON * self.integrator.step.span)
