@@ -192,3 +192,8 @@ def test_a_function_that_has_rested_at_zero_fires_when_it_moves_again(level, met
     either = Event(lambda t, y: torch.maximum(y[0] - level, 0.01 - y[1]))
     times = solve(func, [0.0, 1], [0, 200], events=either, method=method).event_t
     assert times.tolist() == pytest.approx([10 * math.log(100)], rel=1e-3)
+
+
+def test_a_condition_on_a_staircase_fires_at_each_stair(engine):
+    behind = Event(lambda t, y: torch.floor(t) > y[0], reset=lambda t, y: y + 1)
+    assert solve(lambda t, y: 0 * y, [0.0], [0, 9.5], events=behind, engine=engine).y[-1] == 9

@@ -173,6 +173,8 @@ class Crossings(Switching):
                 if switch < self.first_event:
                     self.programs.controls[MODES + switch] = locator.low[self.count + switch]
                     self.located[switch] = 0.0
+                    if not locator.traits[switch] & KINK:
+                        self.programs.controls[self.slack_place(switch)] = 0.0
                     adopted = True
                 elif self.causes[switch - self.first_event] != CROSSED:
                     self.causes[switch - self.first_event] = cause
