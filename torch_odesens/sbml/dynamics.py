@@ -1,0 +1,181 @@
+"""Solves a model's equations: its func, its events and its default tolerances, for `solve`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import Event, solve
+from .equations import Equations, Meanings
+from .events import TIED, Agenda
+from .formulas import TIME, ZERO, Formula, Program, apply, shielded, substitute, symbol
+
+DEFAULT_RTOL = 1e-8
+# The ratio of `solve`'s own defaults, which suit states of about 1.
+ATOL_PER_RTOL = 1e-3
+MOST_WAITING = 64
+# An execution that is due within this share of an output's time counts as due at it: its time is a rounded sum.
+_ROUNDING = 1e-12
+
+
+class _Reveal(torch.autograd.Function):
+    """Hands a tensor's values to a function, past any transforms. Under `vmap` they are the largest of all members."""
+
+    @staticmethod
+    def forward(x: Tensor, receive: Callable[[np.ndarray], None]) -> Tensor:
+        receive(x.numpy())
+        return x.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: object, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: object, axes: tuple[int, None], x: Tensor, receive: object) -> tuple[Tensor, None]:
+        return _Reveal.apply(x.amax(axes[0]), receive), None
+
+
+def largest(x: Tensor) -> np.ndarray:
+    """The values of `x`, on which Python may branch. Under `vmap`, each entry's largest among the members."""
+    found: list[np.ndarray] = []
+    _Reveal.apply(x.detach(), found.append)
+    return found[0]
+
+
+def state_scales(sizes: np.ndarray, slopes: Callable[[], np.ndarray]) -> Tensor:
+    """For each state, the size by which its default `atol` goes: at most 1, so never looser than `solve`'s.
+
+    Args:
+        sizes: `[M]`, the magnitudes at the start. One that is zero is given the median of the others.
+        slopes: gives the magnitudes of the slopes there, which serve if all states are zero.
+    """
+    known = sizes if (sizes > 0).any() else slopes()
+    typical = np.median(known[known > 0]) if (known > 0).any() else 1.0
+    return torch.from_numpy(np.minimum(np.where(sizes > 0, sizes, typical), 1.0))
+
+
+class Dynamics:
+    """A model whose constants are given by formulas, as a function of the tensors that those read.
+
+    A whole state has the model's M states, and then those in which its events keep their books.
+
+    Args:
+        constants: the value of each constant, in terms of the `inputs`.
+        inputs: for each of the tensors `args`, the symbols that it holds.
+    """
+
+    def __init__(self, equations: Equations, constants: Meanings, inputs: Sequence[Sequence[Formula]]) -> None:
+        self._equations, self._constants, self._inputs = equations, constants, inputs
+        self.size = len(equations.states)
+        self._build(1)
+
+    def _build(self, capacity: int) -> None:
+        equations, self._capacity = self._equations, capacity
+        agenda = Agenda(equations, capacity) if equations.events else None
+        states = [*equations.states, *(agenda.states if agenda else ())]
+        self.books = torch.tensor(agenda.start if agenda else [], dtype=torch.float64)
+        self._mass = torch.tensor([x not in equations.algebraic for x in states], dtype=torch.float64)
+
+        def program(formulas: Sequence[Formula], *more: Sequence[Formula], is_eager: bool = False) -> Program:
+            formulas = substitute(formulas, self._constants)
+            return Program(shielded(formulas) if is_eager else formulas, [states, *self._inputs, *more])
+
+        def whole(new: Meanings) -> list[Formula]:
+            return [new.get(x, x) for x in states]
+
+        self.func = program(equations.expand(equations.slopes) + [ZERO] * len(self.books))
+        if agenda:
+            fired = [symbol(("fired", k)) for k in range(len(equations.events))]
+            self._rises, self._note_rises = program(agenda.rises()), program(whole(agenda.note_rises(fired)), fired)
+            self._calls, self._round = program(agenda.calls_for_rounds()), program(whole(agenda.round(TIME)))
+            now = TIME + apply("abs", TIME) * _ROUNDING
+            self._has_work, self._time_has_work = (program([agenda.has_work(now, only)]) for only in (False, True))
+            self._eager_round = program(whole(agenda.round(now)), is_eager=True)
+
+    def options(self, scales: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The options for `solve`: those `given`, with the defaults and the model's own. `scales` is `[M]`."""
+        if owned := {"args", "events", "mass"}.intersection(given):
+            raise TypeError(f"The model sets {owned.pop()} itself. To change that, solve the result of Model.ode().")
+        options = {"method": "auto", **given, "rtol": given.get("rtol") or DEFAULT_RTOL}
+        if given.get("atol") is None:
+            options["atol"] = ATOL_PER_RTOL * options["rtol"] * scales
+        if self._equations.algebraic:
+            options["mass"] = self._mass
+        if len(self.books):
+            atol = torch.as_tensor(options["atol"], dtype=torch.float64).expand(self.size)
+            options["atol"] = torch.cat([atol, atol.max().expand(len(self.books))])
+            if given.get("nonnegative", False) is not False:
+                mask = torch.as_tensor(given["nonnegative"]).expand(self.size)
+                options["nonnegative"] = torch.cat([mask, mask.new_zeros(len(self.books))])
+        return options
+
+    def events(self, args: Sequence[Tensor]) -> list[Event]:
+        """For `solve`. They read `args` by themselves. The first stops the solve if the events cannot be honoured."""
+        if not len(self.books):
+            return []
+        return [
+            Event(lambda t, y, *_: y[self.size] > 0.5),
+            Event(
+                lambda t, y, *_: self._rises(t, y, *args).bool(),
+                reset=lambda t, y, *_, fired: self._note_rises(t, y, *args, fired.to(y.dtype)),
+            ),
+            Event(lambda t, y, *_: self._calls(t, y, *args).bool(), reset=lambda t, y, *_: self._round(t, y, *args)),
+        ]
+
+    def _consistent(self, t: Tensor, y: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]) -> Tensor:
+        if not self._equations.algebraic:
+            return y
+        return torch.vmap(lambda t, y: solve(self.func, y, t[None], args=tuple(args), **options).y[0])(t, y)
+
+    def _settle(self, t: Tensor, y: Tensor, rows: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]) -> Tensor:
+        """`y`, which is `[T, whole state]`, after the events that happen at the times `t` of the marked `rows`."""
+        while largest(rows).any():
+            y = self._consistent(t, torch.where(rows[:, None], self._eager_round(t, y, *args), y), args, options)
+            rows = rows & self._has_work(t, y, *args)[..., 0].bool() & (y[:, self.size] < 0.5)
+        return y
+
+    def begin(self, t: Tensor, y0: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]) -> Tensor:
+        """The whole state after the events at the start. `y0` has the model's states, and any books from before."""
+        y = torch.cat([y0, self.books[len(y0) - self.size :]])
+        if not len(self.books):
+            return y
+        t, y = t[None], self._consistent(t[None], y[None], args, options)
+        return self._settle(t, y, self._has_work(t, y, *args)[..., 0].bool().expand(1), args, options)[0]
+
+    def has_room(self, trouble: Tensor) -> bool:
+        """Whether the events were honoured, by the values of their first state. If not, make more room or refuse."""
+        worst = largest(trouble.nan_to_num()).max()
+        if round(worst) == TIED:
+            raise NotImplementedError(
+                "Events with equal priorities are due at once, and their order matters. SBML asks for a random order, "
+                "which is not supported. Give them different priorities."
+            )
+        if worst > 0.5:
+            if self._capacity >= MOST_WAITING:
+                raise NotImplementedError(
+                    f"The events set each other off without end, or one has more than {MOST_WAITING} executions waiting."
+                )
+            self._build(4 * self._capacity)
+        return worst < 0.5
+
+    def run(
+        self, y0: Tensor, t: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        """The whole states at the times `t`, from `y0` at the first: before and after the events of those very times."""
+        options = self.options(scales, given)
+        if not len(self.books):
+            y = solve(self.func, y0, t, args=tuple(args), **options).y if self.size else y0.expand(len(t), 0)
+            return y, y
+        y0_after = self.begin(t[0], y0, args, options)
+        if self.has_room(y0_after[self.size]):
+            solution = solve(self.func, y0_after, t, args=tuple(args), events=self.events(args), **options)
+            # The solver reports the state just before a crossing, and SBML the one after a trigger such as `time >= 1`.
+            is_finite = t.isfinite()
+            times, before = torch.where(is_finite, t, t[0]), solution.y
+            rows = is_finite & self._time_has_work(times, before, *args)[..., 0].bool() & (before[:, self.size] < 0.5)
+            after = self._settle(times, before, rows, args, options)
+            if self.has_room(torch.cat([after, solution.event_y])[:, self.size]):
+                return before, after
+        return self.run(y0, t, args, scales, given)
