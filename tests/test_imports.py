@@ -9,6 +9,8 @@ from problems import ROOT
 # Each may import those after it. The modules at the top of the package come last, and import no layer.
 LAYERS = ["fitting", "api", "autograd", "tracing", "runtime", "backends", "solver", "model", "graph", "methods"]
 PACKAGE = "torch_odesens"
+# These stand above the package, and import only its public names and those of them that come after.
+IMPORTERS = ["petab", "sbml"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / PACKAGE).rglob("*.py")
@@ -39,6 +41,8 @@ def depth(module):
     if module == PACKAGE:
         return -1
     part = module.split(".")[1]
+    if part in IMPORTERS:
+        return IMPORTERS.index(part) - len(IMPORTERS) - 1
     return LAYERS.index(part) if part in LAYERS else len(LAYERS)
 
 
@@ -49,7 +53,12 @@ def test_every_spelling_of_an_import_is_seen():
 
 
 def test_every_folder_is_a_layer():
-    assert {module.split(".")[1] for module, path in FILES.items() if path.parent.name != PACKAGE} <= set(LAYERS)
+    folders = {module.split(".")[1] for module, path in FILES.items() if path.parent.name != PACKAGE}
+    assert folders <= {*LAYERS, *IMPORTERS}
+
+
+def test_the_importers_use_only_the_public_names():
+    assert [f"{module} imports {target}" for module, target in imports() if depth(module) < -1 < depth(target)] == []
 
 
 def test_no_layer_imports_one_above_it():

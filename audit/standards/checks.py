@@ -31,15 +31,11 @@ def _check_sbml_case(folder: Path) -> None:
     t = float(settings["start"]) + np.arange(steps + 1) * float(settings["duration"]) / steps
     for path in sorted(folder.glob(f"{folder.name}-sbml-l?v?.xml")):
         model = sbml.load(path)
-        species = {name for name in concentrations if _is_species(model, name)}
+        species = set(concentrations).intersection(model.species)
         found = model(t, [f"[{name}]" if name in species else name for name in variables], engine="native")
         np.testing.assert_allclose(
             found, expected, float(settings["relative"]), float(settings["absolute"]), err_msg=path.name
         )
-
-
-def _is_species(model: sbml.Model, name: str) -> bool:
-    return name in model._equations.species
 
 
 def sbml_cases(root: Path) -> Cases:

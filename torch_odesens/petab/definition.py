@@ -102,7 +102,7 @@ class Definition:
         self.equations = Equations(self._read_header())
         self._aliases: Meanings = {}
         self._given: dict[Formula, Row] = {}  # what the parameter and condition tables give values to
-        self._unread: dict[Formula, Row] = {}  # the conditions' targets that are in neither the model nor a formula
+        self._unread: dict[Formula, Row] = {}  # those of them that no formula has read yet
         self.parameters: list[Parameter] = []
         self.observables: dict[str, Observable] = {}
         self.experiments: dict[str, list[Period]] = {}
@@ -216,7 +216,7 @@ class Definition:
             if x in self._given:
                 raise row.error(f"{x.value} is set here and in the parameter table. Keep one of the two")
         self._given |= targets
-        self._unread = {x: row for x, row in targets.items() if not self._is_in_model(x)}
+        self._unread = {x: row for x, row in self._given.items() if not self._is_in_model(x)}
         for row, name, column in cells:
             _add(conditions[row["conditionId"]], self.symbol(name), self._resolved(row, row.formula(column)), row)
         return conditions

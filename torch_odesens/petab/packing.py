@@ -122,8 +122,9 @@ class Packed:
                 fixed.add(node)
             if node.args and node.op != "column":
                 depths[node] += 1
-                # An exponent that is a number must stay one: the slope by it may not exist.
-                groups[depths[node], (node.op, node.op == "pow" and tuple(x in fixed for x in node.args))].append(node)
+                # Numbers must not be joined with what is differentiated, where the slope by them may be infinite.
+                kinds = tuple(x in fixed for x in node.args) if node.op == "pow" else node in fixed
+                groups[depths[node], (node.op, kinds)].append(node)
         layout = _Layout(sizes)
         self._steps: list[tuple[str | _Sums, list[_Gather]]] = []
         for _, group in sorted(groups.items(), key=lambda item: item[0][0]):

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import sys
 from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache, reduce
 from pathlib import Path
@@ -14,8 +15,10 @@ from petab.v1.math import sympify_petab
 from ..sbml.documents import read_text
 from ..sbml.formulas import FALSE, ONE, TIME, TRUE, Formula, apply, number, symbol, total, where
 
-LONGEST_FORMULA = 20_000  # characters
+MOST_OPERATORS = 3_000
 DEEPEST_BRACKET = 50
+# PEtab's parser and sympy recurse along a sum, by at most this many calls for each term.
+_CALLS_PER_OPERATOR = 12
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE | re.ASCII)
 _ID = re.compile(r"[a-zA-Z_]\w*", re.ASCII)
@@ -79,15 +82,18 @@ def _parse(text: str) -> Formula:
     depths = [0]
     for bracket in re.findall(r"[()]", text):
         depths.append(depths[-1] + (1 if bracket == "(" else -1))
-    if len(text) > LONGEST_FORMULA or max(depths) > DEEPEST_BRACKET:
-        raise ValueError(f"The limits are {LONGEST_FORMULA:,} characters and {DEEPEST_BRACKET} nested brackets")
+    operators = len(re.findall(r"[-+*/^<>=!&|,]", text))
+    if operators > MOST_OPERATORS or max(depths) > DEEPEST_BRACKET:
+        raise ValueError(f"The limits are {MOST_OPERATORS:,} operators and {DEEPEST_BRACKET} nested brackets")
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + _CALLS_PER_OPERATOR * operators)
     try:
         # This is PEtab's own grammar. Unlike sympy's sympify, it runs no Python.
         return _from_sympy(sympify_petab(text, evaluate=False))
-    except RecursionError:
-        raise ValueError("Its chain of operations is too long to parse. Put groups of its terms in brackets") from None
-    except (TypeError, AssertionError, KeyError, OverflowError) as error:
+    except (TypeError, AssertionError, KeyError, OverflowError, RecursionError) as error:
         raise ValueError(f"It is not a formula of PEtab: {error}") from None
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 class Row:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import Event, solve
+from .. import Event, EventError, solve
 from .equations import Equations, Meanings
 from .events import TIED, Agenda
 from .formulas import TIME, ZERO, Formula, Program, apply, shielded, substitute, symbol
@@ -18,6 +18,10 @@ ATOL_PER_RTOL = 1e-3
 MOST_WAITING = 64
 # An execution that is due within this share of an output's time counts as due at it: its time is a rounded sum.
 _ROUNDING = 1e-12
+
+
+class EndlessEventsError(EventError, NotImplementedError):
+    """SBML does not say what follows infinitely many events. As a `SolveError`, it only rejects a fit's trial point."""
 
 
 class _Reveal(torch.autograd.Function):
@@ -64,15 +68,15 @@ class Dynamics:
     Args:
         constants: the value of each constant, in terms of the `inputs`.
         inputs: for each of the tensors `args`, the symbols that it holds.
+        capacity: how many executions of one event may wait at once.
     """
 
-    def __init__(self, equations: Equations, constants: Meanings, inputs: Sequence[Sequence[Formula]]) -> None:
-        self._equations, self._constants, self._inputs = equations, constants, inputs
+    def __init__(
+        self, equations: Equations, constants: Meanings, inputs: Sequence[Sequence[Formula]], capacity: int = 1
+    ) -> None:
+        self._equations, self._constants, self._inputs, self._capacity = equations, constants, inputs, capacity
+        self._roomier: Dynamics | None = None  # takes over once the capacity has proved too small
         self.size = len(equations.states)
-        self._build(1)
-
-    def _build(self, capacity: int) -> None:
-        equations, self._capacity = self._equations, capacity
         agenda = Agenda(equations, capacity) if equations.events else None
         states = [*equations.states, *(agenda.states if agenda else ())]
         self.books = torch.tensor(agenda.start if agenda else [], dtype=torch.float64)
@@ -136,46 +140,65 @@ class Dynamics:
             rows = rows & self._has_work(t, y, *args)[..., 0].bool() & (y[:, self.size] < 0.5)
         return y
 
-    def begin(self, t: Tensor, y0: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]) -> Tensor:
-        """The whole state after the events at the start. `y0` has the model's states, and any books from before."""
-        y = torch.cat([y0, self.books[len(y0) - self.size :]])
-        if not len(self.books):
-            return y
-        t, y = t[None], self._consistent(t[None], y[None], args, options)
-        return self._settle(t, y, self._has_work(t, y, *args)[..., 0].bool().expand(1), args, options)[0]
-
-    def has_room(self, trouble: Tensor) -> bool:
+    def _has_room(self, trouble: Tensor) -> bool:
         """Whether the events were honoured, by the values of their first state. If not, make more room or refuse."""
-        worst = largest(trouble.nan_to_num()).max()
-        if round(worst) == TIED:
+        worst = round(largest(trouble.nan_to_num()).max())
+        if worst == TIED:
             raise NotImplementedError(
                 "Events with equal priorities are due at once, and their order matters. SBML asks for a random order, "
                 "which is not supported. Give them different priorities."
             )
-        if worst > 0.5:
-            if self._capacity >= MOST_WAITING:
-                raise NotImplementedError(
-                    f"The events set each other off without end, or one has more than {MOST_WAITING} executions waiting."
-                )
-            self._build(4 * self._capacity)
-        return worst < 0.5
+        if worst and self._capacity >= MOST_WAITING:
+            raise EndlessEventsError(
+                f"The events set each other off without end, or one has more than {MOST_WAITING} executions waiting."
+            )
+        if worst:
+            self._roomier = Dynamics(self._equations, self._constants, self._inputs, 4 * self._capacity)
+        return not worst
+
+    def begin(
+        self, t: Tensor, y0: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
+    ) -> tuple["Dynamics", Tensor]:
+        """The dynamics with the most room, and its whole state after the events at the time `t`.
+
+        `y0` has the model's states, and any books from an earlier solve.
+        """
+        if not len(self.books):
+            return self, y0
+        if self._roomier is None:
+            options, times = self.options(scales, given), t[None]
+            y = self._consistent(times, torch.cat([y0, self.books[len(y0) - self.size :]])[None], args, options)
+            y = self._settle(times, y, self._has_work(times, y, *args)[..., 0].bool().expand(1), args, options)[0]
+            if self._has_room(y[self.size]):
+                return self, y
+        assert self._roomier is not None
+        return self._roomier.begin(t, y0, args, scales, given)
 
     def run(
         self, y0: Tensor, t: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
     ) -> tuple[Tensor, Tensor]:
-        """The whole states at the times `t`, from `y0` at the first: before and after the events of those very times."""
-        options = self.options(scales, given)
+        """The whole states at the times `t`, from `y0` at the first: before the events of those very times, and after."""
         if not len(self.books):
+            options = self.options(scales, given)
             y = solve(self.func, y0, t, args=tuple(args), **options).y if self.size else y0.expand(len(t), 0)
             return y, y
-        y0_after = self.begin(t[0], y0, args, options)
-        if self.has_room(y0_after[self.size]):
-            solution = solve(self.func, y0_after, t, args=tuple(args), events=self.events(args), **options)
-            # The solver reports the state just before a crossing, and SBML the one after a trigger such as `time >= 1`.
-            is_finite = t.isfinite()
-            times, before = torch.where(is_finite, t, t[0]), solution.y
-            rows = is_finite & self._time_has_work(times, before, *args)[..., 0].bool() & (before[:, self.size] < 0.5)
-            after = self._settle(times, before, rows, args, options)
-            if self.has_room(torch.cat([after, solution.event_y])[:, self.size]):
-                return before, after
-        return self.run(y0, t, args, scales, given)
+        while True:
+            dynamics, start = self.begin(t[0], y0, args, scales, given)
+            if results := dynamics._run_events(start, t, args, dynamics.options(scales, given)):
+                return results
+
+    def _run_events(
+        self, y0: Tensor, t: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]
+    ) -> tuple[Tensor, Tensor] | None:
+        """None if there was too little room."""
+        try:
+            solution = solve(self.func, y0, t, args=tuple(args), events=self.events(args), **options)
+        except EventError as error:
+            message = f"The model's events or switches follow each other without end, which is not supported. {error}"
+            raise EndlessEventsError(message, error.t) from None
+        # The solver reports the state just before a crossing, and SBML the one after a trigger such as `time >= 1`.
+        is_finite = t.isfinite()
+        times, before = torch.where(is_finite, t, t[0]), solution.y
+        rows = is_finite & self._time_has_work(times, before, *args)[..., 0].bool() & (before[:, self.size] < 0.5)
+        after = self._settle(times, before, rows, args, options)
+        return (before, after) if self._has_room(torch.cat([after, solution.event_y])[:, self.size]) else None

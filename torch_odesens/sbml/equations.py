@@ -152,8 +152,7 @@ class _Reader:
             home = model.getCompartment(species.getCompartment())
             if home is None:
                 raise ValueError(f"the compartment of the species {species.getId()} is unknown")
-            is_amount = species.getHasOnlySubstanceUnits() or home.getSpatialDimensionsAsDouble() == 0
-            equations.species[species.getId()] = Species(symbol(home.getId()), not is_amount)
+            equations.species[species.getId()] = Species(symbol(home.getId()), not species.getHasOnlySubstanceUnits())
         for reaction in model.getListOfReactions():
             self._read_reaction(reaction)
         self._read_rules()
@@ -191,7 +190,7 @@ class _Reader:
                 if species is None:
                     raise ValueError(f"the species {reference.getSpecies()} of the reaction {name} is unknown")
                 count = self._stoichiometry(reference, name) * sign
-                if not species.getBoundaryCondition():
+                if not (species.getBoundaryCondition() or species.getConstant()):
                     self.flows[species.getId()].append((count, symbol(name)))
 
     def _stoichiometry(self, reference: libsbml.SpeciesReference, reaction: str) -> Formula:
@@ -245,15 +244,25 @@ class _Reader:
             and (self.model.getLevel() == 1 or not element.getConstant())
         ]
         read = [set(symbols_in(self.equations.expand([residual]))) for residual in self.residuals]
-        # What an event sets is the last choice, since a variable is marked as not constant for that alone.
         targets = {x for event in self.equations.events for x in event.assignments}
-        for choices in [x for x in free if x not in targets], free:
+
+        def reluctance(x: Formula) -> int:
+            """Some have another reason not to be marked as constant, and Level 1 has no such mark."""
+            element = self.elements[x.value]
+            if x in targets or (element.getLevel() == 1 and isinstance(element, libsbml.Compartment)):
+                return 2
+            if isinstance(element, libsbml.Species):
+                return int(element.getBoundaryCondition())
+            return int(element.getLevel() == 1 and element.isSetValue())
+
+        for most in range(3):
+            choices = [x for x in free if reluctance(x) <= most]
             pattern = np.array([[x in symbols for x in choices] for symbols in read], bool)
             matches = maximum_bipartite_matching(csr_array(pattern), perm_type="column")
             if (matches >= 0).all():
                 if pattern.any(0).sum() > len(matches):
                     names = ", ".join(x.value for x, is_read in zip(choices, pattern.any(0), strict=True) if is_read)
-                    raise ValueError(f"the algebraic rules could determine any of {names}. Mark the others as constant")
+                    raise NotImplementedError(f"algebraic rules could determine any of {names}. Make the rest constant")
                 return [choices[k] for k in matches]
         raise NotImplementedError("an algebraic rule has no variable of its own, as in a DAE of index 2 or more")
 

@@ -11,7 +11,7 @@ from .formulas import FALSE, ONE, TIME, TRUE, ZERO, Formula, apply, number, orde
 
 DEEPEST_CALL = 100
 # A function that calls another twice can double in size at each level.
-MOST_INLINED_OPERATIONS = 300_000
+LARGEST_FUNCTION, MOST_INLINED_OPERATIONS = 10_000, 1_000_000
 
 
 def _types(prefix: str, names: Mapping[str, str]) -> dict[int, str]:
@@ -68,8 +68,8 @@ _BINARY: dict[int, Callable[[Formula, Formula], Formula]] = {
 
 
 def rate_of(x: Formula) -> Formula:
-    """The symbol for the derivative of a symbol by the time."""
-    return symbol(("the rate", x.value))
+    """The symbol for the derivative of a symbol by the time. That of any other formula has no meaning."""
+    return symbol(("the rate", x.value if x.op == "symbol" else "an operand"))
 
 
 def _number(node: libsbml.ASTNode) -> Formula:
@@ -137,7 +137,7 @@ class MathReader:
             return apply(_UNARY[kind], *args)
         if len(args) == 1 and kind == libsbml.AST_MINUS:
             return -args[0]
-        if len(args) == 1 and kind == libsbml.AST_FUNCTION_RATE_OF and args[0].op == "symbol":
+        if len(args) == 1 and kind == libsbml.AST_FUNCTION_RATE_OF:
             return rate_of(args[0])
         if kind == libsbml.AST_FUNCTION_DELAY:
             raise NotImplementedError("delay() makes a delay differential equation, which is not supported")
@@ -148,6 +148,12 @@ class MathReader:
         definition = self._definitions.get(name)
         if definition is None or definition.getNumArguments() != len(args):
             raise ValueError(f"there is no definition of a function {name} with {len(args)} arguments")
+        # Before SBML had these functions, tools wrote a stand-in with an annotation.
+        annotation = definition.getAnnotationString()
+        if "sbml.org/annotations/distribution" in annotation:
+            raise NotImplementedError(f"the function {name} draws random numbers, which is not supported")
+        if "sbml.org/annotations/symbols" in annotation and "wiki/Derivative" in annotation and len(args) == 1:
+            return rate_of(args[0])
         formal = [symbol(("argument", name, k)) for k in range(len(args))]
         if name not in self._bodies:
             self._depth += 1
@@ -156,9 +162,13 @@ class MathReader:
             scope = {definition.getArgument(k).getName(): x for k, x in enumerate(formal)}
             self._bodies[name] = self._convert(definition.getBody(), scope)
             self._depth -= 1
-        self._inlined += len(ordered([self._bodies[name]]))
-        if self._inlined > MOST_INLINED_OPERATIONS:
-            raise ValueError(f"the functions expand to more than the limit of {MOST_INLINED_OPERATIONS:,} operations")
+        size = len(ordered([self._bodies[name]]))
+        self._inlined += size
+        if size > LARGEST_FUNCTION or self._inlined > MOST_INLINED_OPERATIONS:
+            raise ValueError(
+                f"the calls of {name} exceed the limits of {LARGEST_FUNCTION:,} operations in one function and "
+                f"{MOST_INLINED_OPERATIONS:,} in all calls"
+            )
         meanings = dict(zip(formal, args, strict=True))
-        meanings |= {rate_of(x): rate_of(arg) for x, arg in meanings.items() if arg.op == "symbol"}
+        meanings |= {rate_of(x): rate_of(arg) for x, arg in meanings.items()}
         return substitute([self._bodies[name]], meanings)[0]

@@ -97,6 +97,16 @@ class Model(torch.nn.Module):
         return {**super().__getstate__(), "_variants": {}}
 
     @property
+    def species(self) -> list[str]:
+        """The ids of the species.
+
+        Example:
+            >>> sbml.load("examples/data/conversion/model.xml").species
+            ['A', 'B']
+        """
+        return list(self._equations.species)
+
+    @property
     def defaults(self) -> dict[str, float]:
         """The file's parameters, sizes and initial amounts, by id: all that `values` may set. NaN if it has none."""
         equations = self._equations
@@ -176,7 +186,8 @@ class Model(torch.nn.Module):
     def ode(self, values: Values | None = None, **options: Any) -> Ode:
         """The model's func, initial state, names of states and options, to solve with changes of your own.
 
-        `values` and `options` are those of a call. If the events cannot be honoured, the solve stops as at a terminal one.
+        `values` and `options` are those of a call. Where the events cannot be honoured, the solve stops as at a
+        terminal event. A call of the model itself then names the cause, or makes room for more waiting events.
 
         Example:
             >>> func, y0, names, options = sbml.load("examples/data/conversion/model.xml").ode({"k1": 0.3})
@@ -185,10 +196,9 @@ class Model(torch.nn.Module):
         """
         variant, args = self._variant(values or {})
         args, y0, scales = variant.start(args)
-        dynamics, func, options = variant.dynamics, variant.dynamics.func, variant.dynamics.options(scales, options)
-        y0 = dynamics.begin(y0.new_zeros(()), y0, args, options)
-        options |= {"events": dynamics.events(args) or None}
-        return Ode(lambda t, y: func(t, y, *args), y0, self._state_names(), options)
+        dynamics, y0 = variant.dynamics.begin(y0.new_zeros(()), y0, args, scales, options)
+        options = dynamics.options(scales, options) | {"events": dynamics.events(args) or None}
+        return Ode(lambda t, y: dynamics.func(t, y, *args), y0, self._state_names(), options)
 
 
 def load(path: str | PathLike[str]) -> Model:

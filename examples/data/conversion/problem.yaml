@@ -1,0 +1,8 @@
+# The measurements are synthetic: the model at its nominal values, with normal noise.
+format_version: 1
+parameter_file: parameters.tsv
+problems:
+  - sbml_files: [model.xml]
+    condition_files: [conditions.tsv]
+    observable_files: [observables.tsv]
+    measurement_files: [measurements.tsv]
