@@ -7,8 +7,8 @@ import re
 import pytest
 import torch
 from problem_files import VERSION_1, load
-from problems import run_python, tensor
-from sbml.model_files import event
+from problems import tensor
+from sbml.model_files import event, run_example
 from scipy import stats
 from torch.distributions import Laplace, LogNormal, Normal
 from torch.func import grad, hessian, jacfwd, vmap
@@ -174,7 +174,8 @@ def test_the_formulas_of_petab(tmp_path):
         "min(A, 1) + max(A, 1) + abs(-A) + sign(A) + pow(A, 3) + arccot(A) + sech(A)": 14
         + math.atan(0.5)
         + 1 / math.cosh(2),
-        " + ".join(["A * k"] * 400): 400,
+        " + ".join(["A * k"] * 1000): 1000,
+        "(A > 1) * 3 + piecewise(1, A, 0) + A / 1e999999999 + -(+true)": 3,
     }
     problem = load(
         tmp_path,
@@ -228,7 +229,7 @@ def test_the_priors_of_version_2_are_truncated(tmp_path):
 
 
 def test_the_example_finds_the_rates_of_its_data(tmp_path):
-    printed = run_python("examples/fit_petab.py", "--out", tmp_path, "--starts", 3)
+    printed = run_example("fit_petab", "--out", tmp_path, "--starts", 3)
     for name, true in ("k1", 0.8), ("k2", 0.6):
         value, error = map(float, re.search(rf"{name} +(\S+) \+- (\S+)", printed).groups())
         assert abs(value - math.log10(true)) < 3 * error < 0.1

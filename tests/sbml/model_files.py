@@ -1,4 +1,9 @@
-"""Writes small SBML files from formulas in libSBML's infix notation."""
+"""Writes small SBML files from formulas in libSBML's infix notation, and runs the examples."""
+
+import contextlib
+import importlib
+import io
+from unittest import mock
 
 import libsbml
 
@@ -87,3 +92,10 @@ def save(made, path):
 
 def load(folder, *parts, **more):
     return sbml.load(save(document(*parts, **more), folder / "model.xml"))
+
+
+def run_example(name, *arguments):
+    """Gives what it prints. It runs in this process, which spares the seconds of its imports."""
+    with mock.patch("sys.argv", [name, *map(str, arguments)]), contextlib.redirect_stdout(io.StringIO()) as printed:
+        importlib.import_module(name).main()
+    return printed.getvalue()

@@ -27,8 +27,8 @@ CASES = {
     "persistent": ([event("clock > 0.5 && clock < 1", delay="2", x="1")], [0, 0, 0, 1, 1]),
     "cancelled": ([event("clock > 0.5 && clock < 1", delay="2", persistent=False, x="1")], [0, 0, 0, 0, 0]),
     "many waiting": (
-        [event("time > y + 0.3", delay="0", y="time"), event("time > y + 0.2", delay="1.55", x="x + 1", early=False)],
-        [0, 0, 1, 5, 8],
+        [event("time > y + 0.3", delay="0", y="time"), event("time > y + 0.2", delay="0.95", x="x + 1", early=False)],
+        [0, 0, 3, 7, 10],
     ),
     "simultaneous": ([event("time > 1.5", y="5"), event("clock > 1.5", x="y + 1")], [0, 0, 1, 1, 1]),
     "priorities": (
@@ -124,7 +124,8 @@ TIE = event("time > 1", priority="1", x="1"), event("time > 1", priority="1", x=
         ([event("clock == 1", x="1")], "equality"),
     ],
 )
-def test_refusals(tmp_path, events, message):
+def test_refusals(tmp_path, monkeypatch, events, message):
+    monkeypatch.setattr("torch_odesens.sbml.dynamics.MOST_WAITING", 4)
     with pytest.raises(NotImplementedError, match=message):
         load(tmp_path, *events, **CLOCK)([2.0])
 

@@ -8,8 +8,8 @@ import re
 import libsbml
 import pytest
 import torch
-from model_files import document, load, reaction, save
-from problems import ROOT, run_python, scalar, tensor
+from model_files import document, load, reaction, run_example, save
+from problems import ROOT, scalar, tensor
 from torch.func import grad, hessian, jacfwd, vmap
 from torch.testing import assert_close
 
@@ -216,6 +216,6 @@ def test_the_examples_in_docstrings(monkeypatch):
 
 
 def test_the_example_learns_the_missing_reaction(tmp_path):
-    printed = run_python("examples/sbml_learned_term.py", "--out", tmp_path, "--steps", 60)
+    printed = run_example("sbml_learned_term", "--out", tmp_path, "--steps", 60)
     first, last = map(float, re.search(r"loss (\S+) -> (\S+)", printed).groups())
     assert last < first / 10 and (tmp_path / "sbml_learned_term.png").exists()

@@ -2,98 +2,13 @@
 
 import csv
 import io
-import math
 import re
-import sys
 from collections.abc import Collection, Iterator, Sequence
-from functools import lru_cache, reduce
 from pathlib import Path
 
-import sympy
-from petab.v1.math import sympify_petab
-
 from ..sbml.documents import read_text
-from ..sbml.formulas import FALSE, ONE, TIME, TRUE, Formula, apply, number, symbol, total, where
-
-MOST_OPERATORS = 3_000
-DEEPEST_BRACKET = 50
-# PEtab's parser and sympy recurse along a sum, by at most this many calls for each term.
-_CALLS_PER_OPERATOR = 12
-
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE | re.ASCII)
-_ID = re.compile(r"[a-zA-Z_]\w*", re.ASCII)
-_DECIMAL_COMMA = re.compile(r"[-+]?[\d. ]*,\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
-# By the name of sympy's class. Any other is the name of its operation, in lower case.
-_OPERATIONS = {
-    "StrictLessThan": "lt",
-    "LessThan": "le",
-    "StrictGreaterThan": "gt",
-    "GreaterThan": "ge",
-    "Equality": "eq",
-    "Unequality": "ne",
-    "Max": "maximum",
-    "Min": "minimum",
-}
-
-
-def _operands(expression: sympy.Basic) -> list[sympy.Basic]:
-    """Those of a sum or a product, which the parser nests in pairs."""
-    operands = []
-    while type(expression.args[0]) is type(expression):
-        operands[:0], expression = expression.args[1:], expression.args[0]
-    return [*expression.args, *operands]
-
-
-def _from_sympy(expression: sympy.Basic) -> Formula:
-    kind = type(expression).__name__
-    if expression.is_Symbol:
-        return TIME if str(expression) == "time" else symbol(str(expression))
-    if not expression.args:
-        return TRUE if expression is sympy.true else FALSE if expression is sympy.false else number(float(expression))
-    if kind == "Add":
-        return total((1, _from_sympy(term)) for term in _operands(expression))
-    if kind == "Mul":
-        result = ONE
-        for factor in _operands(expression):
-            is_divisor = factor.is_Pow and factor.args[1] == -1
-            result = result / _from_sympy(factor.args[0]) if is_divisor else result * _from_sympy(factor)
-        return result
-    if kind == "Piecewise":
-        result = number(math.nan)
-        for value, condition in (pair.args for pair in reversed(expression.args)):
-            result = where(_from_sympy(condition), _from_sympy(value), result)
-        return result
-    op, args = _OPERATIONS.get(kind, kind.lower()), [_from_sympy(arg) for arg in expression.args]
-    if op == "log" and len(args) == 2:
-        return apply("log10", args[0]) if args[1] is number(10) else apply("log", args[0]) / apply("log", args[1])
-    if op == "ite":
-        return where(*args)
-    return apply(op, *args) if len(args) == 1 else reduce(lambda a, b: apply(op, a, b), args)
-
-
-@lru_cache(maxsize=4096)
-def _parse(text: str) -> Formula:
-    if _NUMBER.fullmatch(text):
-        return number(float(text))
-    if _ID.fullmatch(text) and text not in ("time", "true", "false"):
-        return symbol(text)
-    if _DECIMAL_COMMA.fullmatch(text):
-        raise ValueError("Write numbers with a decimal point, and no separator of thousands")
-    depths = [0]
-    for bracket in re.findall(r"[()]", text):
-        depths.append(depths[-1] + (1 if bracket == "(" else -1))
-    operators = len(re.findall(r"[-+*/^<>=!&|,]", text))
-    if operators > MOST_OPERATORS or max(depths) > DEEPEST_BRACKET:
-        raise ValueError(f"The limits are {MOST_OPERATORS:,} operators and {DEEPEST_BRACKET} nested brackets")
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + _CALLS_PER_OPERATOR * operators)
-    try:
-        # This is PEtab's own grammar. Unlike sympy's sympify, it runs no Python.
-        return _from_sympy(sympify_petab(text, evaluate=False))
-    except (TypeError, AssertionError, KeyError, OverflowError, RecursionError) as error:
-        raise ValueError(f"It is not a formula of PEtab: {error}") from None
-    finally:
-        sys.setrecursionlimit(limit)
+from ..sbml.formulas import Formula
+from .expressions import ID, NUMBER, parse
 
 
 class Row:
@@ -118,7 +33,7 @@ class Row:
         """An id, which must be among the `known`, if those are given."""
         if known is not None and self[column] not in known:
             raise self._bad(column, "No table defines that id")
-        if not _ID.fullmatch(self[column]):
+        if not ID.fullmatch(self[column]):
             raise self._bad(column, "It must be an id: letters, digits and underscores, with no digit first")
         return self[column]
 
@@ -133,7 +48,7 @@ class Row:
         text = self[column] if text is None else text
         try:
             if text:
-                return _parse(text)
+                return parse(text)
         except ValueError as error:
             raise self._bad(column, str(error)) from None
         raise self._bad(column, "A value is missing")
@@ -144,7 +59,7 @@ class Row:
 
     def numbers(self, column: str) -> list[float]:
         formulas = self.formulas(column)
-        if not all(_NUMBER.fullmatch(part.strip()) for part in self[column].split(";") if formulas):
+        if not all(NUMBER.fullmatch(part.strip()) for part in self[column].split(";") if formulas):
             raise self._bad(column, "It must be a number")
         return [formula.value for formula in formulas]
 

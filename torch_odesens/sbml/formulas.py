@@ -6,6 +6,7 @@ recurses, so a formula may be of any depth.
 
 from __future__ import annotations
 
+import math
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -29,7 +30,7 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "factorial": lambda x: torch.lgamma(x + 1).exp(),
     "indicator": lambda x: x.to(torch.float64),
 }
-# The named functions of one argument that MathML and PEtab have in common, each from the operations above.
+TRIGONOMETRIC = [name + end for name in ("sin", "cos", "tan", "sec", "csc", "cot") for end in ("", "h")]
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _OF_RECIPROCALS = {f"a{name}": f"a{other}" for name, other in _RECIPROCALS.items()}
 # `a + b + c` is one sum up to this many terms, which keeps the building of a long one linear in time.
@@ -190,6 +191,19 @@ def _simplified(op: str, args: tuple[Formula, ...]) -> Formula | None:
 
 def where(condition: Formula, chosen: Formula | float, other: Formula | float) -> Formula:
     return apply("where", condition, chosen, other)
+
+
+def piecewise(args: Sequence[Formula]) -> Formula:
+    """Values and their conditions in turn, of which the first that holds counts, and then any value for no condition."""
+    result = args[-1] if len(args) % 2 else number(math.nan)
+    for k in reversed(range(len(args) // 2)):
+        result = where(args[2 * k + 1], args[2 * k], result)
+    return result
+
+
+def logarithm(base: Formula, x: Formula) -> Formula:
+    exact = {number(2): "log2", number(10): "log10"}.get(base)
+    return apply(exact, x) if exact else apply("log", x) / apply("log", base)
 
 
 def ordered(

@@ -7,7 +7,22 @@ from functools import reduce
 
 import libsbml
 
-from .formulas import FALSE, ONE, TIME, TRUE, ZERO, Formula, apply, number, ordered, substitute, symbol, where
+from .formulas import (
+    FALSE,
+    ONE,
+    TIME,
+    TRIGONOMETRIC,
+    TRUE,
+    ZERO,
+    Formula,
+    apply,
+    logarithm,
+    number,
+    ordered,
+    piecewise,
+    substitute,
+    symbol,
+)
 
 DEEPEST_CALL = 100
 # A function that calls another twice can double in size at each level.
@@ -18,9 +33,8 @@ def _types(prefix: str, names: Mapping[str, str]) -> dict[int, str]:
     return {getattr(libsbml, f"AST_{prefix}_{name.upper()}"): op for name, op in names.items()}
 
 
-_TRIGONOMETRIC = [name + end for name in ("sin", "cos", "tan", "sec", "csc", "cot") for end in ("", "h")]
-_UNARY = _types("FUNCTION", {name: name for name in (*_TRIGONOMETRIC, "abs", "exp", "floor", "factorial")})
-_UNARY |= _types("FUNCTION", {f"arc{name}": f"a{name}" for name in _TRIGONOMETRIC} | {"ln": "log", "ceiling": "ceil"})
+_UNARY = _types("FUNCTION", {name: name for name in (*TRIGONOMETRIC, "abs", "exp", "floor", "factorial")})
+_UNARY |= _types("FUNCTION", {f"arc{name}": f"a{name}" for name in TRIGONOMETRIC} | {"ln": "log", "ceiling": "ceil"})
 _UNARY[libsbml.AST_LOGICAL_NOT] = "not"
 _RELATIONS = _types("RELATIONAL", {"lt": "lt", "leq": "le", "gt": "gt", "geq": "ge", "eq": "eq", "neq": "ne"})
 # For any number of operands, each with its value for none.
@@ -50,17 +64,13 @@ def _root(degree: Formula, x: Formula) -> Formula:
     return apply("pow", x, ONE / degree)
 
 
-def _logarithm(base: Formula, x: Formula) -> Formula:
-    return apply("log10", x) if base is number(10) else apply("log", x) / apply("log", base)
-
-
 _BINARY: dict[int, Callable[[Formula, Formula], Formula]] = {
     libsbml.AST_MINUS: lambda a, b: a - b,
     libsbml.AST_DIVIDE: lambda a, b: a / b,
     libsbml.AST_POWER: lambda a, b: apply("pow", a, b),
     libsbml.AST_FUNCTION_POWER: lambda a, b: apply("pow", a, b),
     libsbml.AST_FUNCTION_ROOT: _root,
-    libsbml.AST_FUNCTION_LOG: _logarithm,
+    libsbml.AST_FUNCTION_LOG: logarithm,
     libsbml.AST_FUNCTION_QUOTIENT: lambda a, b: apply("trunc", a / b),
     libsbml.AST_FUNCTION_REM: lambda a, b: apply("fmod", a, b),
     libsbml.AST_LOGICAL_IMPLIES: lambda a, b: ~a | b,
@@ -125,10 +135,7 @@ class MathReader:
             pairs = [apply(_RELATIONS[kind], a, b) for a, b in zip(args, args[1:], strict=False)]
             return reduce(Formula.__and__, pairs, TRUE)
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
-            result = args.pop() if len(args) % 2 else number(math.nan)
-            while args:
-                result = where(args.pop(), args.pop(), result)
-            return result
+            return piecewise(args)
         if kind == libsbml.AST_FUNCTION:
             return self._call(node.getName(), args)
         if len(args) == 2 and kind in _BINARY:
