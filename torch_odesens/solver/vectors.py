@@ -21,6 +21,8 @@ LAST_LOOK, LAST_STEP, WINDOW_START, REST = range(11, 15)  # states on the way to
 OWN = 15  # the first of the stepper's own
 STORED = 100  # the first of the trajectory's
 MOST_WEIGHTS = 32
+# A push is at least this many roundings of the state.
+LEAST_PUSH = 1000
 
 # The fractional parts of its multiples are as irregular as numbers can be.
 GOLDEN = 0.6180339887498949
@@ -139,15 +141,23 @@ class Vectors(FusedPasses):
         """The largest size of an entry; NaN if any is."""
 
     @abstractmethod
-    def jiggle(self, out: int, x: int, relative: float, tolerances: float) -> None:
+    def perturb(self, out: int, x: int, relative: float, tolerances: float) -> None:
         """out = x + u (relative |x| + tolerances / SCALE), for fixed irregular u with 1/2 < |u| < 1.
 
         With both terms it stands for the error of x, so the second is at most |x|: what has died away has none left.
         """
 
     @abstractmethod
-    def push(self, out: int, x: int, tolerances: float) -> None:
-        """out = u tolerances / SCALE in the states of the first row, else zero. u has the sign of x if that has one."""
+    def push(self, out: int, residual: int, state: int, moves_zeros: bool) -> None:
+        """out = u `push_size` / SCALE in the states of the first row, else zero, for u as in `perturb`.
+
+        u has the residual's sign, if that has one. As func's domain may end at zero, no state is pushed across it.
+        Without `moves_zeros`, none that has no residual is pushed off it.
+        """
+
+    def push_size(self) -> float:
+        """In tolerances."""
+        return max(1.0, LEAST_PUSH * self.resolution / self.rtol)
 
     @abstractmethod
     def set_floor(self, noise: int, factor: float, first_row: int) -> None:
