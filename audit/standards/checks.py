@@ -83,7 +83,7 @@ def _check_against_reference(path: Path) -> str:
 
 
 def _difference_error(problem: petab.Problem, x: Tensor, gradient: Tensor, direction: Tensor) -> float:
-    """The least error of the slope along `direction` against central differences of three steps, over its largest size."""
+    """The relative error of the slope along `direction`, against the best of three central differences."""
     errors = []
     for step in 1e-4, 1e-5, 1e-3:
         ahead, behind = (problem.nllh(x + sign * step * direction, **TIGHT) for sign in (1, -1))

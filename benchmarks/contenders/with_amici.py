@@ -1,7 +1,8 @@
 """AMICI's side of `benchmarks/petab_problems.py`, which runs this file with an interpreter that has AMICI.
 
 The arguments are a problem's YAML file, a folder for its compiled model, and the error wanted of the gradient. The last
-line printed is JSON: the CPU seconds to the first gradient, as recorded when the model was compiled, and the fastest setting.
+line printed is JSON: the fastest setting with its time, and the CPU seconds to the first gradient, as recorded when the
+model was compiled.
 """
 
 import itertools

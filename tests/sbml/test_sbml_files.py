@@ -97,7 +97,8 @@ def composed(source, copies=1):
     """Its parameter k replaces that of the first submodel."""
     submodels = "".join(f'<comp:submodel comp:id="part{k}" comp:modelRef="inner"/>' for k in range(copies))
     replaced = '<comp:replacedElement comp:submodelRef="part0" comp:idRef="k"/>'
-    return f"""<sbml xmlns="{LEVEL_3[:-1]}2/core" level="3" version="2" xmlns:comp="{LEVEL_3}/comp/version1" comp:required="true">
+    return f"""<sbml xmlns="{LEVEL_3[:-1]}2/core" level="3" version="2"
+      xmlns:comp="{LEVEL_3}/comp/version1" comp:required="true">
       <model id="main">
         <listOfParameters><parameter id="k" value="5" constant="true">
           <comp:listOfReplacedElements>{replaced}</comp:listOfReplacedElements>

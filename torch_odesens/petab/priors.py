@@ -68,7 +68,9 @@ def _prior(row: Row, name: str, numbers: list[float], limits: tuple[float, float
     family = _FAMILIES[name]
     if len(numbers) != family.count:
         raise row.error(f"a {name} prior needs {family.count} numbers, with a semicolon between two")
-    distribution = family.distribution(*numbers) if numbers[-1] > 0 or name == "uniform" else stats.norm(0, -1)
+    if numbers[-1] <= 0 and name != "uniform":
+        raise row.error(f"the last parameter of a {name} prior must be positive")
+    distribution = family.distribution(*numbers)
     lower, upper = limits
     # Far in one tail, one of these differences is lost in rounding.
     mass = max(distribution.cdf(upper) - distribution.cdf(lower), distribution.sf(lower) - distribution.sf(upper))

@@ -149,7 +149,7 @@ class Problem:
     def plot(self, x: Point | None = None, **options: Any) -> "Figure":
         """A matplotlib figure with a panel for each observable: the data as dots, and the simulation at their times.
 
-        x is `nominal` by default. An observable that is measured at one time, or at a steady state, is drawn by experiment.
+        x is `nominal` by default. What is measured at one time only, or at a steady state, is drawn by experiment.
 
         Example:
             >>> len(petab.load("examples/data/conversion/problem.yaml").plot().axes)

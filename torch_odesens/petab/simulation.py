@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..sbml.dynamics import Dynamics, largest, state_scales
 from ..sbml.equations import Meanings
-from ..sbml.formulas import TIME, Formula, number, shielded, substitute, symbol, symbols_in
+from ..sbml.formulas import TIME, Formula, Program, number, shielded, substitute, symbol, symbols_in
 from .definition import Definition, Period
 from .packing import Packed, column, entry, is_entry
 
@@ -157,8 +157,8 @@ class _Planner:
                 raise NotImplementedError("In PEtab, initial values that an algebraic rule decides are not supported.")
         return values
 
-    def share_constants(self) -> tuple[Meanings, list[list[Formula]], list[dict[_Run, list[Formula]]]]:
-        """The constants in terms of p and c; the symbols of those two; and their formulas in each run."""
+    def share(self, with_states: bool) -> tuple[Meanings, list[list[Formula]], list[dict[_Run, list[Formula]]]]:
+        """The constants, and perhaps the initial states, in terms of p and c; their symbols; their formulas by run."""
         equations, runs = self.equations, [run for batch in self.batches for run in batch]
         formulas = list(equations.slopes)
         for event in equations.events:
@@ -171,16 +171,16 @@ class _Planner:
             kind = int(all(value.is_number for value in values))
             return slots[kind].setdefault(values, symbol(("pc"[kind], len(slots[kind]))))
 
-        constants = {}
-        for x in filter(read.__contains__, equations.constants):
+        shared = {}
+        for x in [*filter(read.__contains__, equations.constants), *(equations.states if with_states else ())]:
             values = tuple(run.values[x] for run in runs)
             if len(set(values)) == 1:
                 inputs = {y: slot((y,) * len(runs)) for y in symbols_in(values[:1]) if is_entry(y)}
-                [constants[x]] = substitute(values[:1], inputs)
+                [shared[x]] = substitute(values[:1], inputs)
             else:
-                constants[x] = slot(values)
+                shared[x] = slot(values)
         by_run = [{run: [values[k] for values in kind] for k, run in enumerate(runs)} for kind in slots]
-        return constants, [list(kind.values()) for kind in slots], by_run
+        return shared, [list(kind.values()) for kind in slots], by_run
 
     def observe(self, rows: Sequence[int]) -> list[Formula]:
         """The observable and the noise of measurements that have one observable, as formulas of columns."""
@@ -219,11 +219,16 @@ class Simulation:
     def __init__(self, definition: Definition, typical: Tensor) -> None:
         """`typical` has values of the estimated parameters, by which the default `atol` goes."""
         planner, states = _Planner(definition), definition.equations.states
-        constants, inputs, (p, c) = planner.share_constants()
-        self._dynamics = Dynamics(definition.equations, constants, inputs)
+        # If all runs start the model, a y0 that is estimated is compiled too, which spares the forward rule its columns.
+        runs = [run for batch in planner.batches for run in batch]
+        is_compiled = not definition.equations.events and not any(run.parent for run in runs)
+        is_compiled &= any(not run.values[x].is_number for run in runs for x in states)
+        shared, inputs, (p, c) = planner.share(is_compiled)
+        self._start = Program([shared.pop(x) for x in states], inputs) if is_compiled else None
+        self._dynamics = Dynamics(definition.equations, shared, inputs)
         self._batches = []
         for k, batch in enumerate(planner.batches):
-            vectors = [[run.values[x] for run in batch for x in states]]
+            vectors = [[run.values[x] for run in batch for x in states if not self._start]]
             vectors += [[x for run in batch for x in kind[run]] for kind in (p, c)]
             packed = Packed([[(x, 1) for x in shielded(vector)] for vector in vectors], planner.sizes[: 1 + 2 * k])
             parent = batch[0].parent and batch[0].parent.batch
@@ -242,6 +247,8 @@ class Simulation:
         """From the first batch, with each state at its largest among the runs."""
         dynamics, (times, inputs, *_) = self._dynamics, self._batches[0]
         y0, p, c = (x.view(len(times), len(x) // len(times)) for x in inputs([theta]))
+        if self._start:
+            y0 = self._start(times[:, 0], p, c).expand(len(times), -1)
         whole = torch.cat([y0, dynamics.books.expand(len(y0), -1)], 1)
         slopes = lambda: np.atleast_2d(largest(dynamics.func(times[:, 0], whole, p, c).abs())).max(0)
         return state_scales(largest(y0.abs()).max(0), slopes)
@@ -251,7 +258,7 @@ class Simulation:
         size, sources, solutions = self._dynamics.size, [theta], list[Tensor]()
 
         def run(y0: Tensor, times: Tensor, p: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-            return self._dynamics.run(y0, times, (p, c), self._scales, options)
+            return self._dynamics.run(self._start or y0, times, (p, c), self._scales, options)
 
         for times, inputs, parent, handovers in self._batches:
             count, (y0, p, c) = len(times), inputs(sources)

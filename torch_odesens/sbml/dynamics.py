@@ -1,6 +1,7 @@
 """Solves a model's equations: its func, its events and its default tolerances, for `solve`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,7 @@ class Dynamics:
             self._rises, self._note_rises = program(agenda.rises()), program(whole(agenda.note_rises(fired)), fired)
             self._calls, self._round = program(agenda.calls_for_rounds()), program(whole(agenda.round(TIME)))
             now = TIME + apply("abs", TIME) * _ROUNDING
-            self._has_work, self._time_has_work = (program([agenda.has_work(now, only)]) for only in (False, True))
+            self._work = {by_time: program([agenda.has_work(now, by_time)]) for by_time in (False, True)}
             self._eager_round = program(whole(agenda.round(now)), is_eager=True)
 
     def options(self, scales: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -133,11 +134,14 @@ class Dynamics:
             return y
         return torch.vmap(lambda t, y: solve(self.func, y, t[None], args=tuple(args), **options).y[0])(t, y)
 
+    def _has_work(self, t: Tensor, y: Tensor, args: Sequence[Tensor], only_by_time: bool = False) -> Tensor:
+        return self._work[only_by_time](t, y, *args)[..., 0].bool().expand(len(t))
+
     def _settle(self, t: Tensor, y: Tensor, rows: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]) -> Tensor:
         """`y`, which is `[T, whole state]`, after the events that happen at the times `t` of the marked `rows`."""
         while largest(rows).any():
-            y = self._consistent(t, torch.where(rows[:, None], self._eager_round(t, y, *args), y), args, options)
-            rows = rows & self._has_work(t, y, *args)[..., 0].bool() & (y[:, self.size] < 0.5)
+            y = torch.where(rows[:, None], self._consistent(t, self._eager_round(t, y, *args), args, options), y)
+            rows = rows & self._has_work(t, y, args) & (y[:, self.size] < 0.5)
         return y
 
     def _has_room(self, trouble: Tensor) -> bool:
@@ -168,20 +172,26 @@ class Dynamics:
         if self._roomier is None:
             options, times = self.options(scales, given), t[None]
             y = self._consistent(times, torch.cat([y0, self.books[len(y0) - self.size :]])[None], args, options)
-            y = self._settle(times, y, self._has_work(times, y, *args)[..., 0].bool().expand(1), args, options)[0]
+            y = self._settle(times, y, self._has_work(times, y, args), args, options)[0]
             if self._has_room(y[self.size]):
                 return self, y
         assert self._roomier is not None
         return self._roomier.begin(t, y0, args, scales, given)
 
     def run(
-        self, y0: Tensor, t: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
+        self, y0: Tensor | Program, t: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
     ) -> tuple[Tensor, Tensor]:
-        """The whole states at the times `t`, from `y0` at the first: before the events of those very times, and after."""
+        """The whole states at the times `t`: before the events of those very times, and after.
+
+        `y0` is the state at the first time. Without events it may be a program of `args`, which is compiled with func.
+        """
         if not len(self.books):
-            options = self.options(scales, given)
-            y = solve(self.func, y0, t, args=tuple(args), **options).y if self.size else y0.expand(len(t), 0)
+            y = t.new_zeros(len(t), 0)
+            if self.size:
+                start = partial(y0, 0.0) if isinstance(y0, Program) else y0
+                y = solve(self.func, start, t, args=tuple(args), **self.options(scales, given)).y
             return y, y
+        assert isinstance(y0, Tensor)
         while True:
             dynamics, start = self.begin(t[0], y0, args, scales, given)
             if results := dynamics._run_events(start, t, args, dynamics.options(scales, given)):
@@ -194,11 +204,14 @@ class Dynamics:
         try:
             solution = solve(self.func, y0, t, args=tuple(args), events=self.events(args), **options)
         except EventError as error:
+            if "chatter" not in str(error):
+                raise
             message = f"The model's events or switches follow each other without end, which is not supported. {error}"
             raise EndlessEventsError(message, error.t) from None
+        if not self._has_room(torch.cat([solution.y, solution.event_y])[:, self.size]):
+            return None
         # The solver reports the state just before a crossing, and SBML the one after a trigger such as `time >= 1`.
         is_finite = t.isfinite()
         times, before = torch.where(is_finite, t, t[0]), solution.y
-        rows = is_finite & self._time_has_work(times, before, *args)[..., 0].bool() & (before[:, self.size] < 0.5)
-        after = self._settle(times, before, rows, args, options)
-        return (before, after) if self._has_room(torch.cat([after, solution.event_y])[:, self.size]) else None
+        after = self._settle(times, before, is_finite & self._has_work(times, before, args, True), args, options)
+        return (before, after) if self._has_room(after[:, self.size]) else None

@@ -1,8 +1,8 @@
 """What an SBML model means: its states and their slopes, its constants, its initial values and its events.
 
 The symbol of an id has the value that the id has in SBML's formulas. That of a species is its concentration, unless it
-has only substance units. What a solve keeps of it, as a state or a constant, is that same value, except in a compartment
-whose size varies: there it is the amount, which only reactions and events change.
+has only substance units. What a solve keeps of it, as a state or a constant, is that same value, except in a
+compartment whose size varies: there it is the amount, which only reactions and events change.
 """
 
 import warnings
@@ -314,7 +314,8 @@ class _Reader:
             elif isinstance(element, libsbml.Compartment):
                 value = element.getSize() if element.isSetSize() else 1.0
             elif isinstance(element, libsbml.SpeciesReference):
-                value = element.getStoichiometry() if element.isSetStoichiometry() or element.getLevel() < 3 else None
+                if element.isSetStoichiometry() or element.getLevel() < 3:
+                    value = element.getStoichiometry() / element.getDenominator()
             elif element.isSetValue():
                 value = element.getValue()
             if value is not None or symbol(name) in equations.algebraic:

@@ -4,8 +4,8 @@ The solver finds when a condition turns true. All else that SBML asks for is kep
 zero: the last value of each trigger, and places for the executions that are waiting, each with its time and its values.
 
 A *round* is one pass of SBML's algorithm. It notes the triggers that have changed, which schedules and cancels
-executions, and then makes the one that is due and has the highest priority. The solver fires each condition only once in
-an instant, so a counter of the rounds passes a ladder of levels, each of which asks for one more.
+executions, and then makes the one that is due and has the highest priority. The solver fires each condition only once
+in an instant, so a counter of the rounds passes a ladder of levels, each of which asks for one more.
 """
 
 import math
@@ -218,8 +218,8 @@ class Agenda:
                 [size] = equations.expand([species.size])
                 if set(symbols_in([size])) & set(equations.algebraic):
                     raise NotImplementedError(
-                        f"Events are not supported while {x.value} has a rate rule and an algebraic rule gives the size "
-                        "of its compartment."
+                        f"Events are not supported while {x.value} has a rate rule and an algebraic rule gives the "
+                        "size of its compartment."
                     )
                 [resized] = substitute([size], new)
                 if resized is not size:

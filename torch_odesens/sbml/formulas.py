@@ -35,6 +35,7 @@ _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch"
 _OF_RECIPROCALS = {f"a{name}": f"a{other}" for name, other in _RECIPROCALS.items()}
 # `a + b + c` is one sum up to this many terms, which keeps the building of a long one linear in time.
 _LONGEST_CHAIN = 64
+_KNOWN: weakref.WeakValueDictionary[Hashable, Formula] = weakref.WeakValueDictionary()
 
 
 class Formula:
@@ -46,16 +47,15 @@ class Formula:
     """
 
     __slots__ = ("__weakref__", "args", "op", "value")
-    _known: weakref.WeakValueDictionary[Hashable, Formula] = weakref.WeakValueDictionary()
     op: str
     args: tuple[Formula, ...]
     value: Any
 
     def __new__(cls, op: str, args: tuple[Formula, ...] = (), value: Hashable = None) -> Formula:
         key = op, args, value if value == value else "nan"
-        node = cls._known.get(key)
+        node = _KNOWN.get(key)
         if node is None:
-            node = cls._known[key] = super().__new__(cls)
+            node = _KNOWN[key] = super().__new__(cls)
             node.op, node.args, node.value = op, args, value
         return node
 
@@ -194,7 +194,7 @@ def where(condition: Formula, chosen: Formula | float, other: Formula | float) -
 
 
 def piecewise(args: Sequence[Formula]) -> Formula:
-    """Values and their conditions in turn, of which the first that holds counts, and then any value for no condition."""
+    """Values and their conditions in turn, and then any value for the other cases. The first that holds counts."""
     result = args[-1] if len(args) % 2 else number(math.nan)
     for k in reversed(range(len(args) // 2)):
         result = where(args[2 * k + 1], args[2 * k], result)
@@ -261,7 +261,8 @@ def shielded(formulas: Sequence[Formula]) -> list[Formula]:
     """The same values, in a form that autograd can differentiate.
 
     A branch that is not taken gets a zero cotangent, which its infinite slope turns into NaN, as in
-    `where(b > 0, a / b, 0)`. So such a branch reads its symbols through the same condition. The solver needs no such help.
+    `where(b > 0, a / b, 0)`. So such a branch reads its symbols through the same condition.
+    The solver needs no such help.
     """
     new: dict[Formula, Formula] = {}
     singular: set[Formula] = set()
@@ -326,7 +327,7 @@ class Program:
         self._results = [places[formula] for formula in formulas]
 
     def __call__(self, t: Tensor | float, *args: Tensor) -> Tensor:
-        """The results as `[..., N]`. The time and the arguments' leading axes broadcast; an unread one adds no axis."""
+        """The results as `[N]`. With times `[T]`, arguments may have that axis too, and so do results that read it."""
         values: list[Any] = [*self._numbers, t]
         for arg, is_read in zip(args, self._reads, strict=True):
             if is_read:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from decimal import Context, Decimal
 from functools import reduce
+from itertools import pairwise
 
 import libsbml
 
@@ -132,7 +133,7 @@ class MathReader:
             if operands := ([neutral] if neutral else []) + args:
                 return reduce(lambda a, b: apply(op, a, b), operands)
         if kind in _RELATIONS:
-            pairs = [apply(_RELATIONS[kind], a, b) for a, b in zip(args, args[1:], strict=False)]
+            pairs = [apply(_RELATIONS[kind], a, b) for a, b in pairwise(args)]
             return reduce(Formula.__and__, pairs, TRUE)
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
             return piecewise(args)

@@ -56,7 +56,11 @@ class _Variant:
         self._constants = {x: values[x] for x in equations.constants}
         self._selections: dict[tuple[Formula, ...], Program] = {}
         self.dynamics = Dynamics(equations, self._constants, inputs)
-        self._start = Program(shielded([values[x] for x in equations.states]), inputs)
+        starts = [values[x] for x in equations.states]
+        self._start = Program(shielded(starts), inputs)
+        # Compiled with func, it spares the forward rule a column for each state.
+        is_differentiated = not set(inputs[0]).isdisjoint(symbols_in(starts))
+        self.compiled_start = Program(starts, inputs) if is_differentiated and not equations.events else None
 
     def start(self, args: list[Tensor]) -> tuple[list[Tensor], Tensor, Tensor]:
         """All the `args`, the initial states `[M]`, and their scales."""
@@ -79,8 +83,8 @@ class _Variant:
 class Model(torch.nn.Module):
     """An SBML model, as `load` returns it. Calling it simulates it, in float64 on the CPU.
 
-    As in libRoadRunner, "S1" names the amount of a species and "[S1]" its concentration. A reaction's id names its rate,
-    and "reaction.k" its local parameter k.
+    As in libRoadRunner, "S1" names the amount of a species and "[S1]" its concentration. A reaction's id names its
+    rate, and "reaction.k" its local parameter k.
 
     Example:
         >>> model = sbml.load("examples/data/conversion/model.xml")
@@ -180,7 +184,7 @@ class Model(torch.nn.Module):
         formulas = tuple(map(self._formula, self._state_names() if select is None else select))
         variant, args = self._variant(values or {})
         args, y0, scales = variant.start(args)
-        _, y = variant.dynamics.run(y0, times, args, scales, options)
+        _, y = variant.dynamics.run(variant.compiled_start or y0, times, args, scales, options)
         return variant.selection(formulas)(t, y[1:, : len(y0)], *args).expand(len(t), -1).contiguous()
 
     def ode(self, values: Values | None = None, **options: Any) -> Ode:
