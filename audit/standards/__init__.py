@@ -1,1 +1,1 @@
-"""Runs the public test suites of SBML and PEtab, which are not part of the project. See `python -m audit.standards -h`."""
+"""Runs the public test suites of SBML and PEtab, which are not part of the project."""

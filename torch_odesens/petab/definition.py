@@ -222,14 +222,14 @@ class Definition:
         return conditions
 
     def _read_experiments(self, conditions: Mapping[str, Meanings]) -> None:
-        changes: dict[str, dict[float, Meanings]] = defaultdict(dict)
+        changes: dict[str, dict[float, Meanings]] = defaultdict(dict, {"": {0.0: {}}})  # "" is the model as it is
         for row in read_table(self._files("experiment"), ["experimentId", "time", "conditionId"]):
             if row.number("time") == math.inf:
                 raise row.error("a period cannot start at an infinite time")
             period = changes[row.name("experimentId")].setdefault(row.number("time"), {})
             for x, value in conditions[row.name("conditionId", conditions)].items() if row["conditionId"] else ():
                 _add(period, x, value, row)
-        for name, periods in {"": {0.0: {}}, **changes}.items():
+        for name, periods in changes.items():
             if list(periods) == [-math.inf]:
                 periods[0.0] = {}
             self.experiments[name] = [Period(start, tuple(periods[start].items())) for start in sorted(periods)]
@@ -297,7 +297,7 @@ class Definition:
                 raise row.error(
                     "the measurement must be finite, and positive if its observable is on a logarithmic scale"
                 )
-            overrides = {}
+            overrides: Meanings = {}
             for column, placeholders in observable.placeholders.items():
                 given = row.formulas(column)
                 if len(given) != len(placeholders):

@@ -30,16 +30,16 @@ def column(formulas: Sequence[Formula]) -> Formula:
 
 
 class _Gather(NamedTuple):
-    """Picks a vector from the `numbers` and the vectors of these `homes`, joined. No `index` means all, in order."""
+    """Picks a vector from the `numbers` and the vectors of these `homes`, joined. No `picks` means all, in order."""
 
     numbers: Tensor | None
     homes: list[int]
-    index: Tensor | None
+    picks: Tensor | None
 
     def __call__(self, vectors: Sequence[Tensor]) -> Tensor:
         parts = [vectors[k] for k in self.homes] + ([] if self.numbers is None else [self.numbers])
         joined = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return joined if self.index is None else joined.index_select(0, self.index)
+        return joined if self.picks is None else joined.index_select(0, self.picks)
 
 
 class _Sums(NamedTuple):
@@ -139,7 +139,8 @@ class Packed:
 
     @staticmethod
     def _sums(layout: _Layout, sums: Sequence[Formula], widths: Sequence[int]) -> tuple[_Sums, list[_Gather]]:
-        terms, counts, owners, weights, size = [], [], [], [], 0
+        terms: list[Formula] = []
+        counts, owners, weights, size = [], [], [], 0
         for node, width in zip(sums, widths, strict=True):
             terms += node.args
             counts += [width] * len(node.args)

@@ -13,7 +13,7 @@ from .tables import Row
 class _Family(NamedTuple):
     """Its number of parameters; SciPy's distribution with those; and -log(density) at v, but for a constant."""
 
-    count: int
+    arity: int
     distribution: Callable[..., Any]
     kernel: Callable[..., Formula]
 
@@ -66,8 +66,8 @@ VALUE = symbol(("parameter",))
 def _prior(row: Row, name: str, numbers: list[float], limits: tuple[float, float], is_scaled: bool) -> Prior:
     """Truncated to the `limits`."""
     family = _FAMILIES[name]
-    if len(numbers) != family.count:
-        raise row.error(f"a {name} prior needs {family.count} numbers, with a semicolon between two")
+    if len(numbers) != family.arity:
+        raise row.error(f"a {name} prior needs {family.arity} numbers, with a semicolon between two")
     if numbers[-1] <= 0 and name != "uniform":
         raise row.error(f"the last parameter of a {name} prior must be positive")
     distribution = family.distribution(*numbers)

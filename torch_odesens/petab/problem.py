@@ -112,6 +112,11 @@ class Problem:
         powers = self._bases**x
         return torch.where(self._is_linear, x, powers) if self._has_linear else powers
 
+    def _observe(self, x: Point, options: dict[str, Any]) -> list[Tensor]:
+        # The solver does its own compiling, and torch.compile cannot follow the handling of events under vmap.
+        simulation = torch.compiler.disable(self._simulation) if torch.compiler.is_compiling() else self._simulation
+        return simulation(self._unscaled(self._checked(x)), options)
+
     def simulate(self, x: Point, **options: Any) -> Tensor:
         """`[R]`: the observable of each row of the measurements, without its transformation.
 
@@ -120,7 +125,7 @@ class Problem:
             >>> problem.simulate(problem.nominal).shape
             torch.Size([10])
         """
-        return self._simulation(self._unscaled(self._checked(x)), options)[0][self._order]
+        return self._observe(x, options)[0][self._order]
 
     def nllh(self, x: Point, **options: Any) -> Tensor:
         """The negative log-likelihood, as PEtab defines it: a scalar.
@@ -130,7 +135,7 @@ class Problem:
             >>> torch.func.hessian(problem.nllh)(problem.nominal).shape
             torch.Size([3, 3])
         """
-        return self._likelihood(*self._simulation(self._unscaled(self._checked(x)), options))
+        return self._likelihood(*self._observe(x, options))
 
     def objective(self, x: Point, **options: Any) -> Tensor:
         """`nllh` less the logarithms of the priors' densities. It is infinite where one of those is zero.

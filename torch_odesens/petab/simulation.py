@@ -146,7 +146,8 @@ class _Planner:
 
     def _fresh(self, run: _Run) -> Meanings:
         """The values if the model starts with this run. The tables replace the model's initial assignments."""
-        equations, settings = self.equations, {}
+        equations = self.equations
+        settings: Meanings = {}
         for x, value in (self.table | run.changes).items():
             settings |= equations.setting(x.value, value)
         values = equations.initial(settings, run.start)
@@ -219,7 +220,7 @@ class Simulation:
     def __init__(self, definition: Definition, typical: Tensor) -> None:
         """`typical` has values of the estimated parameters, by which the default `atol` goes."""
         planner, states = _Planner(definition), definition.equations.states
-        # If all runs start the model, a y0 that is estimated is compiled too, which spares the forward rule its columns.
+        # If all runs start the model, an estimated y0 is compiled too, which spares the forward rule its columns.
         runs = [run for batch in planner.batches for run in batch]
         is_compiled = not definition.equations.events and not any(run.parent for run in runs)
         is_compiled &= any(not run.values[x].is_number for run in runs for x in states)
@@ -231,7 +232,7 @@ class Simulation:
             vectors = [[run.values[x] for run in batch for x in states if not self._start]]
             vectors += [[x for run in batch for x in kind[run]] for kind in (p, c)]
             packed = Packed([[(x, 1) for x in shielded(vector)] for vector in vectors], planner.sizes[: 1 + 2 * k])
-            parent = batch[0].parent and batch[0].parent.batch
+            parent = batch[0].parent.batch if batch[0].parent else None
             handovers = torch.tensor([run.parent.rows[run.handover] for run in batch if run.parent], dtype=torch.int64)
             self._batches.append(_Batch(planner.times(batch), packed, parent, handovers))
 

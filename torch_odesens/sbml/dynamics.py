@@ -146,7 +146,7 @@ class Dynamics:
 
     def _has_room(self, trouble: Tensor) -> bool:
         """Whether the events were honoured, by the values of their first state. If not, make more room or refuse."""
-        worst = round(largest(trouble.nan_to_num()).max())
+        worst = round(float(largest(trouble.nan_to_num()).max()))
         if worst == TIED:
             raise NotImplementedError(
                 "Events with equal priorities are due at once, and their order matters. SBML asks for a random order, "

@@ -260,9 +260,10 @@ class _Reader:
             pattern = np.array([[x in symbols for x in choices] for symbols in read], bool)
             matches = maximum_bipartite_matching(csr_array(pattern), perm_type="column")
             if (matches >= 0).all():
-                if pattern.any(0).sum() > len(matches):
-                    names = ", ".join(x.value for x, is_read in zip(choices, pattern.any(0), strict=True) if is_read)
-                    raise NotImplementedError(f"algebraic rules could determine any of {names}. Make the rest constant")
+                if len(names := [x.value for x in choices if any(x in symbols for symbols in read)]) > len(matches):
+                    raise NotImplementedError(
+                        f"the algebraic rules could determine any of {', '.join(names)}. Make the others constant"
+                    )
                 return [choices[k] for k in matches]
         raise NotImplementedError("an algebraic rule has no variable of its own, as in a DAE of index 2 or more")
 

@@ -18,7 +18,7 @@ from torch import Tensor
 # Python's operators take numbers as they are, and the solver compiles a known exponent to products and roots.
 _ARITHMETIC = {"mul": operator.mul, "div": operator.truediv, "pow": operator.pow}
 COMPARISONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
-_LOGIC = {"and": torch.logical_and, "or": torch.logical_or, "xor": torch.logical_xor, "not": torch.logical_not}
+_LOGIC = {name: getattr(torch, f"logical_{name}") for name in ("and", "or", "xor", "not")}
 _SINGULAR = ("log", "log10", "log2", "sqrt", "asin", "acos", "acosh", "atanh", "fmod")
 _REGULAR = ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asinh", "abs", "maximum", "minimum", "where")
 STEPS = ("floor", "ceil", "trunc", "sign")
