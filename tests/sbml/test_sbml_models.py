@@ -196,7 +196,7 @@ def test_bad_calls(decay, call, message):
         decay(**call)
 
 
-def test_fast_reactions_and_constraints(tmp_path):
+def test_fast_reactions_missing_laws_and_constraints(tmp_path):
     made = document(DECAY, species={"A": 3.0, "B": 0.0}, parameters={"k": 0.7})
     made.getModel().createConstraint().setMath(libsbml.parseL3Formula("A > 0"))
     with pytest.warns(UserWarning, match="constraints"):
@@ -204,6 +204,10 @@ def test_fast_reactions_and_constraints(tmp_path):
     made.setLevelAndVersion(3, 1, False)
     made.getModel().getReaction(0).setFast(True)
     with pytest.raises(NotImplementedError, match="R is a fast reaction"):
+        sbml.load(save(made, tmp_path / "model.xml"))
+    made.getModel().getReaction(0).setFast(False)
+    made.getModel().getReaction(0).unsetKineticLaw()
+    with pytest.raises(NotImplementedError, match="R has no kinetic law"):
         sbml.load(save(made, tmp_path / "model.xml"))
 
 

@@ -15,6 +15,7 @@ DEEPEST_ELEMENT = 1_000
 LARGEST_FORMULA = 30_000
 DEEPEST_SUBMODEL = 30
 MOST_SUBMODELS = 2_000
+MOST_COMPONENTS = 100_000  # the species, parameters, reactions, rules and events of all submodels
 
 # The longer marks come first, since that of UTF-32 begins like that of UTF-16.
 _MARKS = [
@@ -110,15 +111,15 @@ class _Composition:
         self.root = path
         self.documents = {path: document}
         self.sources: dict[tuple[Path, str], Path] = {}
-        self.count = 0
+        self.count = self.components = 0
 
     def visit(self, path: Path, name: str, depth: int) -> None:
         """Go through the model `name` of a file, or its main model, as flattening will."""
         self.count += 1
-        if depth > DEEPEST_SUBMODEL or self.count > MOST_SUBMODELS:
+        if depth > DEEPEST_SUBMODEL or self.count > MOST_SUBMODELS or self.components > MOST_COMPONENTS:
             raise ValueError(
-                f"{self.root}: the submodels contain themselves, or exceed the limits of {DEEPEST_SUBMODEL} levels "
-                f"and {MOST_SUBMODELS:,} in all."
+                f"{self.root}: the submodels contain themselves, or exceed the limits of {DEEPEST_SUBMODEL} levels, "
+                f"{MOST_SUBMODELS:,} submodels and {MOST_COMPONENTS:,} components."
             )
         if path not in self.documents:
             self.documents[path] = _parse(path)
@@ -130,6 +131,8 @@ class _Composition:
             model = comp and comp.getModelDefinition(name)
         if not model:
             raise ValueError(f"{path} has no model {name}, to which a submodel refers.")
+        self.components += model.getNumSpecies() + model.getNumParameters() + model.getNumReactions()
+        self.components += model.getNumRules() + model.getNumEvents()
         for submodel in model.getPlugin("comp").getListOfSubmodels() if comp else ():
             self.visit(path, submodel.getModelRef(), depth + 1)
 
@@ -150,8 +153,11 @@ class _Composition:
         options.addOption("abortIfUnflattenable", "none")
         with tempfile.TemporaryDirectory() as folder:
             copies = {path: Path(folder, f"{k}.xml") for k, path in enumerate(self.documents)}
-            for (path, name), source in self.sources.items():
-                self.documents[path].getPlugin("comp").getExternalModelDefinition(name).setSource(copies[source].name)
+            for path, document in self.documents.items():
+                comp = document.getPlugin("comp")
+                for external in comp.getListOfExternalModelDefinitions() if comp else ():
+                    source = self.sources.get((path, external.getId()))
+                    external.setSource(copies[source].name if source else "unused.xml")
             for path in set(self.sources.values()):
                 copies[path].write_text(libsbml.writeSBMLToString(self.documents[path]), encoding="utf-8")
             root.setLocationURI(f"file:{copies[self.root]}")

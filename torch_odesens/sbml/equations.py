@@ -330,6 +330,9 @@ class _Reader:
 
     def _check_ids(self) -> None:
         equations = self.equations
+        for x in symbols_in(equations.expand(equations.slopes)):
+            if x.value[0] == "the kinetic law":
+                raise NotImplementedError(f"the reaction {x.value[1]} has no kinetic law, so it cannot be simulated")
         formulas = [*equations.slopes, *equations.starts.values()]
         formulas += [formula for x, formula in equations.rules.items() if isinstance(x.value, str)]
         for event in equations.events:

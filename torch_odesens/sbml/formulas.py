@@ -257,6 +257,13 @@ def substitute(formulas: Iterable[Formula], meanings: Mapping[Formula, Formula],
     return [new[formula] for formula in formulas]
 
 
+def _has_pole(node: Formula) -> bool:
+    """Whether its value or its slope may not be finite for some finite operands."""
+    if node.op in ("div", "pow") and node.args[1].is_number:
+        return node.op == "pow" and not (node.args[1].value >= 0 and node.args[1].value % 1 == 0)
+    return node.op in ("div", "pow", *_SINGULAR)
+
+
 def shielded(formulas: Sequence[Formula]) -> list[Formula]:
     """The same values, in a form that autograd can differentiate.
 
@@ -272,8 +279,7 @@ def shielded(formulas: Sequence[Formula]) -> list[Formula]:
             for k, is_taken in (1, args[0]), (2, ~args[0]):
                 if node.args[k] in singular:
                     [args[k]] = substitute([args[k]], {x: where(is_taken, x, 1) for x in symbols_in([args[k]])})
-        is_pole = node.op in _SINGULAR or node.op == "pow" or (node.op == "div" and not node.args[1].is_number)
-        if is_pole or (not node.is_condition and not singular.isdisjoint(node.args)):
+        if _has_pole(node) or (not node.is_condition and not singular.isdisjoint(node.args)):
             singular.add(node)
         new[node] = rebuilt(node, args)
     return [new[formula] for formula in formulas]
