@@ -37,13 +37,14 @@ def test_encodings_and_paths(tmp_path, encoding):
     ("text", "message"),
     [
         (TEXT.replace("<sbml ", '<!DOCTYPE sbml [<!ENTITY two "2">]><sbml ').replace('"2"/', '"&two;"/'), "entities"),
+        (TEXT.replace("<sbml ", '<!DOCTYPE sbml SYSTEM "own.dtd"><sbml ').replace('"2"/', '"1&two;"/'), "entities"),
         (TEXT.replace('value="2"', 'value="2,5"'), r"line \d+.*value"),
         (TEXT.replace("listOfRules", "listOfRule"), "line"),
         (TEXT[:-20], "well-formed"),
         (TEXT.replace("<ci> k </ci>", "<apply><minus/>" * 2000 + "<ci> k </ci>" + "</apply>" * 2000), "nested deeper"),
         (TEXT.replace("<ci> k </ci>", "<apply><plus/>" + "<ci> k </ci>" * 50_000 + "</apply>"), "more than the limit"),
     ],
-    ids=["entity", "comma", "misspelled", "cut", "deep", "wide"],
+    ids=["entity", "outside entity", "comma", "misspelled", "cut", "deep", "wide"],
 )
 def test_bad_files(tmp_path, text, message):
     with pytest.raises(ValueError, match=rf"model\.xml.*{message}"):

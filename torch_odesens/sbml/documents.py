@@ -66,8 +66,12 @@ def _check_xml(text: str, path: Path) -> None:
         if begun - counts.pop() > LARGEST_FORMULA and name.rpartition(":")[2] == "math":
             refuse(f"a formula has more than the limit of {LARGEST_FORMULA:,} elements")
 
+    def declare(name: str, outside: str | None, public: str | None, has_declarations: bool) -> None:
+        if outside or has_declarations:
+            refuse("XML entities are not expanded. Write their text in place, and remove the DOCTYPE")
+
     parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.EntityDeclHandler = lambda *_: refuse("XML entities are not expanded. Write their text in place")
+    parser.StartDoctypeDeclHandler = declare
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
