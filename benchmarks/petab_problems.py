@@ -12,7 +12,6 @@ import json
 import os
 import statistics
 import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -72,7 +71,12 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.petab_problems", description=__doc__)
     parser.add_argument("folder", type=Path, help="holds a folder for each problem")
     parser.add_argument("--amici", type=Path, required=True, help='a Python with "amici[petab]" and scipy installed')
-    parser.add_argument("--builds", type=Path, default=Path("out/amici"), help="keeps AMICI's models and compile times")
+    parser.add_argument(
+        "--builds",
+        type=Path,
+        default=Path("out/amici"),
+        help="keeps AMICI's models, with their compile times and best settings",
+    )
     parser.add_argument("--only", default="", help="the beginning of the problems' names")
     options = parser.parse_args()
     paths = [
@@ -98,4 +102,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -11,6 +11,7 @@ import logging
 import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,18 @@ def gradient(problem, model, x, rule, rtol, atol):
     return found, 1e-3 * sum(data.cpu_time_total for data in result["rdatas"])
 
 
+def fastest_settings(job, exact, wanted_error):
+    """Of the loosest ones that reach the error, the fastest and those that noise could have kept from being so."""
+    settings = []
+    for rule, ratio in itertools.product(["forward", "adjoint"], [1, 1e-3]):
+        for rtol in 10.0 ** -np.arange(3, 13):
+            found, seconds = job(rule, rtol, ratio * rtol)
+            if found is not None and np.linalg.norm(found - exact) <= wanted_error * np.linalg.norm(exact):
+                settings.append((seconds, rule, rtol, ratio * rtol))
+                break
+    return [setting[1:] for setting in settings if setting[0] < 1.5 * min(settings)[0]]
+
+
 def main(path, folder, wanted_error):
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
@@ -62,15 +75,11 @@ def main(path, folder, wanted_error):
     if not record.exists():
         gradient(problem, model, x, "adjoint", 1e-8, 1e-12)
         record.write_text(json.dumps(cpu_seconds() - start))
-    settings = []
-    for rule, ratio in itertools.product(["forward", "adjoint"], [1, 1e-3]):
-        for rtol in 10.0 ** -np.arange(3, 13):
-            found, seconds = gradient(problem, model, x, rule, rtol, ratio * rtol)
-            if found is not None and np.linalg.norm(found - exact) <= wanted_error * np.linalg.norm(exact):
-                settings.append((seconds, rule, rtol, ratio * rtol))
-                break
-    close = [setting[1:] for setting in settings if setting[0] < 1.5 * min(settings)[0]]
-    seconds, (rule, rtol, atol) = min((gradient(problem, model, x, *way)[1], way) for way in close * REPEATS)
+    chosen = folder / f"settings_{wanted_error:g}.json"
+    if not chosen.exists():
+        chosen.write_text(json.dumps(fastest_settings(partial(gradient, problem, model, x), exact, wanted_error)))
+    ways = json.loads(chosen.read_text()) * REPEATS
+    seconds, (rule, rtol, atol) = min((gradient(problem, model, x, *way)[1], way) for way in ways)
     first = json.loads(record.read_text())
     print(json.dumps({"first": first, "seconds": seconds, "setting": f"{rule}, {rtol:.0e}, {atol:.0e}"}))
 
