@@ -30,13 +30,15 @@ def _loader(folder):
 
 
 def _ours(model, rule, tolerance):
-    return partial(model.gradient, model.cases[0], method="ode15s", sensitivity=rule, rtol=tolerance, atol=tolerance)
-
-
-def _initial_state(model):
-    """The part of our job that is the model's own torch code, before and after the solve. The peers compile it."""
-    p = torch.tensor(model.cases[0]["p"], requires_grad=True)
-    return lambda: torch.autograd.grad(model.init(p).sum() + p[0], p)
+    return partial(
+        model.gradient,
+        model.cases[0],
+        y0_as_function=True,
+        method="ode15s",
+        sensitivity=rule,
+        rtol=tolerance,
+        atol=tolerance,
+    )
 
 
 def _best(workload, ways):
@@ -52,14 +54,13 @@ def _times(load, path):
     for peer, module in PEERS.items():
         ways[peer] = importlib.import_module(f"benchmarks.contenders.{module}").published(load, path)
     jobs = {name: point.job for name in ways if (point := _best(workload, ways[name]))}
-    jobs["y0"] = _initial_state(model)
     return dict(zip(jobs, in_turns(list(jobs.values()), ROUNDS), strict=True))
 
 
 def table(folder):
     """The peers' times as multiples of ours."""
     load, dtype = _loader(Path(folder)), torch.get_default_dtype()
-    rows = [["model", "states", "parameters", "our time", "of which y0, in eager torch", *PEERS]]
+    rows = [["model", "states", "parameters", "our time", *PEERS]]
     multiples = {peer: [] for peer in PEERS}
     torch.set_default_dtype(torch.float64)
     try:
@@ -70,7 +71,7 @@ def table(folder):
             print(f"Timing {path.stem}", flush=True)
             times = _times(load, path)
             row = [path.stem.split("_")[0], str(len(case["scale"])), str(len(case["p"]))]
-            row += [f"{1e3 * times[name]:.2f} ms" for name in ("ours", "y0")]
+            row.append(f"{1e3 * times['ours']:.2f} ms")
             for peer in PEERS:
                 if peer in times:
                     multiples[peer].append(times[peer] / times["ours"])
@@ -79,4 +80,4 @@ def table(folder):
     finally:
         torch.set_default_dtype(dtype)
     means = [f"{statistics.geometric_mean(x):.1f}x" if x else "" for x in multiples.values()]
-    return [*rows, ["geometric mean", "", "", "", "", *means]]
+    return [*rows, ["geometric mean", "", "", "", *means]]

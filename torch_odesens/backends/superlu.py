@@ -43,8 +43,8 @@ class SparseLU:
         layout: of the matrix's transpose, since SuperLU takes a matrix by columns.
     """
 
-    def __init__(self, structure: Structure, transposed: bool, complex_too: bool, max_memory: int) -> None:
-        self._structure, self._complex_too, self._max_memory = structure, complex_too, max_memory
+    def __init__(self, structure: Structure, transposed: bool, max_memory: int) -> None:
+        self._structure, self._max_memory = structure, max_memory
         self.layout = structure.layout(not transposed, filled=False)
         self._factors: Any = None
 
@@ -72,7 +72,7 @@ class SparseLU:
                 raise
         else:
             # Pivots off the diagonal can make more fill than was foreseen.
-            check_sparse_memory(self._structure, self._factors.nnz, self._complex_too, self._max_memory)
+            check_sparse_memory(self._structure, self._factors.nnz, np.iscomplexobj(values), self._max_memory)
 
     def solve(self, x: np.ndarray) -> None:
         """Replace each row of x by its solution, or by NaN if the matrix is singular."""

@@ -14,6 +14,8 @@ from .vectors import ARG, ERROR, Vectors
 OLDEST_JACOBIAN = 50
 MOST_CHANGE_OF_C = 0.3
 SLOWEST_RATE = 0.9
+# An error in a position passes whole into its velocity, so the first ratio may be this large and the next one tiny.
+LARGEST_FIRST_RATE = 2.0
 # A push may lie mostly outside a frozen mode, so what is left of it is tried again unless it is below this share.
 NEGLIGIBLE_LEFTOVER = 0.01
 # A mode that keeps this share of its error has corrections that are too small by half or more.
@@ -42,8 +44,7 @@ class Newton(Record):
     corrections say nothing of that lag, so it gets those iterations in any case.
     """
 
-    most_iterations: int
-
+    most_iterations: int  # set by the stepper that uses it
     age: int  # of the Jacobian, in steps
     factored: float  # the c of the factorisation
     rate: float  # of convergence in this step; one if it is not known
@@ -54,8 +55,8 @@ class Newton(Record):
     vectors: Vectors
     control: Controller
 
-    def __init__(self, context: Context, complex_too: bool, most_iterations: int) -> None:
-        self.solver, self.most_iterations = context.linear_solver(complex_too), most_iterations
+    def __init__(self, context: Context, complex_too: bool) -> None:
+        self.solver = context.linear_solver(complex_too)
         self.system, self.vectors, self.control = context.system, context.vectors, context.control
 
     def forget(self) -> None:
@@ -136,7 +137,9 @@ class Newton(Record):
         if iteration > lag:
             self.rate = size / previous
             if size > SLOWEST_RATE * previous:
-                return CONVERGED if size < tolerance and self.age == 0 else FAILED
+                if size < tolerance and self.age == 0:
+                    return CONVERGED
+                return GOING if iteration == lag + 1 and self.rate < LARGEST_FIRST_RATE else FAILED
         # The corrections to come sum to size * rate / (1 - rate). Without a rate, the lag's iterations give one.
         rate = self.rate if self.rate < 1 or not iteration else size / previous
         if rate < 1 and size * rate <= tolerance * (1 - rate):

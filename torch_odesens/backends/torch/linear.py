@@ -104,12 +104,11 @@ class TorchSparseSolver(LinearSolver):
         vectors: TorchVectors,
         structure: Structure,
         transposed: bool,
-        complex_too: bool,
         max_memory: int,
     ) -> None:
         self.programs, self.vectors, self.costly = programs, vectors, True
         self.factors, self.complex_factors = (
-            _LatestFactors(SparseLU(structure, transposed, complex_too, max_memory)) for _ in range(2)
+            _LatestFactors(SparseLU(structure, transposed, max_memory)) for _ in range(2)
         )
         layout, colours = self.factors.lu.layout, structure.colours
         self.probes = torch.from_numpy(np.arange(colours.max() + 1)[:, None] == colours).to(vectors.dtype)
@@ -148,4 +147,4 @@ def choose_solver(
         check_jacobian_memory((8 if complex_too else 4) * vectors.size**2, max_memory, vectors.size)
         return TorchDenseSolver(programs, vectors, transposed)
     check_sparse_memory(structure, structure.cost.entries, complex_too, max_memory)
-    return TorchSparseSolver(programs, vectors, structure, transposed, complex_too, max_memory)
+    return TorchSparseSolver(programs, vectors, structure, transposed, max_memory)

@@ -50,7 +50,7 @@ class Ndf(Stepper):
         self.gamma = [sum(1 / j for j in range(1, k + 1)) for k in range(len(method.kappa))]
         self.alpha = [(1 - kappa) * self.gamma[k] for k, kappa in enumerate(method.kappa)]
         self.error_constants = [kappa * self.gamma[k] + 1 / (k + 1) for k, kappa in enumerate(method.kappa)]
-        self.newton, self.prediction = Newton(context, False, NEWTON_ITERATIONS), Point(TRIAL, RESIDUAL)
+        self.newton, self.prediction = Newton(context, False), Point(TRIAL, RESIDUAL)
         has_many_rows = self.vectors.rows > max(EAGER_ROWS, EAGER_ROWS_PER_STATE * self.vectors.size)
         # What an old Jacobian leaves in one order's tangents passes into the next order's algebraic states undamped,
         # and no shorter step removes it.
@@ -76,6 +76,7 @@ class Ndf(Stepper):
         for k in range(2, DIFFERENCE_COUNT):
             vectors.clear(DIFFERENCES + k)
         self.order, self.spacing, self.equal_steps, self.moved = 1, control.h, 0, False
+        self.newton.most_iterations = NEWTON_ITERATIONS
         self.newton.forget()
         return True
 

@@ -49,9 +49,7 @@ def choose_solver(
     if banded:
         solver = BandedSolver(jacobian, vectors, structure, complex_too)
     else:
-        make_matrix = lambda dtype: SparseMatrix(
-            SparseLU(structure, jacobian.transposed, complex_too, max_memory), dtype, vectors
-        )
+        make_matrix = lambda dtype: SparseMatrix(SparseLU(structure, jacobian.transposed, max_memory), dtype, vectors)
         solver = SparseSolver(jacobian, make_matrix(float), make_matrix(complex) if complex_too else None)
     if eliminates:
         return EliminationSolver(jacobian, vectors, structure.layout(jacobian.transposed, True), solver, complex_too)
