@@ -19,6 +19,7 @@ WANTED_ERROR = 1e-5
 # Forward sensitivities of a larger model take the peers minutes.
 MOST_STATES = 100
 PEERS = {"diffsol": "with_diffsol", "CVODES": "with_cvodes"}
+SETTINGS = [("ode15s", "forward"), ("ode15s", "adjoint"), ("auto", "forward"), ("radau", "adjoint")]
 ROUNDS = 3
 
 
@@ -29,12 +30,12 @@ def _loader(folder):
     return module
 
 
-def _ours(model, rule, tolerance):
+def _ours(model, method, rule, tolerance):
     return partial(
         model.gradient,
         model.cases[0],
         y0_as_function=True,
-        method="ode15s",
+        method=method,
         sensitivity=rule,
         rtol=tolerance,
         atol=tolerance,
@@ -50,7 +51,7 @@ def _times(load, path):
     """In seconds, by contender. One that does not reach the error is left out."""
     model = load.Model(path)
     workload = SimpleNamespace(wanted_error=WANTED_ERROR, error=partial(load.error, case=model.cases[0]))
-    ways = {"ours": {rule: partial(_ours, model, rule) for rule in ("forward", "adjoint")}}
+    ways = {"ours": {setting: partial(_ours, model, *setting) for setting in SETTINGS}}
     for peer, module in PEERS.items():
         ways[peer] = importlib.import_module(f"benchmarks.contenders.{module}").published(load, path)
     jobs = {name: point.job for name in ways if (point := _best(workload, ways[name]))}

@@ -44,7 +44,7 @@ class Kind(enum.Enum):
     SPECIAL = enum.auto()  # see `Observer.rewrite`
 
 
-_METADATA = {
+METADATA = {
     "shape", "dtype", "device", "ndim", "layout", "requires_grad", "grad_fn", "is_leaf", "is_cuda", "is_cpu", "is_meta",
     "is_sparse", "is_nested", "is_mps", "dim", "size", "numel", "nelement", "ndimension", "len", "stride", "hash",
     "storage_offset", "is_contiguous", "is_floating_point", "is_complex", "is_conj", "element_size", "get_device",
@@ -71,13 +71,13 @@ def describe(function: Any) -> tuple[str, Kind]:
             return ("requires_grad_", Kind.SPECIAL) if name == "requires_grad" else (f"set_{name}", Kind.IN_PLACE)
         if name == "grad":
             return "grad_attribute", Kind.PLAIN
-        return name, Kind.METADATA if name in _METADATA else Kind.PLAIN
+        return name, Kind.METADATA if name in METADATA else Kind.PLAIN
     if raw in _ESCAPES:
         return raw, Kind.ESCAPE
     if raw in _SPECIAL:
         return raw, Kind.SPECIAL
     name = raw[2:-2] if raw.startswith("__") else raw.removeprefix("special_").removeprefix("linalg_")
-    if name in _METADATA:
+    if name in METADATA:
         return name, Kind.METADATA
     if name in _AUGMENTED:
         return name[1:], Kind.IN_PLACE

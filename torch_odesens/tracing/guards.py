@@ -3,9 +3,11 @@
 The functions run on placeholders, which have shapes but no values, and each torch call is compared with the
 trace's instead of being carried out. So the check costs the same for a large network as for a small one, and
 anything that computes out of sight fails at once. What it yields is this solve's inputs and numbers.
+A sealed function that has passed is not run again while all that it can read stays the same.
 """
 
 import contextlib
+import functools
 import sys
 import threading
 from dataclasses import dataclass
@@ -20,6 +22,7 @@ from ..functions.functions import Functions
 from ..functions.observer import Kind, OnlyForReal, Untraceable, describe, plain_autograd, tensors_in
 from ..functions.ranks import Silence, has_ranks
 from .entries import Code, Entry, slots_in, slots_read
+from .sealed import CREATORS, Reach, reach_of
 from .trace import FRESH, Encoder, Trace, makes_input, takes_numbers
 from .translation import Family, Traced, Translation
 
@@ -52,6 +55,7 @@ class _ExpectedCall:
 
 _END, _UNCHANGED = _ExpectedCall(None), contextlib.nullcontext()
 _is_grad_enabled, _transforms_active = torch.is_grad_enabled, private.transforms_active
+_has_mode = functools.partial(torch.overrides.has_torch_function, (None,))
 
 
 class _InputForm(NamedTuple):
@@ -62,6 +66,14 @@ class _InputForm(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     batched: bool
+
+
+class _Seal(NamedTuple):
+    """A check that has passed. Each of its inputs was a tensor of the reach, by number, or one that func made."""
+
+    reach: Reach
+    inputs: list[int | Tensor]
+    numbers: list[float]
 
 
 class Guards:
@@ -100,6 +112,9 @@ class Guards:
             self.complete = False
         self.slots = {id(x): slot for slot, x in self.placeholders.items()}
         self._lock = threading.Lock()
+        made = {describe(creation.function)[0] for creation in trace.creations}
+        self._can_seal = made <= CREATORS | FRESH and not (self.needs_values or translation.prelude or self.masks)
+        self._seal: _Seal | None = None
 
     def _placeholder(self, trace: Trace, slot: int) -> Tensor:
         if slot not in self.placeholders:
@@ -126,6 +141,11 @@ class Guards:
         """The plan with this solve's values, or None if the functions must be traced."""
         if self.needs_values and (private.transforms_active() or private.in_dual_level()):
             return None
+        reach, seal = self._reach(functions), self._seal
+        if reach is not None and seal is not None and reach.is_like(seal.reach):
+            check = _Check(self)
+            passed = check.take_inputs([reach.tensors[x] if type(x) is int else x for x in seal.inputs])
+            return self._bound(check.tensors, list(seal.numbers)) if passed else None
         # Another thread's use of the placeholders would look like func keeping them.
         if not self._lock.acquire(blocking=False):
             return None
@@ -139,12 +159,29 @@ class Guards:
                 return None
         finally:
             self._lock.release()
-        translation = self.family.find(check.tensors) if passed else None
+        if not passed:
+            return None
+        if reach is not None:
+            places = {id(x): k for k, x in enumerate(reach.tensors)}
+            inputs = [places.get(id(x), x) for x in check.tensors.values()]
+            self._seal = _Seal(reach._replace(tensors=[]), inputs, list(check.numbers))
+        return self._bound(check.tensors, list(check.numbers))
+
+    def _reach(self, functions: Functions) -> Reach | None:
+        # An event's call leaves notes in `functions`, a state's own class has methods, and a mode sees each call.
+        if not self._can_seal or len(functions.roles) > 1 or functions.state.structure is not None or _has_mode():
+            return None
+        reach = reach_of((*functions.roots(), functions.broadcasts, torch.get_default_dtype()))
+        self._can_seal = reach is not None or self._seal is not None
+        return reach
+
+    def _bound(self, tensors: dict[int, Tensor], numbers: list[float]) -> Traced | None:
+        translation = self.family.find(tensors)
         if translation is None or translation.plan is None or translation.obstacle != self.translation.obstacle:
             return None
-        if translation.escaped and translation.loses_derivative(check.tensors):
+        if translation.escaped and translation.loses_derivative(tensors):
             return None
-        return translation.bind(check.tensors, list(check.numbers), self.reason)
+        return translation.bind(tensors, numbers, self.reason)
 
     def _references(self) -> int:
         return sum(map(sys.getrefcount, self.placeholders.values()))
@@ -178,6 +215,15 @@ class _Check(Encoder):
         except (GuardFailure, Untraceable, OnlyForReal, Exception):
             return False  # A real error comes again in the trace.
         return self._next is _END
+
+    def take_inputs(self, inputs: list[Any]) -> bool:
+        """In place of a run that would meet these."""
+        try:
+            for x in inputs:
+                self.add_input(x)
+        except GuardFailure:
+            return False
+        return True
 
     def enter_solve(self) -> None:
         raise GuardFailure
