@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, choices, drop_in, features, fitting, nist, peers, population, published, scaling, stiff
+from . import accuracy, choices, drop_in, features, fitting, nist, peers, population, published, scaling, stiff, waits
 from .workloads import WORKLOADS
 
 PARTS = {
     "first-calls": peers.first_calls,
     "population": population.table,
     "drop-in": drop_in.table,
+    "waits": waits.table,
     "features": features.table,
     "sparse": stiff.table,
     "scaling": scaling.table,

@@ -72,6 +72,30 @@ def test_plain_values_put_the_mapped_axes_first():
     vmap(vmap(grad(look), 1), 2)(x)
 
 
+def test_modes_hooks_and_recorders_are_seen():
+    from torch.fx.experimental.proxy_tensor import make_fx
+    from torch.utils.flop_counter import FlopCounterMode
+
+    seen = []
+    look = lambda: seen.append((private.is_being_recorded(), private.has_dispatch_mode()))
+    look(), make_fx(lambda x: look() or x + 1)(tensor(1))
+    with FlopCounterMode(display=False):
+        look()
+        assert private.has_global_module_hooks()
+    assert seen == [(False, False), (True, True), (False, True)] and not private.has_global_module_hooks()
+
+
+def test_the_eager_stance_passes_over_a_compiler():
+    graphs = []
+    doubled = torch.compile(lambda x: 2 * x, backend=lambda graph, inputs: graphs.append(graph) or graph)
+    private.EAGER_STANCE.enter()
+    try:
+        assert doubled(tensor(1)) == 2 and not graphs
+    finally:
+        private.EAGER_STANCE.leave()
+    assert doubled(tensor(1)) == 2 and graphs
+
+
 def test_made_since_and_version():
     x = tensor(1, grad=True)
     before, mark = x * 2, private.next_sequence_number()

@@ -83,3 +83,21 @@ def test_a_result_beyond_float32_is_a_failure(rule):
     sol = solve(lambda t, y: k * y, k, [0, 50, 100], on_failure="nan", sensitivity=rule)
     assert sol.status < 0
     close(solve(lambda t, y: k * y, k, [0, 50], sensitivity=rule).y[-1].log(), 50.0, 1e-4)
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_the_first_call_and_the_warm_ones_give_the_same_bits_in_every_mode(rule):
+    def end(k):
+        return solve(lambda t, y: -k * y * y, tensor(1), [0, 1], method="tsit5", rtol=1e-10, sensitivity=rule).y[-1, 0]
+
+    def derivatives():
+        k = tensor(1, grad=True)
+        found = [end(k)]
+        for _ in range(3):
+            found.append(torch.autograd.grad(found[-1], k, create_graph=True)[0][0])
+        found.append(torch.autograd.functional.hessian(end, k, vectorize=True)[0, 0])
+        return torch.stack([*found, torch.autograd.grad(end(k), k)[0][0]])
+
+    first = derivatives()
+    close(first, tensor(1 / 2, -1 / 4, 2 / 8, -6 / 16, 2 / 8, -1 / 4))
+    assert all(torch.equal(derivatives(), first) for _ in range(3))

@@ -42,6 +42,26 @@ def test_the_fingerprint_follows_the_layout_of_a_record(monkeypatch):
     assert fingerprint(RungeKutta) != before
 
 
+@pytest.mark.parametrize("refused", ["open", "replace"])
+def test_a_refused_write_is_tried_once_and_leaves_nothing(refused, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        tries.append(arguments)
+        raise PermissionError
+
+    tries = []
+    with monkeypatch.context() as patch:
+        patch.setenv("TORCH_ODESENS_CACHE", str(tmp_path))
+        patch.setattr(library.os, refused, refuse)
+        library._write("drivers", b"code")
+    assert len(tries) == 1 and not list(tmp_path.iterdir())
+
+
+def test_each_kind_of_processor_has_its_own_archive(monkeypatch):
+    own = library.archive_name()
+    monkeypatch.setattr(library.jit, "host", lambda: ("another", ""))
+    assert library.archive_name() != own
+
+
 def test_compiling_is_announced_only_to_someone_who_is_watching(monkeypatch):
     for watched in (False, True):
         stream = io.StringIO()

@@ -145,7 +145,7 @@ def _compute(call: Call, route: Route, is_detached: bool) -> Computed:
     elif call.is_timed:
         y0 = call.y0.reshape(-1)
         # A NaN that is let through must not spoil the other entries.
-        missing = y0.detach().isnan() & (not call.settings.checks_finite)
+        missing = torch.zeros_like(y0, dtype=torch.bool) if call.settings.checks_finite else y0.detach().isnan()
         tensors[0] = shift_start(instance, y0.masked_fill(missing, 0), call.t, tensors[1:-1]).masked_fill(
             missing, math.nan
         )

@@ -84,7 +84,9 @@ class Point:
         self._output = (torch.view_as_real(output.resolve_conj()) if output.is_complex() else output).flatten()
         self.values = _finite(self._output, "The objective")
         self.residuals = 0 if self.is_likelihood else len(self.values)
-        self.loss = float(self.values[0] if self.is_likelihood else self._output.detach().double().square().sum() / 2)
+        self.loss = float(
+            self.values[0] if self.is_likelihood else self._output.detach().cpu().double().square().sum() / 2
+        )
         if not np.isfinite(self.loss):
             raise NonFiniteError("The sum of the squared residuals overflows.")
 

@@ -1,0 +1,144 @@
+"""The public functions on an emulated accelerator. `test_second_device.py` runs this in a process of its own."""
+
+import contextlib
+import math
+
+import pytest
+import torch
+from torch.autograd.functional import hessian
+
+import torch_odesens as ours
+from benchmarks.second_device import DEVICE, single_precision_only
+from torch_odesens import Event, solve
+
+LOOSE = {"rtol": 1e-4, "atol": 1e-6}
+E = math.exp(-1)
+decay = lambda t, y, k: -k * y
+
+
+@pytest.fixture(params=["with float64", "float64 raises", "float64 gives zeros"])
+def on(request, torchs_default_dtype):
+    """Makes tensors on the device."""
+    has_double = request.param == "with float64"
+    dtype = torch.float64 if has_double else torch.float32
+    with contextlib.nullcontext() if has_double else single_precision_only("zeros" in request.param):
+        yield lambda x, grad=False: torch.tensor(x, dtype=dtype).to(DEVICE).requires_grad_(grad)
+
+
+def near(got, want):
+    assert got.device == DEVICE
+    torch.testing.assert_close(got.detach().cpu().double(), torch.tensor(want).double(), rtol=3e-3, atol=1e-4)
+
+
+def near_with_slope(value, x, want, slope):
+    near(value, want)
+    near(torch.autograd.grad(value, x)[0], slope)
+
+
+@pytest.mark.parametrize("method", ["ode23", "ode45", "tsit5", "dop853", "rk4", "auto", "ode15s", "radau"])
+def test_methods_and_rules(on, method, rule):
+    if rule == "discrete" and method in ("ode15s", "radau"):
+        pytest.skip("The discrete rule needs an explicit method.")
+    k, options = on(1.0, True), {"step_size": 0.25} if method == "rk4" else LOOSE
+    solution = solve(decay, on([1.0]), on([0, 1.0]), args=(k,), method=method, sensitivity=rule, **options)
+    assert solution.t.device == solution.status.device == DEVICE
+    near_with_slope(solution.y[-1, 0], k, E, -E)
+
+
+def test_hessians(on, rule):
+    end = lambda k: solve(decay, on([1.0]), [0, 1], args=(k,), method="tsit5", sensitivity=rule, **LOOSE).y[-1, 0]
+    near(hessian(end, on(1.0)), E)
+
+
+def test_sensitivities_by_a_list(on):
+    s = ours.sensitivities(decay, on([1.0]), [0, 1], [1.0], order=2, method="tsit5", **LOOSE)
+    near(torch.stack([s.V[-1, 0, 0], s.W[-1, 0, 0], s.H[-1, 0, 1, 1]]), [-E, E, E])
+
+
+@pytest.mark.parametrize("front", [ours.ode23, ours.ode45, ours.ode15s])
+def test_matlab_fronts(on, front):
+    t, y = front(lambda t, y: -y, [0, 1], on([1.0]), **LOOSE)
+    near(t[-1], 1.0), near(y[-1], [E])
+
+
+@pytest.mark.parametrize("front", [ours.odeint, ours.odeint_adjoint])
+@pytest.mark.parametrize("options", [LOOSE, {"method": "rk4", "options": {"step_size": 0.25}}])
+def test_torchdiffeq_fronts(on, front, options):
+    k, t = on(1.0, True), on([0, 1.0], True)
+    near_with_slope(front(lambda t, y: -k * y, on([1.0]), t.detach(), **options)[-1, 0], k, E, -E)
+    near(torch.autograd.grad(front(lambda t, y: -y, on([1.0]), t, **options)[-1, 0], t)[0][1], -E)
+
+
+def test_odeint_event(on):
+    y0 = on([1.0], True)
+    when, _ = ours.odeint_event(lambda t, y: -y, y0, on(0.0), event_fn=lambda t, y: y[0] - E, **LOOSE)
+    near_with_slope(when, y0, 1.0, [1.0])
+
+
+def test_dense_output(on):
+    near(solve(lambda t, y: -y, on([1.0]), [0, 2], dense_output=True, **LOOSE).at([1.0]), [[E]])
+    near(ours.odeint_dense(lambda t, y: -y, on([1.0]), on(0.0), on(2.0), **LOOSE)(on(1.0)), [E])
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_doses_and_a_threshold(on, rule):
+    k, half = on(1.0, True), lambda t, y, k: y + 0.5
+    events = [Event(time=[0.0], reset=half), Event(time=on(0.0), reset=half)]
+    events += [Event(lambda t, y, k: y[0] - E, direction=-1)]
+    solution = solve(decay, on([0.0]), [0, 2], args=(k,), events=events, sensitivity=rule, jump_t=on([0.5]), **LOOSE)
+    assert solution.event_index.device == solution.event_y.device == DEVICE
+    near_with_slope(solution.event_t[-1], k, 1.0, -1.0)
+
+
+def test_an_interpolant_with_knots_in_python(on):
+    values = on([0.0, 2.0], True)
+    u = ours.interpolant([0, 1], values)
+    near_with_slope(solve(lambda t, y: u(t) + 0 * y, on(0.0), [0, 1], **LOOSE).y[-1], values, 1.0, [0.5, 0.5])
+
+
+def test_global_control(on):
+    k = on(1.0, True)
+    solution = solve(decay, on([1.0]), [0, 1], args=(k,), method="tsit5", rtol=1e-3, error_control="global")
+    assert solution.error.device == DEVICE
+    near_with_slope(solution.y[-1, 0], k, E, -E)
+
+
+def test_a_dae_a_steady_state_and_a_floor(on):
+    k, options = on(1.0, True), {"method": "auto", **LOOSE}
+    dae = lambda t, y: torch.stack([-k * y[1], y[0] - y[1]])
+    near_with_slope(solve(dae, on([1.0, 0]), [0, 1], mass=[1, 0], **options).y[-1, 1], k, E, -E)
+    near_with_slope(solve(lambda t, y: k - 2 * y, on(0.0), [0, math.inf], **options).y[-1], k, 0.5, 0.5)
+    area = solve(lambda t, y: [-k, y[0]], on([1.0, 0]), [0, 2], nonnegative=True, **options).y[-1, 1]
+    near_with_slope(area, k, 0.5, -0.5)
+
+
+def test_a_batch_with_a_failure(on):
+    one = lambda y0: solve(lambda t, y: y * y, y0, [0, 1], method="tsit5", on_failure="nan", **LOOSE)
+    batch = torch.vmap(one)(on([0.5, 2.0]))
+    near(torch.where(batch.status == 0, batch.y[:, -1], 0), [1.0, 0])
+
+
+def test_a_flow(on):
+    k = torch.nn.Parameter(on(1.0))
+    near_with_slope(ours.ODEFlow(decay, args=(k,), **LOOSE)(on([1.0]), on([0, 1.0]))[-1, 0], k, E, -E)
+
+
+def test_a_fit(on):
+    data = on([1.0, math.exp(-0.5), E + 1e-3])
+    residuals = lambda k: solve(decay, on(1.0), [0, 0.5, 1], args=(k,), method="tsit5", rtol=1e-5).y - data
+    result = ours.fit(residuals, on(0.8), bounds=(on(0.1), 5))
+    near(result.x, 1.0)
+    assert result.interval()[0] < result.x
+
+
+@pytest.mark.parametrize("count", [2, 6])
+def test_the_solvers_sums_keep_their_precision_under_tf32(count, torchs_default_dtype):
+    k, t = torch.linspace(0.5, 1.5, 400).to(DEVICE).requires_grad_(), torch.linspace(0, 1, count)
+    torch.set_float32_matmul_precision("high")
+    try:
+        y = ours.odeint(lambda t, y: -k * y, torch.ones(400, device=DEVICE), t.to(DEVICE), rtol=1e-6, atol=1e-7)
+        (gradient,) = torch.autograd.grad(y.sum(), k)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    exact = -(t[:, None] * (-t[:, None] * k.detach().cpu().double()).exp()).sum(0)
+    assert (gradient.cpu() / exact - 1).abs().max() < 3e-5

@@ -1,0 +1,54 @@
+"""Torch's tools for recording, compiling and counting."""
+
+import math
+
+import pytest
+import torch
+import torchdiffeq
+from problems import close, tensor
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils.flop_counter import FlopCounterMode
+
+from torch_odesens import odeint, odeint_adjoint, solve
+
+LOOSE = {"rtol": 1e-4, "atol": 1e-6}
+
+
+class Field(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(2, 2)
+
+    def forward(self, t, y):
+        return self.layer(y).tanh()
+
+
+class Decay(torch.nn.Module):
+    def forward(self, k):
+        return solve(lambda t, y: -k * y, torch.ones(2), [0, 1]).y[-1]
+
+
+@pytest.mark.parametrize("record", [lambda f, x: make_fx(f)(x), lambda f, x: torch.export.export(f, (x,))])
+def test_a_solve_is_not_recorded_as_a_constant(record):
+    with pytest.raises(RuntimeError, match="cannot record"):
+        record(Decay(), tensor(0.5, 1))
+
+
+@pytest.mark.parametrize("front", [odeint, odeint_adjoint])
+def test_counting_flops(front):
+    field = Field()
+    with FlopCounterMode(display=False) as counter:
+        front(field, torch.ones(4, 2), tensor(0, 1), method="euler", options={"step_size": 0.5}).sum().backward()
+    assert counter.get_total_flops() >= 4 * 32 and field.layer.weight.grad.any()
+
+
+def test_a_func_compiled_with_fullgraph():
+    field, y0 = Field(), torch.ones(4, 2)
+    compiled = torch.compile(field, backend="aot_eager", fullgraph=True)
+    close(odeint(compiled, y0, tensor(0, 1), **LOOSE), torchdiffeq.odeint(field, y0, tensor(0, 1)), 1e-3)
+
+
+def test_out_with_two_tensors():
+    out = torch.zeros(()), torch.zeros((), dtype=torch.long)
+    y = odeint(lambda t, y: -torch.max(y, 0, out=out)[0].expand(2), tensor(1, 0.5), tensor(0, 1))
+    assert abs(y[-1, 0] - math.exp(-1)) < 1e-6
