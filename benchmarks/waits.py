@@ -4,6 +4,7 @@ The emulation must be set up before any backward pass, so the count is made in a
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -58,4 +59,5 @@ def table():
 
 if __name__ == "__main__":
     solvers = [getattr(library, name) for name in FRONTS for library in (torch_odesens, torchdiffeq)]
-    print(json.dumps({title: [count(solver, *row) for solver in solvers] for title, row in ROWS.items()}))
+    print(json.dumps({title: [count(solver, *row) for solver in solvers] for title, row in ROWS.items()}), flush=True)
+    os._exit(0)  # The emulated device's thread may abort an orderly exit.

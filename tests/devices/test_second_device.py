@@ -9,10 +9,13 @@ from problems import ROOT
 
 from benchmarks import waits
 
+# The emulated device's thread may abort an orderly exit.
+TESTS = "import os, sys, pytest; status = pytest.main(sys.argv[1:]); sys.stdout.flush(); os._exit(status)"
 PROBE = """
-import torch
+import os, torch
 from benchmarks.second_device import DEVICE
 torch.ones(2).to(DEVICE).requires_grad_().exp().sum().backward()
+os._exit(0)
 """
 
 
@@ -27,7 +30,7 @@ def emulation():
 
 
 def test_the_public_functions(emulation):
-    tests = run("-m", "pytest", "-q", "--tb=short", str(Path(__file__).with_name("on_second_device.py")))
+    tests = run("-c", TESTS, "-q", "--tb=short", str(Path(__file__).with_name("on_second_device.py")))
     assert tests.returncode == 0, tests.stdout[-5000:]
 
 

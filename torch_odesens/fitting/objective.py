@@ -149,8 +149,8 @@ def _by_columns(output: Tensor, leaf: Tensor) -> Tensor | None:
     if transposed is None:
         return None
     # A custom backward that leaves torch, say for NumPy, drops its part of J without an error.
-    transposed = transposed.to(product)
-    mismatch = (transposed @ weights.to(product) - product).abs()
+    transposed = transposed.cpu().to(product)
+    mismatch = (transposed @ weights.cpu().to(product) - product).abs()
     return None if (mismatch > SAME_DERIVATIVE * transposed.norm(dim=1)).any() else transposed.T
 
 

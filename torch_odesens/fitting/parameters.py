@@ -71,7 +71,10 @@ class Parameters:
         """A copy of a flat vector in the form of x0. Numbers get x0's precision, and a mask stays boolean."""
         pieces = torch.as_tensor(vector).split([part.numel() for part in self.parts.values()])
         restored = {
-            key: piece.reshape(part.shape).to(part.device, part.dtype if piece.is_floating_point() else None, copy=True)
+            # Two moves, since a device without float64 cannot cast the gradient.
+            key: piece.reshape(part.shape)
+            .to(dtype=part.dtype if piece.is_floating_point() else None, copy=True)
+            .to(part.device)
             for (key, part), piece in zip(self.parts.items(), pieces, strict=True)
         }
         return restored if self.is_dict else restored["x"]
