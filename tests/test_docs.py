@@ -1,6 +1,7 @@
 """The manual's code runs, its links lead somewhere, and it covers the interface."""
 
 import ast
+import doctest
 import inspect
 import re
 
@@ -31,6 +32,13 @@ def test_links(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], anchor
+
+
+@pytest.mark.parametrize("name", torch_odesens.__all__)
+def test_each_public_name_has_an_example_that_runs(name, torchs_default_dtype):
+    example = doctest.DocTestParser().get_doctest(getattr(torch_odesens, name).__doc__, {}, name, None, None)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert tried and not failed
 
 
 def names_in(text):

@@ -26,7 +26,7 @@ from .errors import (
 from .fitting.fit import fit
 from .fitting.result import FitResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

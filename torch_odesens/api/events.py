@@ -30,6 +30,14 @@ class Event:
             that fires. If it names a keyword `fired`, it gets a boolean mask in which only that entry is true, shaped
             like the function's value or the `time`.
         terminal: stop the solve. By default, an event without `reset` does.
+
+    Example:
+        >>> from torch_odesens import Event, solve
+        >>> doses = Event(time=[0, 12], reset=lambda t, y: y + 100)
+        >>> low = Event(lambda t, y: y < 20)
+        >>> sol = solve(lambda t, y: -0.1 * y, 0.0, [0, 48], events=[doses, low])
+        >>> [round(t, 2) for t in sol.event_t.tolist()]
+        [0.0, 12.0, 30.73]
     """
 
     function: Callable[..., Any] | None = None

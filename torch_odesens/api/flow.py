@@ -21,6 +21,13 @@ class ODEFlow(nn.Module):
     Args:
         func: a module, a method of one, or any callable.
         **options: those of `solve`.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import ODEFlow
+        >>> flow = ODEFlow(lambda t, y, layer: layer(y).tanh(), args=(torch.nn.Linear(2, 2),), rtol=1e-4)
+        >>> list(flow(torch.ones(5, 2), torch.linspace(0, 1, 3)).shape), list(flow.state_dict())
+        ([3, 5, 2], ['arg0.weight', 'arg0.bias'])
     """
 
     def __init__(self, func: Callable[..., Any], **options: Any) -> None:
@@ -54,6 +61,7 @@ class ODEFlow(nn.Module):
         self.options = options
 
     def forward(self, y0: Any, t: Any) -> Any:
+        """The states at the times `t`, as [len(t), *y0.shape], from `y0` at `t[0]`."""
         func = self.func if self._method_name is None else getattr(self.func, self._method_name)
         args = [getattr(self, f"arg{k}") for k in range(self._arg_count)]
         options = {"mass": getattr(self, "mass", None), **self.options}

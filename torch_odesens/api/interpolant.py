@@ -37,6 +37,12 @@ def interpolant(knots: Numbers, values: Numbers, kind: Kind = "linear") -> "Inte
 
     It is differentiable by `x`, `knots` and `values`. It keeps tensors by reference, so it follows an optimiser's
     updates.
+
+    Example:
+        >>> from torch_odesens import interpolant, solve
+        >>> rate = interpolant([0, 1, 3], [2.0, 0.5, 0.0], kind="previous")
+        >>> print(f"{solve(lambda t, y: rate(t), 0.0, [0, 4]).y[-1]:.4f}")
+        3.0000
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}.")

@@ -25,6 +25,8 @@ def check_jacobians(
     """Compare `f_Y(t, y, p)` and `f_P(t, y, p)` with the automatic Jacobians of `func(t, y, p)`.
 
     Args:
+        func, p: the model and its K parameters.
+        f_Y, f_P: functions that return [M, M] and [M, K] for M states. Either may be left out.
         y: the state to compare at. Choose one with no zeros, which hide mistakes.
         t: the time, or several.
         rtol: the largest relative difference in any entry: by default 1e-7, or 1e-3 in float32.
@@ -34,6 +36,13 @@ def check_jacobians(
 
     Raises:
         DerivativeError: an entry differs. The message names it.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import check_jacobians
+        >>> f_Y = lambda t, y, p: torch.diag(-2 * p * y)
+        >>> check_jacobians(lambda t, y, p: -p * y**2, [1.0, 2.0], 0.0, [0.5, 0.7], f_Y=f_Y)["f_Y"] < 1e-12
+        True
     """
     roles = [Role(name, f) for name, f in (("func", func), ("f_Y", f_Y), ("f_P", f_P)) if f is not None]
     if len(roles) == 1:

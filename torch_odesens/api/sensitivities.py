@@ -40,6 +40,12 @@ def sensitivities(
 
     Returns:
         `Sensitivities`, with y [T, *y0.shape], V [T, M, K], W [T, M, M] and H [T, M, M + K, M + K].
+
+    Example:
+        >>> from torch_odesens import sensitivities
+        >>> s = sensitivities(lambda t, y, p: -p * y, [1.0], [0, 2], [0.5], order=2)
+        >>> print(f"{s.V[-1, 0, 0]:.4f} {s.W[-1, 0, 0]:.4f} {s.H[-1, 0, 1, 1]:.4f}")
+        -0.7358 0.3679 1.4715
     """
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}. For higher orders, differentiate the result.")

@@ -68,7 +68,16 @@ class Solution(_Outcome):
             if autograd has followed calls of func itself.
         sensitivity: the derivative rule in force: "forward", "adjoint" or "discrete".
         fallback_reason: why func did not suit the native engine, or None.
-        event_t, event_y: the time of each event that occurred, and the state just before it.
+        event_t, event_y, event_index: for each event that occurred, its time, the state just before it, and which
+            one it was.
+        status: an integer tensor that compares with `Status`.
+        stats: a dict with the counts of steps, evaluations and so on, and the time reached.
+
+    Example:
+        >>> from torch_odesens import Status, solve
+        >>> sol = solve(lambda t, y: -y, [1.0, 2.0], [0, 1, 2], dense_output=True)
+        >>> list(sol.y.shape), bool(sol.status == Status.SUCCESS), list(sol.at([0.5]).shape)
+        ([3, 2], True, [1, 2])
     """
 
     sensitivity: str
@@ -91,6 +100,12 @@ class Sensitivities(_Outcome):
         V: dy/dp, [T, M, K].
         W: dy/dy0, [T, M, M].
         H: with `order=2`, the second derivatives by (y0, p), [T, M, M + K, M + K].
+
+    Example:
+        >>> from torch_odesens import sensitivities
+        >>> s = sensitivities(lambda t, y, p: -p.sum() * y, [1.0, 2.0], [0, 1], [0.1, 0.2, 0.3], order=2)
+        >>> [list(x.shape) for x in (s.V, s.W, s.H)]
+        [[2, 2, 3], [2, 2, 2], [2, 2, 5, 5]]
     """
 
     V: Tensor

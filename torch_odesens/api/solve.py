@@ -83,6 +83,15 @@ def solve(
     Raises:
         SolveError: the solve failed. The message and the attribute `t` give the time reached.
         NotCompilableError: `engine="native"` cannot run func.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import solve
+        >>> k = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+        >>> sol = solve(lambda t, y: -k * y, [1.0], [0, 1, 2], method="auto")
+        >>> sol.y[-1, 0].backward()
+        >>> print(list(sol.y.shape), f"{sol.y[-1, 0]:.4f} {k.grad:.4f}")
+        [3, 1] 0.3679 -0.7358
     """
     options = Options(
         args, method, rtol, atol, step_size, first_step, max_step, max_steps, jump_t, events, sensitivity, engine,

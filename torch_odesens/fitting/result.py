@@ -50,6 +50,13 @@ class FitResult:
         success, message: whether x is a minimum, and how the search ended.
         losses: a tensor of the starts' final losses, the best first. A start that failed has infinity.
         failures: the error of each start that failed, by the start's number. x0 is number 0.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import fit
+        >>> result = fit(lambda mean: torch.tensor([1.0, 2.0, 3.0]) - mean, 0.0)
+        >>> print(result.success, f"{result.x:.3f} +- {result.standard_errors:.3f}")
+        True 2.000 +- 0.577
     """
 
     def __init__(

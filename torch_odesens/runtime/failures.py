@@ -57,7 +57,8 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     Status.CHATTERING: (
         errors.EventError,
         "a switch or an event is chattering: its crossings pile up, as when the state slides along it or bounces "
-        "ever lower. Smooth the switch, give it hysteresis, or stop with a terminal event",
+        "ever lower. Smooth the switch, give it hysteresis, or stop with a terminal event. If its level is near zero, "
+        "lower atol",
     ),
     Status.INCONSISTENT: (
         errors.SolveError,
@@ -98,6 +99,19 @@ _CAUSES: dict[int, tuple[type[errors.SolveError], str]] = {
     ),
     GRAZING: (errors.EventError, GRAZING_CAUSE),
 }
+# Where the solution itself has been found.
+_CAUSES_IN_A_DERIVATIVE = {
+    OVERFLOW: (
+        "the derivative became non-finite: it grew until it overflowed, although the solution did not. The model is "
+        "chaotic or unstable. Use a shorter span, or split it into several"
+    ),
+    Status.STEP_TOO_SMALL: (
+        "the step size fell to the spacing of floating-point numbers, although the solution itself was found. The "
+        "derivative may be unbounded there, as at a root or a fractional power of zero (for amounts, pass "
+        'nonnegative=True), or be lost in rounding. Try method="radau", the other of sensitivity="forward" and '
+        '"adjoint", or a larger atol'
+    ),
+}
 
 
 def describe_failure(
@@ -123,9 +137,11 @@ def _cause_of_non_finite(inputs: Inputs, member: int, order: int) -> str:
     return ""
 
 
-def failure(inputs: Inputs, member: int, summary: np.ndarray, order: int) -> errors.SolveError:
+def failure(inputs: Inputs, member: int, summary: np.ndarray, order: int, has_value: bool = False) -> errors.SolveError:
     settings = inputs.problem.settings
     cause = _cause_of_non_finite(inputs, member, order) if summary[STATUS] == Status.NON_FINITE else ""
+    if has_value:
+        cause = _CAUSES_IN_A_DERIVATIVE.get(int(summary[STATUS]), cause)
     if summary[STATUS] == Status.TOO_MANY_STEPS and np.isinf(
         inputs.times.outputs[member % len(inputs.times.outputs), -1]
     ):
@@ -148,11 +164,11 @@ def check_derivative(inputs: Inputs, outcome: Outcome, value: Outcome, order: in
         return lost
     member, *others = np.flatnonzero(lost).tolist()
     if outcome.status[member] < 0:
-        error = failure(inputs, member, outcome.summary[member], order)
+        error = failure(inputs, member, outcome.summary[member], order, has_value=True)
     else:
         error = errors.EventError(
             "The solve for the derivative met other events than the solve for the value: an event grazes, or lies "
-            "within the tolerance of an output time or of another event. Tighten the tolerances, or move that time.",
+            "within the tolerance of an output time or of another event. Lower rtol and atol, or move that time.",
             float(inputs.times.clock[min(member, len(inputs.times.clock) - 1), 0]),
         )
     if inputs.problem.settings.raises or inputs.memo.insists:

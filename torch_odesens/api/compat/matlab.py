@@ -20,6 +20,9 @@ def ode23(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **optio
     """Solve y' = func(t, y, *args) by the Bogacki-Shampine 3(2) pair.
 
     Args:
+        func: returns the slope, shaped like y.
+        y0: the state at `ts[0]`, of any shape.
+        args: further arguments for func.
         ts: two times are a span, and the solver's own steps are returned; derivatives hold those times
             fixed. More than two are the output times.
         **options: those of `solve`. The defaults are rtol = 1e-3, atol = 1e-6, and a `max_step` of a tenth
@@ -28,17 +31,55 @@ def ode23(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **optio
     Returns:
         `(t, y)`, with y of shape [len(t), *y0.shape]. With `events`, `(t, y, te, ye, ie)`: the events' times,
         states and indices from zero. A terminal event is the last row of t and y.
+
+    Example:
+        >>> from torch_odesens import ode23
+        >>> t, y = ode23(lambda t, y: -y, [0, 1, 2], [1.0], rtol=1e-6)
+        >>> print(list(y.shape), f"{y[-1, 0]:.4f}")
+        [3, 1] 0.1353
     """
     return _front("ode23", func, ts, y0, args, options)
 
 
 def ode45(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
-    """Like `ode23`, by the Dormand-Prince 5(4) pair."""
+    """Like `ode23`, by the Dormand-Prince 5(4) pair.
+
+    Args:
+        func: `func(t, y, *args)` returns the slope, shaped like y.
+        ts: a span of two times, for the solver's own steps, or three or more output times.
+        y0: the state at `ts[0]`, of any shape.
+        **options: those of `solve`, with the defaults of `ode23`.
+
+    Returns:
+        `(t, y)`, with y of shape [len(t), *y0.shape]. With `events`, `(t, y, te, ye, ie)`.
+
+    Example:
+        >>> from torch_odesens import ode45
+        >>> t, y = ode45(lambda t, y: [y[1], -y[0]], [0, 1], [0, 1])
+        >>> print(f"{t[-1]:.0f} {y[-1, 0]:.3f}")
+        1 0.841
+    """
     return _front("ode45", func, ts, y0, args, options)
 
 
 def ode15s(func: Callable[..., Any], ts: Any, y0: Any, *, args: Any = (), **options: Any) -> tuple[Any, ...]:
-    """Like `ode23`, for stiff problems, by the numerical differentiation formulas of orders 1 to 5."""
+    """Like `ode23`, for stiff problems, by the numerical differentiation formulas of orders 1 to 5.
+
+    Args:
+        func: `func(t, y, *args)` returns the slope, shaped like y.
+        ts: a span of two times, for the solver's own steps, or three or more output times.
+        y0: the state at `ts[0]`, of any shape.
+        **options: those of `solve`, with the defaults of `ode23`.
+
+    Returns:
+        `(t, y)`, with y of shape [len(t), *y0.shape]. With `events`, `(t, y, te, ye, ie)`.
+
+    Example:
+        >>> from torch_odesens import ode15s
+        >>> t, y = ode15s(lambda t, y: 1e6 * (t.cos() - y), [0, 1], [0], rtol=1e-6)
+        >>> print(f"{y[-1, 0]:.3f}")
+        0.540
+    """
     return _front("ode15s", func, ts, y0, args, options)
 
 

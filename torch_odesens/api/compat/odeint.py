@@ -41,7 +41,10 @@ def odeint(
     """Solve y' = func(t, y) at the times `t`, as `torchdiffeq.odeint` does.
 
     Args:
+        func: returns the slope, in the form of y.
         y0: a tensor, or a tuple of tensors.
+        t: the output times, of which the first is that of y0.
+        rtol, atol: the tolerances of each step.
         method: one of torchdiffeq's, by default "dopri5", or one of `solve`'s.
         options: torchdiffeq's for that method, and `solve`'s `sensitivity`, `engine`, `mass`, `error_control`,
             `nonnegative`, `dense_output`, `progress`, `memory_budget` and `max_memory`.
@@ -49,6 +52,13 @@ def odeint(
 
     Returns:
         The states, [len(t), *y0.shape]. With `event_fn`, the event's time and the first and last state.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import odeint
+        >>> y = odeint(lambda t, y: -y, torch.ones(4, 2), torch.tensor([0.0, 1.0]))
+        >>> print(list(y.shape), f"{y[-1, 0, 0]:.4f}")
+        [2, 4, 2] 0.3679
     """
     request = Request(func, y0, rtol, atol, method, options)
     if not request.lacking:
@@ -79,6 +89,17 @@ def odeint_adjoint(
 
     The `adjoint_*` arguments default to the forward ones. If `adjoint_params` is given, other leaf tensors
     that func reads get no gradient.
+
+    Returns:
+        The states, [len(t), *y0.shape].
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import odeint_adjoint
+        >>> k = torch.tensor(1.0, requires_grad=True)
+        >>> odeint_adjoint(lambda t, y: -k * y, torch.ones(1), torch.tensor([0.0, 1.0]))[-1, 0].backward()
+        >>> print(f"{k.grad:.4f}")
+        -0.3679
     """
     request = Request(func, y0, rtol, atol, method, options)
     same_method = adjoint_method is None or adjoint_method == method
@@ -130,11 +151,23 @@ def odeint_event(
 ) -> tuple[Tensor, Any]:
     """Solve from `t0` until an entry of `event_fn(t, y)` is zero, as `torchdiffeq.odeint_event` does.
 
+    Args:
+        reverse_time: solve backwards in time.
+        odeint_interface: `odeint` or `odeint_adjoint`, which gets the other arguments.
+
     Returns:
         The event's time, and the first and last state. Both are differentiable, also by what `event_fn` reads.
 
     Raises:
         EventError: the event never comes.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import odeint_event
+        >>> half = lambda t, y: y - 0.5
+        >>> when, y = odeint_event(lambda t, y: -y, torch.ones(1), torch.tensor(0.0), event_fn=half)
+        >>> print(f"{when:.4f}", list(y.shape))
+        0.6931 [2, 1]
     """
     start = read_times(t0, "t0")
     if len(start) != 1:

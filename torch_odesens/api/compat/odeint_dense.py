@@ -38,6 +38,13 @@ def odeint_dense(
     Returns:
         A function from a time in the span, or a tensor of such times, to the state there, [*t.shape, *y0.shape].
         It is differentiable by the time, by `y0` and by what func reads, and does not call func again.
+
+    Example:
+        >>> import torch
+        >>> from torch_odesens import odeint_dense
+        >>> at = odeint_dense(lambda t, y: -y, torch.ones(1), torch.tensor(0.0), torch.tensor(2.0))
+        >>> print(f"{at(torch.tensor(1.0))[0]:.4f}")
+        0.3679
     """
     request = Request(func, y0, rtol, atol, method, options)
     if request.lacking:

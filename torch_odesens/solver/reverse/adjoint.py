@@ -9,8 +9,9 @@ from ..linear import LinearSolver
 from ..programs import LANDMARK
 from ..progress import AMPLIFIED, UNSETTLED_ADJOINT, UNSETTLED_FORCING, Clock
 from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
+from ..steppers.contract import RUNGE_KUTTA
 from ..system import System
-from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP
+from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP, STEPPER
 from ..vectors import ARG, EXTRA, LAST_LOOK, PEAK, SPARE, STATE
 from .rule import Position, Rule
 from .stored_projection import StoredProjection
@@ -49,10 +50,16 @@ class AdjointSystem(System):
         self.reads_time, self.has_landmarks = position.forward.system.reads_time, position.forward.system.has_landmarks
 
     def slot_at(self, local: float) -> int:
-        """That of the stored step at a local time of the forward clock; between two, the earlier."""
+        """That of the stored step at a local time of the forward clock; between two, the earlier.
+
+        Implicit steps may not quite join. There it is the one read last, so that the adjoint can start afresh on the
+        far side of the jump.
+        """
         trajectory, top = self.position.trajectory, self.position.entry
         slot = min(max(self.cursor, self.bottom), top)
         while slot > self.bottom and local <= trajectory.read(slot, START):
+            if local == trajectory.read(slot, START) and trajectory.read(slot, STEPPER) != RUNGE_KUTTA:
+                break
             slot -= 1
         while slot < top and local > trajectory.read(slot, REACHED):
             slot += 1
