@@ -1,5 +1,6 @@
 """y0 as a function of args."""
 
+import math
 import pickle
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from problems import close, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import Event, ODEFlow, ode45, sensitivities, solve
+from torch_odesens import DerivativeError, Event, ODEFlow, ode45, sensitivities, solve
 
 P, T = tensor(0.7, 2.0), tensor(0, 0.5, 1.5)
 
@@ -132,3 +133,12 @@ def test_its_errors_are_named():
     for _ in range(3):
         with pytest.raises(Exception, match="non-finite"):
             solve(decay, start, T, args=(P * 0,))
+
+
+@pytest.mark.parametrize("options", [{}, {"dense_output": True}, {"nonnegative": True}])
+@pytest.mark.parametrize("func", [lambda t, y, p: -p[0] * y, lambda t, y, p: -p[0] * y if t < 5 else y])
+def test_one_that_is_called_in_torch_keeps_its_derivative_or_refuses(func, options):
+    end = lambda start: lambda p: solve(func, start, [0, 1], args=(p,), **options).y[-1, 0]
+    close(jacobian(end(lambda p: torch.tensor([p[1].exp()])), tensor(0.5, 0.5)), tensor(-1, 1), 1e-4)
+    with pytest.raises(DerivativeError, match="derivative of y0 is cut"):
+        jacobian(end(lambda p: p.new_ones(1) * math.exp(p[1])), tensor(0.5, 0.5))

@@ -96,6 +96,12 @@ def test_an_interpolant_with_knots_in_python(on):
     near_with_slope(solve(lambda t, y: u(t) + 0 * y, on(0.0), [0, 1], **LOOSE).y[-1], values, 1.0, [0.5, 0.5])
 
 
+def test_lists_follow_the_state(on):
+    u = ours.interpolant([0, 1], [0.0, 2.0])
+    near(solve(lambda t, y: u(t) + u(y - y), on([0.0]), [0, 1], **LOOSE).y[-1], [1.0])
+    assert ours.check_jacobians(decay, on([1.0]), 0.0, [0.5], f_Y=lambda t, y, k: torch.diag(-k))["f_Y"] < 1e-6
+
+
 def test_global_control(on):
     k = on(1.0, True)
     solution = solve(decay, on([1.0]), [0, 1], args=(k,), method="tsit5", rtol=1e-3, error_control="global")

@@ -44,6 +44,25 @@ def coupled_states(library, rank):
     return torch.autograd.grad((1 + 9 * rank) * y[-1].sum(), y0)[0]
 
 
+class Shared(torch.autograd.Function):
+    """It communicates only in the backward pass, as tensor parallelism's copy does."""
+
+    @staticmethod
+    def forward(ctx, x):
+        return x.view_as(x)
+
+    @staticmethod
+    def backward(ctx, gradient):
+        dist.all_reduce(gradient := gradient.clone())
+        return gradient
+
+
+def backward_alone(library, rank):
+    k = torch.tensor(1.0, requires_grad=True)
+    y = library.odeint(lambda t, y: -k * Shared.apply(y), torch.tensor([1.0, 2]) * (1 + rank), span(), **RK4)
+    return torch.autograd.grad(y[-1].square().sum(), k)[0]
+
+
 def uneven_batches_and_validation_on_one_rank(library, rank):
     field, ends = Field(), []
     centred = lambda t, y: field(t, y) - (averaged(y.mean(0)) if field.training else 0)
@@ -97,6 +116,7 @@ def split_layers(field, mesh):
 
 
 JOBS = {job.__name__: job for job in (coupled_states, uneven_batches_and_validation_on_one_rank, data_parallel)}
+JOBS |= {"backward_alone": backward_alone}
 JOBS |= {shard.__name__: sharded(shard) for shard in (shard_func, shard_layers, split_layers)}
 
 

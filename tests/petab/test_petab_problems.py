@@ -8,7 +8,7 @@ import pytest
 import torch
 from problem_files import VERSION_1, load
 from problems import tensor
-from sbml.model_files import event, run_example
+from sbml.model_files import event, reaction, run_example
 from scipy import stats
 from torch.distributions import Laplace, LogNormal, Normal
 from torch.func import grad, hessian, jacfwd, vmap
@@ -234,3 +234,25 @@ def test_the_example_finds_the_rates_of_its_data(tmp_path):
         value, error = map(float, re.search(rf"{name} +(\S+) \+- (\S+)", printed).groups())
         assert abs(value - math.log10(true)) < 3 * error < 0.1
     assert (tmp_path / "petab_fit.png").exists()
+
+
+@pytest.mark.parametrize("kind", ["dose", "infusion"])
+def test_the_time_of_an_event_at_the_start_of_a_period_has_its_derivative(kind, tmp_path):
+    infusion = reaction("infusion", [], ["A"], "C * piecewise(1, time < te, 0)")
+    problem = load(
+        tmp_path,
+        2,
+        [event("time >= te", A="A + 1") if kind == "dose" else infusion],
+        {"species": {"A": 0.0, "B": 0.0}, "parameters": {"k": 1.0, "s": 0.0, "te": 1.0}},
+        parameter=["parameterId|lowerBound|upperBound|nominalValue|estimate", "te|0|9|1|true"],
+        condition=["conditionId|targetId|targetValue", "more|B|B + 1"],
+        experiment=["experimentId|time|conditionId", "e|0|", "e|1|more"],
+        measurement=["observableId|experimentId|time|measurement", "a|e|2|0.7"],
+    )
+    check(problem, lambda te: [torch.exp(te - 2) - (kind == "infusion") * math.exp(-2)])
+
+
+def test_conditions_of_unlike_sizes_are_all_resolved(tmp_path):
+    rows = [VERSION_1["measurement"][0], "a|one|5|0.1", "a|tiny|5|0.1"]
+    problem = load(tmp_path, condition=["conditionId|A", "one|1", "tiny|1e-12"], measurement=rows)
+    assert_close(problem.simulate([0.5]), tensor(1, 1e-12) * math.exp(-5 * 10**0.5), rtol=1e-3, atol=0)

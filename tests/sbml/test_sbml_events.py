@@ -135,3 +135,33 @@ def test_the_ode_has_the_events_and_stops_where_it_cannot_honour_them(tmp_path):
     solution = solve(func, y0, [0, 0.75, 2], **options)
     assert solution.y[1, names.index("y")] == 3
     assert solution.status == Status.STOPPED and solution.y[2].isnan().all()
+
+
+def derivative_by(model, name, value, t):
+    x = torch.tensor(value, dtype=torch.float64, requires_grad=True)
+    y = model(t, ["[A]"], {name: x})[:, 0]
+    return y.detach(), torch.autograd.grad(y[-1], x)[0]
+
+
+@pytest.mark.parametrize("trigger", [0, 1])
+def test_a_delay_of_zero_has_the_derivative_of_a_short_one(trigger, tmp_path):
+    dose = event(f"time >= {trigger}", "lag", initial=False, A="A + 1")
+    model = load(tmp_path, dose, species={"A": 0.0}, parameters={"lag": 0.0}, rates={"A": "-A"})
+    y, slope = derivative_by(model, "lag", 0.0, [trigger, 2])
+    assert abs(y[0] - 1) < 1e-9 and abs(slope - math.exp(trigger - 2)) < 1e-6
+
+
+def test_changing_priorities_of_coinciding_events_refuse_a_derivative(tmp_path):
+    events = event("time >= a", priority="time", A="A + 1"), event("time >= 1", priority="2 * time", B="1")
+    model = load(tmp_path, *events, species={"A": 0.0, "B": 0.0}, parameters={"a": 1.0}, rates={"A": "-A"})
+    assert abs(model([2], ["[A]"]) - math.exp(-1)) < 1e-7
+    assert abs(derivative_by(model, "a", 0.5, [2])[1] - math.exp(-1.5)) < 1e-6
+    with pytest.raises(NotImplementedError, match="changing priorities"):
+        derivative_by(model, "a", 1.0, [2])
+
+
+def test_a_tiny_dose_is_resolved(tmp_path):
+    dose = event("time >= 1", A="A + 1e-12")
+    model = load(tmp_path, dose, species={"A": 0.0}, parameters={"k": 1.0}, rates={"A": "-k * A"})
+    y, slope = derivative_by(model, "k", 1.0, [2, 5])
+    assert abs(1e12 * y[-1] - math.exp(-4)) < 1e-7 and abs(1e12 * slope + 4 * math.exp(-4)) < 1e-6

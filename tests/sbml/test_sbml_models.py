@@ -223,3 +223,11 @@ def test_the_example_learns_the_missing_reaction(tmp_path):
     printed = run_example("sbml_learned_term", "--out", tmp_path, "--steps", 60)
     first, last = map(float, re.search(r"loss (\S+) -> (\S+)", printed).groups())
     assert last < first / 10 and (tmp_path / "sbml_learned_term.png").exists()
+
+
+def test_an_amount_in_a_femtolitre_is_resolved_although_it_is_not_shown(tmp_path):
+    parts = reaction("make", [], ["B"], "C * A"), reaction("lose", ["B"], [], "10 * B")
+    amount = {"initialAmount": 0.0, "hasOnlySubstanceUnits": True}
+    parameters, rates = {"A": 1.0, "seen": 0.0}, {"A": "0 * time", "seen": "B / C"}
+    model = load(tmp_path, *parts, species={"B": amount}, parameters=parameters, rates=rates, size=1e-15)
+    assert abs(model([5], ["seen"]) - 0.49) < 1e-6 and abs(model([5], ["[B]"]) - 0.1) < 1e-7

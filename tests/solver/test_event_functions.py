@@ -197,3 +197,10 @@ def test_a_function_that_has_rested_at_zero_fires_when_it_moves_again(level, met
 def test_a_condition_on_a_staircase_fires_at_each_stair(engine):
     behind = Event(lambda t, y: torch.floor(t) > y[0], reset=lambda t, y: y + 1)
     assert solve(lambda t, y: 0 * y, [0.0], [0, 9.5], events=behind, engine=engine).y[-1] == 9
+
+
+@pytest.mark.parametrize("offset", [0.25, 0.303])
+def test_a_late_dose_into_a_float32_state_comes_on_time(offset, engine):
+    dose = Event(time=[1e5 + offset], reset=lambda t, y: y + 1)
+    y = solve(lambda t, y: -y, torch.zeros(1).float(), [1e5, 1e5 + 1], events=dose, method="tsit5", engine=engine).y
+    assert abs(y[-1] - math.exp(offset - 1)) < 1e-5

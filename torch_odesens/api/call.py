@@ -146,7 +146,7 @@ class Call:
                 self._join(traced)
                 return
         with self.outer or _UNCHANGED:
-            y0 = function(*args)
+            y0 = function(*args) if self.outer else start.call()
         self._read(func, y0 if self.outer is None else map_tensors(self.outer.substitute, y0), args)
         if (
             may_join

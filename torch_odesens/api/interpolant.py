@@ -61,7 +61,9 @@ def interpolant(knots: Numbers, values: Numbers, kind: Kind = "linear") -> "Inte
     if isinstance(private.innermost_mode(), Observer):
         # Within func, a trace sees one member of a batch. A new tensor is computed again, and checked, for all.
         knot_tensor = _checked_copy(knot_tensor)
-    return Interpolant(_checked_knots(knot_tensor), _checked_values(value_tensor), kind)
+    made = Interpolant(_checked_knots(knot_tensor), _checked_values(value_tensor), kind)
+    made._follows = not (isinstance(knots, Tensor) or isinstance(values, Tensor))
+    return made
 
 
 class Interpolant(torch.nn.Module):
@@ -69,6 +71,7 @@ class Interpolant(torch.nn.Module):
 
     knots: Tensor
     values: Tensor
+    _follows = False  # It was made of Python's numbers, which go to the device of its argument.
 
     def __init__(self, knots: Tensor, values: Tensor, kind: Kind) -> None:
         super().__init__()
@@ -83,6 +86,8 @@ class Interpolant(torch.nn.Module):
         return f"kind={self.kind!r}, values of shape {tuple(self.values.shape)}"
 
     def forward(self, x: Numbers) -> Tensor:
+        if self._follows and isinstance(x, Tensor) and x.device != self.values.device:
+            return Interpolant(move(self.knots, x.device), move(self.values, x.device), self.kind)(x)
         # An optimiser may have moved the knots past each other.
         knots, values = _checked_knots(self.knots), self.values
         point = _read_points(x, knots)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import move
 from ..errors import DerivativeError
 from ..functions.functions import Functions, Role
 from ..functions.state import as_real, from_real
@@ -52,6 +53,8 @@ def check_jacobians(
     parameters = (
         parameters if parameters.is_floating_point() or parameters.is_complex() else parameters.to(state.real_dtype)
     )
+    if not isinstance(p, Tensor):
+        parameters = move(parameters, state.device)
     flat, eps = state.flatten(parts).detach().reshape(-1), torch.finfo(state.real_dtype).eps
     rtol = max(1e-7, 8192 * eps) if rtol is None else rtol
 

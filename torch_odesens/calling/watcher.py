@@ -23,7 +23,7 @@ TIME_BIT, STATE_BIT, FIRST_INPUT_BIT = 1, 2, 4
 ALL_BITS = -1
 
 # These hand Python the values themselves, not a fact about them.
-_VALUE_ESCAPES = {"item", "tolist", "numpy", "__float__", "__complex__", "__array__"}
+VALUE_ESCAPES = {"item", "tolist", "numpy", "__float__", "__complex__", "__array__"}
 
 
 class Visit(NamedTuple):
@@ -208,14 +208,14 @@ class Watcher(CallAdapter):
         findings.escaped |= bits
         findings.branches_on_time |= bits & (TIME_BIT | STATE_BIT) == TIME_BIT
         findings.escape = findings.escape or place
-        if name in _VALUE_ESCAPES and bits & STATE_BIT and args[0].is_floating_point():
+        if name in VALUE_ESCAPES and bits & STATE_BIT and args[0].is_floating_point():
             self._counts[place] = count = self._counts.get(place, 0) + 1
             visit = self.role, place, count
             if self._tampering is not None and self._tampering.visit == visit:
                 return (self._tampering.change(args[0].detach()), *args[1:])
             if self.time is not None and not private.transforms_active():
                 self._widen_range(visit, args[0].detach())
-        if name not in _VALUE_ESCAPES or not torch.is_grad_enabled():
+        if name not in VALUE_ESCAPES or not torch.is_grad_enabled():
             return args
         # Detaching clears the inputs' bits. The state's stays, for its switches.
         bits &= ~TIME_BIT if args[0].requires_grad else ~(TIME_BIT | STATE_BIT)

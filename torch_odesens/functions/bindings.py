@@ -169,7 +169,8 @@ class Namespace:
         if isinstance(x, type):
             if not _is_users(x.__module__):
                 return ()
-            members = [y for y in vars(x).values() if isinstance(y, types.FunctionType | list | dict | Tensor)]
+            members = [y.__func__ if isinstance(y, staticmethod | classmethod) else y for y in vars(x).values()]
+            members = [y for y in members if isinstance(y, types.FunctionType | list | dict | Tensor)]
             return [*members, *x.__bases__]
         if _is_users(type(x).__module__) and isinstance(getattr(x, "__dict__", None), dict):
             return [*self._visit_mapping(vars(x)), type(x)]

@@ -6,6 +6,7 @@ p, which is differentiated, and c, which is not.
 """
 
 import bisect
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,11 +17,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sbml.dynamics import Dynamics, largest, state_scales
+from .. import SolveError
+from ..sbml.dynamics import Dynamics
 from ..sbml.equations import Meanings
 from ..sbml.formulas import TIME, Formula, Program, number, shielded, substitute, symbol, symbols_in
+from ..sbml.scales import MOST_REFINING_STEPS, largest, peaks_of, refined, state_scales
 from .definition import Definition, Period
 from .packing import Packed, column, entry, is_entry
+
+# Where the model reads the time, a period is handed over this share of its time early. An event or a switch at its very
+# start then lies within the solve, which gives the derivative by its time.
+HEAD_START = 1e-12
 
 
 @dataclass(eq=False)
@@ -28,6 +35,7 @@ class _Run:
     """A period. It follows its `parent` from that one's time `handover`.
 
     Attributes:
+        start, opening: the time of its changes, and that at which its solve begins.
         times: those at which its states are wanted.
         values: of the constants, and of the states at its start.
         batch, member: where it is solved.
@@ -37,6 +45,7 @@ class _Run:
     parent: "_Run | None"
     handover: float
     start: float
+    opening: float
     changes: Meanings
     times: set[float] = field(default_factory=set)
     values: Meanings = field(default_factory=dict)
@@ -69,6 +78,8 @@ class _Planner:
         self.table = {definition.symbol(x.name): number(x.nominal) for x in definition.parameters}
         self.table |= {definition.symbol(x.name): entry(0, k) for k, x in enumerate(estimated)}
         self.runs: dict[Hashable, _Run] = {}
+        self.shown: set[Formula] = set()  # the symbols that the observables read
+        self.is_timed = bool(self.equations.events) or TIME in symbols_in(self.equations.expand(self.equations.slopes))
         paths = {
             name: self._path(definition.experiments[name])
             for name in {m.experiment: 0 for m in definition.measurements}
@@ -90,11 +101,16 @@ class _Planner:
         path: list[_Run] = []
         for k, period in enumerate(periods):
             parent = path[-1] if path else None
-            handover = math.inf if k and periods[k - 1].start == -math.inf else period.start
+            follows_rest, opening = k > 0 and periods[k - 1].start == -math.inf, period.start
+            if k and self.is_timed and not follows_rest:
+                opening -= HEAD_START * (abs(opening) or opening - periods[k - 1].start)
+            handover = math.inf if follows_rest else opening
             # A pre-equilibration's clock starts where that of the next period will.
             start = period.start if period.start > -math.inf else periods[1].start
             key = parent, handover if parent else None, start, period.changes
-            path.append(self.runs.setdefault(key, _Run(parent, handover, start, dict(period.changes))))
+            path.append(
+                self.runs.setdefault(key, _Run(parent, handover, start, opening if k else start, dict(period.changes)))
+            )
         return path
 
     def _group(self) -> list[list[_Run]]:
@@ -117,12 +133,12 @@ class _Planner:
 
     @staticmethod
     def length(batch: Sequence[_Run]) -> int:
-        return max(len(run.times | {run.start}) for run in batch)
+        return max(len(run.times | {run.opening}) for run in batch)
 
     def times(self, batch: Sequence[_Run]) -> Tensor:
         length = self.length(batch)
         return torch.tensor(
-            [[run.start] * (length - len(run.times)) + sorted(run.times) for run in batch], dtype=torch.float64
+            [[run.opening] * (length - len(run.times)) + sorted(run.times) for run in batch], dtype=torch.float64
         )
 
     def state(self, run: _Run, time: float, k: int, after_events: bool) -> Formula:
@@ -203,6 +219,7 @@ class _Planner:
         # The placeholders are renamed first, since the model may have rules or values for their ids.
         renamed = {x: symbol(("placeholder", x.value)) for x in measurements[0].overrides}
         formulas = shielded(self.equations.expand(substitute([observable.formula, observable.noise], renamed)))
+        self.shown.update(symbols_in(formulas))
         pairs = list(zip(measurements, runs, strict=True))
         columns = {y: column([overridden(m.overrides[x], run, m.time) for m, run in pairs]) for x, y in renamed.items()}
         for x in set(symbols_in(formulas)).difference(columns):
@@ -242,9 +259,15 @@ class Simulation:
         self.rows = [k for rows in groups.values() for k in rows]
         formulas = [[(formula, len(rows)) for formula in planner.observe(rows)] for rows in groups.values()]
         self._observe = Packed(list(zip(*formulas, strict=True)), planner.sizes)
-        self._scales = self._state_scales(typical)
+        self._scales = self._state_scales(typical, self._dynamics.volumes(runs[0].values))
+        shown, options = np.array([x in planner.shown for x in states], bool), {"max_steps": MOST_REFINING_STEPS}
+        peaks = lambda scales: np.min([peaks_of(y) for y in self._solve(typical, scales, options)[1]], 0)
+        # Whatever fails here fails again when the problem is used, unless other parameters are.
+        with contextlib.suppress(SolveError, NotImplementedError):
+            if states:
+                self._scales = refined(self._scales, shown, peaks(self._scales), peaks)
 
-    def _state_scales(self, theta: Tensor) -> Tensor:
+    def _state_scales(self, theta: Tensor, volumes: Sequence[Formula]) -> Tensor:
         """From the first batch, with each state at its largest among the runs."""
         dynamics, (times, inputs, *_) = self._dynamics, self._batches[0]
         y0, p, c = (x.view(len(times), len(x) // len(times)) for x in inputs([theta]))
@@ -252,14 +275,19 @@ class Simulation:
             y0 = self._start(times[:, 0], p, c).expand(len(times), -1)
         whole = torch.cat([y0, dynamics.books.expand(len(y0), -1)], 1)
         slopes = lambda: np.atleast_2d(largest(dynamics.func(times[:, 0], whole, p, c).abs())).max(0)
-        return state_scales(largest(y0.abs()).max(0), slopes)
+        [sizes] = Packed([[(x, 1) for x in volumes]], [len(theta)])([theta])
+        return state_scales(largest(y0.abs()).max(0), largest(sizes), slopes)
 
     def __call__(self, theta: Tensor, options: Mapping[str, Any]) -> list[Tensor]:
         """For the estimated parameters `theta`, which are not on their scales."""
-        size, sources, solutions = self._dynamics.size, [theta], list[Tensor]()
+        return self._observe(self._solve(theta, self._scales, options)[0])
+
+    def _solve(self, theta: Tensor, scales: Tensor, options: Mapping[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
+        """The sources that the observables read, and each batch's states as `[..., T, M]`."""
+        size, sources, solutions, states = self._dynamics.size, [theta], list[Tensor](), []
 
         def run(y0: Tensor, times: Tensor, p: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-            return self._dynamics.run(self._start or y0, times, (p, c), self._scales, options)
+            return self._dynamics.run(self._start or y0, times, (p, c), scales, options)
 
         for times, inputs, parent, handovers in self._batches:
             count, (y0, p, c) = len(times), inputs(sources)
@@ -272,8 +300,9 @@ class Simulation:
                 y0, p, c = (x.view(count, len(x) // count) for x in (y0, p, c))
                 before, after = torch.vmap(run)(y0, times, p, c)
             solutions.append(before)
+            states.append(after[..., :size] if len(self._dynamics.books) else after)
             if len(self._dynamics.books):
                 sources += [before[..., :size].flatten(), after[..., :size].flatten()]
             else:
                 sources += [before.flatten()] * 2
-        return self._observe(sources)
+        return sources, states

@@ -7,12 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import torch_private as private
+from ..callers import user_line
+from ..calling.stagewise import CallAdapter
+from ..calling.watcher import VALUE_ESCAPES
+from ..errors import DerivativeError
 from ..functions.functions import Functions, Role, code_of
+from ..functions.observer import Kind
 from ..functions.state import State
 from ..runtime.plan import CACHE
 from ..tracing.translation import Traced
 from .history import Origin
 from .prepare import prepare_by_guards, trace_if_pure
+
+
+class _StartAdapter(CallAdapter):
+    """Keeps the derivative of a y0 that is called in torch, or refuses to lose it."""
+
+    def execute(self, function: Any, name: str, kind: Kind, args: Any, kwargs: dict[str, Any]) -> Any:
+        if name in VALUE_ESCAPES and torch.is_grad_enabled() and private.is_differentiated(args[0]):
+            raise DerivativeError(
+                f"The derivative of y0 is cut: a value leaves torch at {user_line()}. Write y0 with torch operations "
+                "(torch.exp for math.exp). If no derivative is wanted there, detach the tensor first."
+            )
+        return super().execute(function, name, kind, args, kwargs)
 
 
 class StartFunction:
@@ -25,8 +43,14 @@ class StartFunction:
     def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
         self._role, self._args = Role("func", functools.partial(_without_time_and_state, function)), args
         self._role.function.__wrapped__ = function  # type: ignore[attr-defined]
+        self._function = function
         self._key = code_of(function), *[(x.shape, x.dtype, x.device) for x in args if isinstance(x, Tensor)]
         self.state: State | None = CACHE.get(self._key)
+
+    def call(self) -> Any:
+        """In torch, but with the meaning that it has when it is compiled."""
+        with _StartAdapter({}):
+            return self._function(*self._args)
 
     def by_guards(self) -> Traced | None:
         """If it does what it did before."""

@@ -1,64 +1,27 @@
 """Solves a model's equations: its func, its events and its default tolerances, for `solve`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import Event, EventError, solve
 from .equations import Equations, Meanings
-from .events import TIED, Agenda
-from .formulas import TIME, ZERO, Formula, Program, apply, shielded, substitute, symbol
+from .events import LEAST_DELAY, TIED, UNORDERED, Agenda
+from .formulas import ONE, TIME, ZERO, Formula, Program, shielded, substitute, symbol, symbols_in
+from .scales import ATOL_PER_RTOL, largest
 
 DEFAULT_RTOL = 1e-8
-# The ratio of `solve`'s own defaults, which suit states of about 1.
-ATOL_PER_RTOL = 1e-3
 MOST_WAITING = 64
 # An execution that is due within this share of an output's time counts as due at it: its time is a rounded sum.
 _ROUNDING = 1e-12
+_NOW = symbol(("now",))
 
 
 class EndlessEventsError(EventError, NotImplementedError):
     """SBML does not say what follows infinitely many events. As a `SolveError`, it only rejects a fit's trial point."""
-
-
-class _Reveal(torch.autograd.Function):
-    """Hands a tensor's values to a function, past any transforms. Under `vmap` they are the largest of all members."""
-
-    @staticmethod
-    def forward(x: Tensor, receive: Callable[[np.ndarray], None]) -> Tensor:
-        receive(x.numpy())
-        return x.new_zeros(())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: object, output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-    @staticmethod
-    def vmap(info: object, axes: tuple[int, None], x: Tensor, receive: object) -> tuple[Tensor, None]:
-        return _Reveal.apply(x.amax(axes[0]), receive), None
-
-
-def largest(x: Tensor) -> np.ndarray:
-    """The values of `x`, on which Python may branch. Under `vmap`, each entry's largest among the members."""
-    found: list[np.ndarray] = []
-    _Reveal.apply(x.detach(), found.append)
-    return found[0]
-
-
-def state_scales(sizes: np.ndarray, slopes: Callable[[], np.ndarray]) -> Tensor:
-    """For each state, the size by which its default `atol` goes: at most 1, so never looser than `solve`'s.
-
-    Args:
-        sizes: `[M]`, the magnitudes at the start. One that is zero is given the median of the others.
-        slopes: gives the magnitudes of the slopes there, which serve if all states are zero.
-    """
-    known = sizes if (sizes > 0).any() else slopes()
-    typical = np.median(known[known > 0]) if (known > 0).any() else 1.0
-    return torch.from_numpy(np.minimum(np.where(sizes > 0, sizes, typical), 1.0))
 
 
 class Dynamics:
@@ -78,7 +41,8 @@ class Dynamics:
         self._equations, self._constants, self._inputs, self._capacity = equations, constants, inputs, capacity
         self._roomier: Dynamics | None = None  # takes over once the capacity has proved too small
         self.size = len(equations.states)
-        agenda = Agenda(equations, capacity) if equations.events else None
+        is_differentiated = lambda x: not set(inputs[0]).isdisjoint(symbols_in(substitute([x], constants)))
+        agenda = Agenda(equations, capacity, is_differentiated) if equations.events else None
         states = [*equations.states, *(agenda.states if agenda else ())]
         self.books = torch.tensor(agenda.start if agenda else [], dtype=torch.float64)
         self._mass = torch.tensor([x not in equations.algebraic for x in states], dtype=torch.float64)
@@ -95,9 +59,16 @@ class Dynamics:
             fired = [symbol(("fired", k)) for k in range(len(equations.events))]
             self._rises, self._note_rises = program(agenda.rises()), program(whole(agenda.note_rises(fired)), fired)
             self._calls, self._round = program(agenda.calls_for_rounds()), program(whole(agenda.round(TIME)))
-            now = TIME + apply("abs", TIME) * _ROUNDING
-            self._work = {by_time: program([agenda.has_work(now, by_time)]) for by_time in (False, True)}
-            self._eager_round = program(whole(agenda.round(now)), is_eager=True)
+            self._work = {by_time: program([agenda.has_work(_NOW, by_time)], [_NOW]) for by_time in (False, True)}
+            self._eager_round = program(whole(agenda.round(_NOW)), [_NOW], is_eager=True)
+
+    def volumes(self, start: Meanings) -> list[Formula]:
+        """What divides each state at a `start` to give a concentration. It is 0 for a state that is no species."""
+        equations, volumes = self._equations, dict.fromkeys(self._equations.states, ZERO)
+        for name, species in equations.species.items():
+            if (x := equations.kept.get(name)) in volumes:
+                volumes[x] = ONE if species.is_concentration and x is symbol(name) else species.size
+        return substitute(equations.expand(volumes.values()), start | {TIME: ZERO})
 
     def options(self, scales: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
         """The options for `solve`: those `given`, with the defaults and the model's own. `scales` is `[M]`."""
@@ -134,14 +105,18 @@ class Dynamics:
             return y
         return torch.vmap(lambda t, y: solve(self.func, y, t[None], args=tuple(args), **options).y[0])(t, y)
 
-    def _has_work(self, t: Tensor, y: Tensor, args: Sequence[Tensor], only_by_time: bool = False) -> Tensor:
-        return self._work[only_by_time](t, y, *args)[..., 0].bool().expand(len(t))
-
-    def _settle(self, t: Tensor, y: Tensor, rows: Tensor, args: Sequence[Tensor], options: Mapping[str, Any]) -> Tensor:
-        """`y`, which is `[T, whole state]`, after the events that happen at the times `t` of the marked `rows`."""
+    def _settle(
+        self, t: Tensor, y: Tensor, args: Sequence[Tensor], options: Mapping[str, Any], is_output: bool
+    ) -> Tensor:
+        """`y`, which is `[T, whole state]`, after the events that happen at those of the times `t` that are finite."""
+        rows = t.isfinite()
+        t = torch.where(rows, t, t[0])
+        now = (t + _ROUNDING * t.abs() + 2 * LEAST_DELAY if is_output else t)[:, None]
+        has_work = lambda y, only_by_time: self._work[only_by_time](t, y, *args, now)[..., 0].bool().expand(len(t))
+        rows = rows & has_work(y, is_output)
         while largest(rows).any():
-            y = torch.where(rows[:, None], self._consistent(t, self._eager_round(t, y, *args), args, options), y)
-            rows = rows & self._has_work(t, y, args) & (y[:, self.size] < 0.5)
+            y = torch.where(rows[:, None], self._consistent(t, self._eager_round(t, y, *args, now), args, options), y)
+            rows = rows & has_work(y, False) & (y[:, self.size] < 0.5)
         return y
 
     def _has_room(self, trouble: Tensor) -> bool:
@@ -151,6 +126,11 @@ class Dynamics:
             raise NotImplementedError(
                 "Events with equal priorities are due at once, and their order matters. SBML asks for a random order, "
                 "which is not supported. Give them different priorities."
+            )
+        if worst == UNORDERED:
+            raise NotImplementedError(
+                "Events with changing priorities are due at once, and their times may be differentiated, which is not "
+                "supported. Give the priorities as numbers, move one of the times, or pass values as plain numbers."
             )
         if worst and self._capacity >= MOST_WAITING:
             raise EndlessEventsError(
@@ -172,7 +152,7 @@ class Dynamics:
         if self._roomier is None:
             options, times = self.options(scales, given), t[None]
             y = self._consistent(times, torch.cat([y0, self.books[len(y0) - self.size :]])[None], args, options)
-            y = self._settle(times, y, self._has_work(times, y, args), args, options)[0]
+            y = self._settle(times, y, args, options, is_output=False)[0]
             if self._has_room(y[self.size]):
                 return self, y
         assert self._roomier is not None
@@ -211,7 +191,5 @@ class Dynamics:
         if not self._has_room(torch.cat([solution.y, solution.event_y])[:, self.size]):
             return None
         # The solver reports the state just before a crossing, and SBML the one after a trigger such as `time >= 1`.
-        is_finite = t.isfinite()
-        times, before = torch.where(is_finite, t, t[0]), solution.y
-        after = self._settle(times, before, is_finite & self._has_work(times, before, args, True), args, options)
+        before, after = solution.y, self._settle(t, solution.y, args, options, is_output=True)
         return (before, after) if self._has_room(after[:, self.size]) else None

@@ -9,7 +9,7 @@ in an instant, so a counter of the rounds passes a ladder of levels, each of whi
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -31,11 +31,15 @@ from .formulas import (
 )
 
 ROUND, TROUBLE = symbol(("rounds",)), symbol(("trouble",))
-# The values of TROUBLE: there are too few places or levels, or SBML asks for a random choice.
-CROWDED, TIED = 1, 2
+# The values of TROUBLE: there are too few places or levels; priorities that may change decide among events whose
+# times are differentiated; or SBML asks for a random choice.
+CROWDED, UNORDERED, TIED = 1, 2, 3
 # `time == c` is taken to hold for this share of c. The solver cannot tell apart times within 1e-10 of each other.
 _INSTANT = 1e-8
 _LOWEST_PRIORITY = -1e300
+# A delay of zero that is differentiated lasts for this share of the time and this much more. The solver then locates
+# its end, and so gives its derivative.
+_LEAST_DELAY_SHARE, LEAST_DELAY = 1e-15, 1e-30
 
 
 def _any(conditions: Iterable[Formula]) -> Formula:
@@ -92,6 +96,7 @@ class Agenda:
 
     Args:
         capacity: how many executions of one event may wait at once. The levels grow with it.
+        is_differentiated: tells whether a formula reads a value by which derivatives may be taken.
 
     Attributes:
         states: the added ones. Those of a smaller capacity come first.
@@ -99,8 +104,8 @@ class Agenda:
         levels: how many rounds one instant may have.
     """
 
-    def __init__(self, equations: Equations, capacity: int) -> None:
-        self._equations = equations
+    def __init__(self, equations: Equations, capacity: int, is_differentiated: Callable[[Formula], bool]) -> None:
+        self._equations, self._is_differentiated = equations, is_differentiated
         flowing = {x for x, slope in zip(equations.states, equations.slopes, strict=True) if slope is not ZERO}
         events = [_with_instants(self._expanded(event), flowing) for event in equations.events]
         # The solver fires in the order given, and gives each firing the derivative of its own trigger's time.
@@ -121,9 +126,12 @@ class Agenda:
 
     def _expanded(self, event: Event) -> Event:
         expand = self._equations.expand
+        delay = event.delay and expand([event.delay])[0]
+        if delay and self._is_differentiated(delay):
+            delay += where(apply("eq", delay, 0), apply("abs", TIME) * _LEAST_DELAY_SHARE + LEAST_DELAY, 0)
         return event._replace(
             trigger=as_condition(expand([event.trigger])[0]),
-            delay=event.delay and expand([event.delay])[0],
+            delay=delay,
             priority=event.priority and expand([event.priority])[0],
             assignments=dict(zip(event.assignments, expand(event.assignments.values()), strict=True)),
         )
@@ -207,7 +215,25 @@ class Agenda:
                     if kept is not x:
                         value *= equations.expand([equations.species[x.value].size])[0]
                     new[kept] = where(is_chosen, value, new.get(kept, kept))
-        return new | self._dilutions(new) | {TROUBLE: where(is_tied, TIED, TROUBLE)}
+        trouble = where(is_tied, TIED, where(self._is_unordered(now), UNORDERED, TROUBLE))
+        return new | self._dilutions(new) | {TROUBLE: trouble}
+
+    def _is_unordered(self, now: Formula) -> Formula:
+        """Whether events are due that the solver may have met in another order than their priorities have.
+
+        Each would then get the derivative of the other's time.
+        """
+        changing, is_unordered = set(self._equations.states), FALSE
+        timings = [event.trigger + (event.delay or 0) for event in self._events]
+        if not any(self._is_differentiated(x) for x in [*timings, *self._equations.expand(self._equations.slopes)]):
+            return FALSE
+        moves = [self._is_differentiated(x) or not changing.isdisjoint(symbols_in([x])) for x in timings]
+        dues = [_any(self._is_due(place, now) for place in places) for places in self._places]
+        for i, event in enumerate(self._events):
+            if event.priority and not event.priority.is_number:
+                rivals = [k for k, x in enumerate(timings) if x is not timings[i] and (moves[i] or moves[k])]
+                is_unordered |= dues[i] & _any(dues[k] for k in rivals)
+        return is_unordered
 
     def _dilutions(self, new: Meanings) -> Meanings:
         """An event that resizes a compartment keeps the amounts in it, also where a state is a concentration."""

@@ -6,13 +6,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import solve
-from .dynamics import DEFAULT_RTOL, Dynamics, largest, state_scales
+from .dynamics import DEFAULT_RTOL, Dynamics
 from .equations import Equations, Meanings
 from .formulas import TIME, ZERO, Formula, Program, shielded, substitute, symbol, symbols_in
+from .scales import MOST_REFINING_STEPS, largest, peaks_of, refined, state_scales
 
 Values = Mapping[str, Tensor | float]
 
@@ -54,10 +56,11 @@ class _Variant:
             values |= {x: guesses[x] for x in unknowns}
         self._equations, self._inputs, self.values = equations, inputs, values
         self._constants = {x: values[x] for x in equations.constants}
-        self._selections: dict[tuple[Formula, ...], Program] = {}
+        self._selections: dict[tuple[Formula, ...], tuple[Program, np.ndarray]] = {}
         self.dynamics = Dynamics(equations, self._constants, inputs)
         starts = [values[x] for x in equations.states]
         self._start = Program(shielded(starts), inputs)
+        self._volumes = Program(self.dynamics.volumes(values), inputs)
         # Compiled with func, it spares the forward rule a column for each state.
         is_differentiated = not set(inputs[0]).isdisjoint(symbols_in(starts))
         self.compiled_start = Program(starts, inputs) if is_differentiated and not equations.events else None
@@ -71,12 +74,15 @@ class _Variant:
             args = [*args, solve(self._residuals, guess, zero[None], args=tuple(args), **options).y[0]]
         y0 = self._start(zero, *args)
         slopes = lambda: largest(self.dynamics.func(zero, torch.cat([y0, self.dynamics.books]), *args).abs())
-        return args, y0, state_scales(largest(y0.abs()), slopes)
+        return args, y0, state_scales(largest(y0.abs()), largest(self._volumes(zero, *args)), slopes)
 
-    def selection(self, formulas: tuple[Formula, ...]) -> Program:
+    def selection(self, formulas: tuple[Formula, ...]) -> tuple[Program, np.ndarray]:
+        """Their program, and a mask of the states that it reads."""
         if formulas not in self._selections:
             expanded = substitute(self._equations.expand(formulas), self._constants)
-            self._selections[formulas] = Program(shielded(expanded), [self._equations.states, *self._inputs])
+            states, read = self._equations.states, set(symbols_in(expanded))
+            program = Program(shielded(expanded), [states, *self._inputs])
+            self._selections[formulas] = program, np.array([x in read for x in states], bool)
         return self._selections[formulas]
 
 
@@ -184,8 +190,16 @@ class Model(torch.nn.Module):
         formulas = tuple(map(self._formula, self._state_names() if select is None else select))
         variant, args = self._variant(values or {})
         args, y0, scales = variant.start(args)
-        _, y = variant.dynamics.run(variant.compiled_start or y0, times, args, scales, options)
-        return variant.selection(formulas)(t, y[1:, : len(y0)], *args).expand(len(t), -1).contiguous()
+        selection, shown = variant.selection(formulas)
+        solutions: list[Tensor] = []
+
+        def run(scales: Tensor) -> np.ndarray:
+            given = {"max_steps": MOST_REFINING_STEPS, **options} if solutions else options
+            solutions.append(variant.dynamics.run(variant.compiled_start or y0, times, args, scales, given)[1])
+            return peaks_of(solutions[-1][:, : len(y0)]) if len(y0) else np.zeros(0)
+
+        refined(scales, shown & (options.get("atol") is None), run(scales), run)
+        return selection(t, solutions[-1][1:, : len(y0)], *args).expand(len(t), -1).contiguous()
 
     def ode(self, values: Values | None = None, **options: Any) -> Ode:
         """The model's func, initial state, names of states and options, to solve with changes of your own.

@@ -44,7 +44,14 @@ class Interpreter:
         self.tangents = [self._plan(program.tangent_nodes(order)) for order in range(1, len(program.levels))]
         self.leaves = [node for node, stage in stages.items() if node.op is LEAF and stage == MOVING]
         converting = ("gather", "take", "search", "call")
-        self._converted = {arg for node in stages if node.op.name not in converting for arg in node.args if arg.shape}
+        readers = [node for node in stages if node.op.name not in converting and not self._shifts_time(node)]
+        self._converted = {arg for node in readers for arg in node.args if arg.shape}
+
+    def _shifts_time(self, node: Node) -> bool:
+        """Whether it is like `t - times`, in which the time must not be rounded before the difference is taken."""
+        if node.op.name not in ("add", "sub") or not node.shape or self.dtype == self.wide or node.from_state:
+            return False
+        return self.program.stages[node] != TANGENT and any(x.moving and not x.shape for x in node.args)
 
     def prepare(self, node: Node, x: Tensor) -> Tensor:
         """An input, left in its own precision if its readers convert it themselves."""
@@ -99,6 +106,8 @@ class Interpreter:
                 pads[k] = len(node.shape) - len(arg.shape)
         if node.op.name == "where" and node.shape and self.dtype != self.wide:
             return lambda *args: evaluate(*map(_padded, args, pads)).to(self.dtype)
+        if self._shifts_time(node):
+            return lambda a, b: evaluate(a.to(self.wide), b.to(self.wide)).to(self.dtype)
         if any(pads):
             return lambda *args: evaluate(*map(_padded, args, pads))
         return evaluate
