@@ -52,3 +52,21 @@ def test_out_with_two_tensors():
     out = torch.zeros(()), torch.zeros((), dtype=torch.long)
     y = odeint(lambda t, y: -torch.max(y, 0, out=out)[0].expand(2), tensor(1, 0.5), tensor(0, 1))
     assert abs(y[-1, 0] - math.exp(-1)) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*backward hook")
+@pytest.mark.parametrize("kind", ["on a node", "on a module"])
+def test_a_backward_hook_that_comes_after_the_first_solves(kind):
+    def func(t, y):
+        slope = activation(-k * y)
+        if hooked and kind == "on a node" and slope.requires_grad:
+            slope.grad_fn.register_prehook(lambda gradients: (2 * gradients[0],))
+        return slope
+
+    k, activation = tensor(1, grad=True), torch.nn.Tanh()
+    options = {"method": "rk4", "options": {"step_size": 0.25}}
+    gradient = lambda solver: torch.autograd.grad(solver(func, tensor(1), tensor(0, 1), **options)[-1], k)[0]
+    for hooked in False, False, False, True, True:
+        if hooked and kind == "on a module":
+            activation.register_backward_hook(lambda module, inputs, outputs: (2 * inputs[0],))
+        close(gradient(odeint), gradient(torchdiffeq.odeint))

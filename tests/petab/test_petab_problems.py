@@ -256,3 +256,10 @@ def test_conditions_of_unlike_sizes_are_all_resolved(tmp_path):
     rows = [VERSION_1["measurement"][0], "a|one|5|0.1", "a|tiny|5|0.1"]
     problem = load(tmp_path, condition=["conditionId|A", "one|1", "tiny|1e-12"], measurement=rows)
     assert_close(problem.simulate([0.5]), tensor(1, 1e-12) * math.exp(-5 * 10**0.5), rtol=1e-3, atol=0)
+
+
+def test_a_tiny_state_that_is_zero_at_the_nominal_point_is_resolved(tmp_path):
+    model = {"species": {"A": 0.0}, "parameters": {"k": 3.0, "s": 0.0, "dose": 0.0}}
+    table = ["parameterId|lowerBound|upperBound|nominalValue|estimate", "dose|0|2|0|true"]
+    problem = load(tmp_path, 2, [event("time >= 0.25", A="A + 1e-12 * dose")], model, parameter=table)
+    assert abs(1e12 * problem.simulate([1.0]) - math.exp(-2.25)) < 1e-7

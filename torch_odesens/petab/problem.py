@@ -80,9 +80,8 @@ class Problem:
         self._is_linear = self._bases == 1
         self._has_linear = bool(self._is_linear.any())
         middle = ((self.bounds[0] + self.bounds[1]) / 2).nan_to_num(0.0, 0.0, 0.0)
-        self._simulation = Simulation(
-            definition, self._unscaled(torch.where(self.nominal.isnan(), middle, self.nominal))
-        )
+        typical = torch.where(self.nominal.isnan(), middle, self.nominal)
+        self._simulation = Simulation(definition, self._unscaled(typical), self._unscaled(middle))
         self._order = torch.tensor(self._simulation.rows).argsort()
         self._likelihood = _Likelihood(definition, [definition.measurements[k] for k in self._simulation.rows])
         self._measurements = [m._replace(overrides={}) for m in definition.measurements]

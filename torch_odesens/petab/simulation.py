@@ -234,8 +234,8 @@ class Simulation:
         rows: the measurements' numbers, with those of one observable together.
     """
 
-    def __init__(self, definition: Definition, typical: Tensor) -> None:
-        """`typical` has values of the estimated parameters, by which the default `atol` goes."""
+    def __init__(self, definition: Definition, typical: Tensor, other: Tensor) -> None:
+        """The default `atol` goes by the `typical` estimated parameters, or by `other` for a state that stays zero."""
         planner, states = _Planner(definition), definition.equations.states
         # If all runs start the model, an estimated y0 is compiled too, which spares the forward rule its columns.
         runs = [run for batch in planner.batches for run in batch]
@@ -261,7 +261,13 @@ class Simulation:
         self._observe = Packed(list(zip(*formulas, strict=True)), planner.sizes)
         self._scales = self._state_scales(typical, self._dynamics.volumes(runs[0].values))
         shown, options = np.array([x in planner.shown for x in states], bool), {"max_steps": MOST_REFINING_STEPS}
-        peaks = lambda scales: np.min([peaks_of(y) for y in self._solve(typical, scales, options)[1]], 0)
+        peaks_at = lambda theta, scales: np.min([peaks_of(y) for y in self._solve(theta, scales, options)[1]], 0)
+
+        def peaks(scales: Tensor) -> np.ndarray:
+            found = peaks_at(typical, scales)
+            stays_zero = shown & np.isinf(found)
+            return np.where(stays_zero, peaks_at(other, scales), found) if stays_zero.any() else found
+
         # Whatever fails here fails again when the problem is used, unless other parameters are.
         with contextlib.suppress(SolveError, NotImplementedError):
             if states:

@@ -256,8 +256,8 @@ class _Check(Encoder):
     def _check_any_call(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, kind = describe(function)
         if kind is Kind.METADATA:
-            # What func prints should be true.
-            if name in ("repr", "format"):
+            # What func prints should be true, and a hook on a node would be lost.
+            if name in ("repr", "format", "grad_fn"):
                 raise GuardFailure
             return function(*args, **kwargs)
         if private.transforms_active() or not private.forward_mode_enabled():

@@ -247,6 +247,8 @@ class Trace(Encoder):
 
     def _trace(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, kind = describe(function)
+        if name == "grad_fn":
+            raise Untraceable(f"it reads a grad_fn, as a backward hook does, at {user_line()}")
         if kind is Kind.METADATA:
             return function(*args, **kwargs)
         tracked = torch.is_grad_enabled()
