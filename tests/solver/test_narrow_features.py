@@ -183,3 +183,14 @@ def test_a_step_that_is_taken_back_from_a_pole_does_not_end_just_past_it():
         return [-forth, forth - loss]
 
     assert abs(solve(func, [2.5, 0], [0, 6.85e9], method="ode15s", rtol=1e-5, atol=1e-8).y[-1, 0]) < 1e-8
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+@pytest.mark.parametrize("ratio", [0.1, 1.0, 3.0])
+def test_a_pair_in_balance_does_not_slip_below_zero_together(method, ratio):
+    def func(t, y):
+        used, released = 1e-5 * y[0] ** 2 / (0.04 + y[0] ** 2), 0.01 * (y[2] - ratio * y[0])
+        return [released - used, used, -released]
+
+    for end in 1e15, 1e17, 3e18:
+        assert abs(solve(func, [1.4, 0, 0.45], [0, end], method=method).y[-1, 1] - 1.85) < 1e-4

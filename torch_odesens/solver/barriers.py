@@ -16,7 +16,10 @@ NOISE = 16.0
 TIGHTENING = 1e-3
 # At zero, a slope of less than this share of that beyond is the other states' noise.
 LEAST_DRAIN = 0.01
-# Each costs up to two evaluations.
+# A state that is pulled back from zero this many times as fast as it falls is in balance with others. Those that are
+# within that many times their atol below zero have slipped along with it.
+LEAST_PULL, PARTNERS = 2.0, 1000.0
+# Each costs up to three evaluations.
 MOST_TESTED = 4
 
 
@@ -45,21 +48,28 @@ class Barriers(Record):
             slope = vectors.entry(EXTRA, entry)
             if slope < 0 and not (vectors.has_algebraic and not vectors.differential[entry]):
                 tested += 1
-                stops = self.slope_at(end, entry, 0.0) >= LEAST_DRAIN * slope
-                if stops and (
-                    self.is_nonnegative[entry] or self.slope_at(end, entry, -vectors.entry(TRIAL, entry)) < 0
-                ):
+                if self.is_barred(end, entry, slope):
                     return entry
                 if self.has_borrowed:
                     self.system.plain_slope(end, TRIAL, EXTRA)
             entry = vectors.next_falling(entry + 1, NOISE)
         return -1
 
-    def slope_at(self, t: float, entry: int, value: float) -> float:
-        """That of one entry of TRIAL, if it had that value."""
+    def is_barred(self, end: float, entry: int, slope: float) -> bool:
+        """Whether that slope vanishes at zero, and is negative above it too."""
+        reach, at_zero = 0.0, self.slope_at(end, entry, 0.0, 0.0)
+        if at_zero < LEAST_PULL * slope:
+            reach = PARTNERS
+            at_zero = self.slope_at(end, entry, 0.0, reach)
+        if not at_zero >= LEAST_DRAIN * slope:
+            return False
+        return self.is_nonnegative[entry] != 0 or self.slope_at(end, entry, 1.0, reach) < 0
+
+    def slope_at(self, t: float, entry: int, factor: float, reach: float) -> float:
+        """Of an entry of TRIAL, if it and those within `reach` atol below zero were `factor` times their size."""
         vectors = self.vectors
-        vectors.copy(SPARE, TRIAL)
-        vectors.set_entry(SPARE, entry, value)
+        vectors.lift_negatives(SPARE, TRIAL, reach, factor)
+        vectors.set_entry(SPARE, entry, -factor * vectors.entry(TRIAL, entry))
         if vectors.has_algebraic:
             self.has_borrowed = True
             self.constraints.improve(SPARE, t)
