@@ -263,7 +263,7 @@ class Simulation:
         shown, options = np.array([x in planner.shown for x in states], bool), {"max_steps": MOST_REFINING_STEPS}
         peaks_at = lambda theta, scales: np.min([peaks_of(y) for y in self._solve(theta, scales, options)[1]], 0)
 
-        def peaks(scales: Tensor) -> np.ndarray:
+        def peaks(scales: np.ndarray) -> np.ndarray:
             found = peaks_at(typical, scales)
             stays_zero = shown & np.isinf(found)
             return np.where(stays_zero, peaks_at(other, scales), found) if stays_zero.any() else found
@@ -273,7 +273,7 @@ class Simulation:
             if states:
                 self._scales = refined(self._scales, shown, peaks(self._scales), peaks)
 
-    def _state_scales(self, theta: Tensor, volumes: Sequence[Formula]) -> Tensor:
+    def _state_scales(self, theta: Tensor, volumes: Sequence[Formula]) -> np.ndarray:
         """From the first batch, with each state at its largest among the runs."""
         dynamics, (times, inputs, *_) = self._dynamics, self._batches[0]
         y0, p, c = (x.view(len(times), len(x) // len(times)) for x in inputs([theta]))
@@ -288,7 +288,9 @@ class Simulation:
         """For the estimated parameters `theta`, which are not on their scales."""
         return self._observe(self._solve(theta, self._scales, options)[0])
 
-    def _solve(self, theta: Tensor, scales: Tensor, options: Mapping[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
+    def _solve(
+        self, theta: Tensor, scales: np.ndarray, options: Mapping[str, Any]
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """The sources that the observables read, and each batch's states as `[..., T, M]`."""
         size, sources, solutions, states = self._dynamics.size, [theta], list[Tensor](), []
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,13 +71,13 @@ class Dynamics:
                 volumes[x] = ONE if species.is_concentration and x is symbol(name) else species.size
         return substitute(equations.expand(volumes.values()), start | {TIME: ZERO})
 
-    def options(self, scales: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
+    def options(self, scales: np.ndarray, given: Mapping[str, Any]) -> dict[str, Any]:
         """The options for `solve`: those `given`, with the defaults and the model's own. `scales` is `[M]`."""
         if owned := {"args", "events", "mass"}.intersection(given):
             raise TypeError(f"The model sets {owned.pop()} itself. To change that, solve the result of Model.ode().")
         options = {"method": "auto", **given, "rtol": given.get("rtol") or DEFAULT_RTOL}
         if given.get("atol") is None:
-            options["atol"] = ATOL_PER_RTOL * options["rtol"] * scales
+            options["atol"] = torch.from_numpy(ATOL_PER_RTOL * options["rtol"] * scales)
         if self._equations.algebraic:
             options["mass"] = self._mass
         if len(self.books):
@@ -141,7 +142,7 @@ class Dynamics:
         return not worst
 
     def begin(
-        self, t: Tensor, y0: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
+        self, t: Tensor, y0: Tensor, args: Sequence[Tensor], scales: np.ndarray, given: Mapping[str, Any]
     ) -> tuple["Dynamics", Tensor]:
         """The dynamics with the most room, and its whole state after the events at the time `t`.
 
@@ -159,7 +160,7 @@ class Dynamics:
         return self._roomier.begin(t, y0, args, scales, given)
 
     def run(
-        self, y0: Tensor | Program, t: Tensor, args: Sequence[Tensor], scales: Tensor, given: Mapping[str, Any]
+        self, y0: Tensor | Program, t: Tensor, args: Sequence[Tensor], scales: np.ndarray, given: Mapping[str, Any]
     ) -> tuple[Tensor, Tensor]:
         """The whole states at the times `t`: before the events of those very times, and after.
 

@@ -65,7 +65,7 @@ class _Variant:
         is_differentiated = not set(inputs[0]).isdisjoint(symbols_in(starts))
         self.compiled_start = Program(starts, inputs) if is_differentiated and not equations.events else None
 
-    def start(self, args: list[Tensor]) -> tuple[list[Tensor], Tensor, Tensor]:
+    def start(self, args: list[Tensor]) -> tuple[list[Tensor], Tensor, np.ndarray]:
         """All the `args`, the initial states `[M]`, and their scales."""
         zero = torch.zeros((), dtype=torch.float64)
         if self._residuals and self._guesses:
@@ -193,7 +193,7 @@ class Model(torch.nn.Module):
         selection, shown = variant.selection(formulas)
         solutions: list[Tensor] = []
 
-        def run(scales: Tensor) -> np.ndarray:
+        def run(scales: np.ndarray) -> np.ndarray:
             given = {"max_steps": MOST_REFINING_STEPS, **options} if solutions else options
             solutions.append(variant.dynamics.run(variant.compiled_start or y0, times, args, scales, given)[1])
             return peaks_of(solutions[-1][:, : len(y0)]) if len(y0) else np.zeros(0)

@@ -41,7 +41,7 @@ def largest(x: Tensor) -> np.ndarray:
     return found[0]
 
 
-def state_scales(sizes: np.ndarray, volumes: np.ndarray, slopes: Callable[[], np.ndarray]) -> Tensor:
+def state_scales(sizes: np.ndarray, volumes: np.ndarray, slopes: Callable[[], np.ndarray]) -> np.ndarray:
     """For each state, the size by which its default `atol` goes: at most 1, so never looser than `solve`'s.
 
     Args:
@@ -54,7 +54,7 @@ def state_scales(sizes: np.ndarray, volumes: np.ndarray, slopes: Callable[[], np
     is_present = (sizes > 0) & (volumes > 0)
     concentration = np.median(sizes[is_present] / volumes[is_present]) if is_present.any() else 1.0
     guesses = np.minimum(typical, np.where(volumes > 0, concentration * volumes, typical))
-    return torch.from_numpy(np.minimum(np.where(sizes > 0, sizes, guesses), 1.0))
+    return np.minimum(np.where(sizes > 0, sizes, guesses), 1.0)
 
 
 def peaks_of(y: Tensor) -> np.ndarray:
@@ -63,16 +63,18 @@ def peaks_of(y: Tensor) -> np.ndarray:
     return -largest(-torch.where(peaks > 0, peaks, math.inf)).max(0)
 
 
-def refined(scales: Tensor, shown: np.ndarray, peaks: np.ndarray, again: Callable[[Tensor], np.ndarray]) -> Tensor:
+def refined(
+    scales: np.ndarray, shown: np.ndarray, peaks: np.ndarray, again: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """Lower the scales of the `shown` states to their `peaks`, where those are far smaller, as after a tiny dose.
 
     `again` solves with new scales and gives the new peaks, since the first ones may have been mere error.
     """
     for _ in range(MOST_REFINEMENTS):
-        is_unresolved = shown & (peaks < UNRESOLVED_SHARE * np.array(scales.tolist()))
+        is_unresolved = shown & (peaks < UNRESOLVED_SHARE * scales)
         if not is_unresolved.any():
             break
-        lower = torch.from_numpy(np.where(is_unresolved, np.maximum(peaks, 1e-200), scales.tolist()))
+        lower = np.where(is_unresolved, np.maximum(peaks, 1e-200), scales)
         try:
             peaks, scales = again(lower), lower
         except SolveError as error:
