@@ -57,6 +57,14 @@ def test_a_changed_global(change, monkeypatch):
     assert abs(rate_after_warm_calls(func) - 4 * math.pi) < 1e-3
 
 
+def test_a_modules_function_and_what_that_reads():
+    func = lambda t, y: -config.rate(y)
+    config.rate, config.offset = lambda y: (1 + config.offset) * y, 0.0
+    assert abs(rate_after_warm_calls(func) - 1) < 1e-7
+    config.offset = 2.0
+    assert abs(rate_after_warm_calls(func) - 3) < 1e-7
+
+
 def test_changed_cells_defaults_and_arguments():
     def func(t, y, a, pair, b=1.0, *, c=1.0):
         return -a * pair[0] * len(pair) * b * c * cell * getattr(torch, name)(y)
@@ -83,7 +91,7 @@ def test_tensors_that_are_swapped_shared_or_only_measured():
         close(torch.stack([found, torch.autograd.grad(found, a)[0][0]]), tensor(rate, slope))
 
 
-@pytest.mark.parametrize("kind", ["list", "module", "function", "tensor", "flag"])
+@pytest.mark.parametrize("kind", ["list", "module", "computed name", "function", "tensor", "flag"])
 def test_what_can_change_unseen_is_read_again(kind):
     box, k, note = [1.0], tensor(1), lambda: None
     config.mean = note.mean = 1.0
@@ -92,6 +100,7 @@ def test_what_can_change_unseen_is_read_again(kind):
     func = {
         "list": lambda t, y: -box[0] * y,
         "module": lambda t, y: -config.mean * y,
+        "computed name": lambda t, y: -getattr(config, "".join(("me", "an"))) * y,
         "function": lambda t, y: -note.mean * y,
         "tensor": lambda t, y: -k.factor * y,
         "flag": lambda t, y: -(1.0 + k.requires_grad) * y,

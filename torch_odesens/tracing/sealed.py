@@ -1,8 +1,8 @@
 """Finds all that a plain Python function can read, if its code shows that.
 
 A function is *sealed* if its names lead only to numbers, strings, tuples, tensors, other such functions, and the pure
-parts of `torch`, `math` and `operator`. While those are the same objects, it makes the same torch calls. So its guards
-need not run it again, which for a model of many scalar terms takes as long as the solve.
+parts of `torch`, `math` and `operator`, also by way of modules. While those are the same objects, it makes the same
+torch calls. So its guards need not run it again, which for a model of many scalar terms takes as long as the solve.
 """
 
 import builtins
@@ -10,7 +10,6 @@ import dis
 import functools
 import math
 import operator
-from collections.abc import Iterable
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -84,8 +83,8 @@ def _names_in(code: CodeType) -> _Names | None:
     return _Names(tuple(outer), frozenset(attributes)) if _are_recorded(attributes) else None
 
 
-def _are_recorded(attributes: Iterable[str]) -> bool:
-    return not any(name.startswith("_") or name in _UNRECORDED for name in attributes)
+def _are_recorded(attributes: set[str]) -> bool:
+    return _UNRECORDED.isdisjoint(attributes) and not any(name[:1] == "_" for name in attributes)
 
 
 @functools.cache
@@ -119,7 +118,7 @@ class _Walk:
             self.visit((x.func, x.args, *x.keywords.items()))
         elif kind is BuiltinFunctionType and x.__module__ in ("math", "_operator"):
             self.reach.objects.append(x)
-        elif kind is ModuleType and x in _MODULES:
+        elif kind is ModuleType and (x in _MODULES or "__getattr__" not in vars(x)):
             self.reach.objects.append(x)
             if x not in self.modules:
                 self.modules.append(x)
@@ -155,13 +154,17 @@ class _Walk:
 
     def visit_modules(self) -> None:
         """Any attribute that the code names may be taken of any module that it reaches."""
-        names = sorted(self.attributes)
-        if not _are_recorded(names):
-            raise _Unsealed
-        for module in self.modules:  # It grows.
-            for value in filter(None, map(vars(module).get, names)):
-                self.visit(value)
-        if len(self.attributes) > len(names):
+        looked_up: dict[ModuleType, set[str]] = {}
+        while pending := [x for x in self.modules if looked_up.get(x) != self.attributes]:
+            for module in pending:
+                scope, names = vars(module), self.attributes.difference(looked_up.get(module, ()))
+                looked_up[module] = set(self.attributes)
+                for name in sorted(filter(scope.__contains__, names)):
+                    self.reach.forms.append(name)
+                    self.visit(scope[name])
+        # A computed name may be any of a module's.
+        has_any_name = not _MODULES.issuperset(self.modules) and any(x is getattr for x in self.reach.objects)
+        if has_any_name or not _are_recorded(self.attributes):
             raise _Unsealed
 
 
