@@ -9,7 +9,7 @@ from problems import close, tensor
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_odesens import odeint, odeint_adjoint, solve
+from torch_odesens import AccuracyWarning, odeint, odeint_adjoint, solve
 
 LOOSE = {"rtol": 1e-4, "atol": 1e-6}
 
@@ -70,3 +70,32 @@ def test_a_backward_hook_that_comes_after_the_first_solves(kind):
         if hooked and kind == "on a module":
             activation.register_backward_hook(lambda module, inputs, outputs: (2 * inputs[0],))
         close(gradient(odeint), gradient(torchdiffeq.odeint))
+
+
+class Clipped(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient.clamp(-1, 1)
+
+
+def hooked(y):
+    y = y.clone()
+    if y.requires_grad:
+        y.register_hook(lambda gradient: gradient.clamp(-1, 1))
+    return y
+
+
+@pytest.mark.parametrize("front", [odeint, odeint_adjoint])
+@pytest.mark.parametrize("clipped", [Clipped.apply, hooked])
+def test_a_clip_that_the_gradient_never_reaches_changes_nothing(front, clipped):
+    k = tensor(3, grad=True)
+    func = lambda t, y: -k * clipped(y)
+    for _ in range(4):
+        loss = 1e-3 * front(func, tensor(1), tensor(0, 1))[-1]
+        close(1e3 * torch.autograd.grad(loss, k)[0], tensor(-math.exp(-3)), 1e-5)
+    with pytest.warns(AccuracyWarning, match="clips the gradient"):
+        solve(func, tensor(1), [0, 1], method="radau")

@@ -36,6 +36,9 @@ SMALLEST_SCALE = 1e-6
 # A solve is repeated with the tensors that it found late, and may then take a new branch, but not for ever.
 MOST_ROUNDS = 8
 
+# A backward pass is tried with cotangents this much larger and smaller than one, and may be off by that share.
+PROBE, NONLINEAR = 2.0**12, 0.1
+
 
 class BlackBox:
     """The user's functions as nodes of a graph, which the torch engine calls and autograd differentiates.
@@ -144,6 +147,22 @@ class BlackBox:
         """Such a backward pass cannot give the gradient by chosen tensors."""
         nodes = autograd_nodes(self._first[0]) if self.findings.hidden else ()
         return any(node.name() == "CheckpointFunctionBackward" for node in nodes)
+
+    def clips_gradients(self) -> bool:
+        """Whether its backward pass is not linear. The rules, which give it cotangents of their own, need that."""
+        slope, own = self._first[0], set(map(id, self.captured))
+        leaves = [x for node in autograd_nodes(slope) if (x := getattr(node, "variable", None)) is not None]
+        leaves = [x for x in leaves if id(x) not in own]
+        if not leaves:
+            return False
+        with trial_call(), contextlib.suppress(RuntimeError):  # A real error comes again in the backward pass.
+            weights = torch.linspace(0.5, 1.5, slope.numel(), dtype=slope.dtype, device=slope.device).view_as(slope)
+            small, large = (private.pull(slope, factor * weights, tuple(leaves)) for factor in (1 / PROBE, PROBE))
+            pairs = [
+                (x * PROBE, y / PROBE) for x, y in zip(small, large, strict=True) if x is not None and y is not None
+            ]
+            return any(((x - y).norm() > NONLINEAR * x.norm()) & y.isfinite().all() for x, y in pairs)
+        return False
 
     def first_escape(self, surroundings: Surroundings) -> str | None:
         """The place where a value that needs a derivative leaves torch and comes back, in the first call."""

@@ -43,6 +43,7 @@ NUDGE = 2.0**-10
 NUDGE_OFFSET = 0.37
 
 UNREPEATABLE = "it computes outside torch, or gives different results from call to call"
+CLIPS = "its backward pass is not linear, as when a hook clips the gradient"
 REENTRANT = "it uses checkpoint with use_reentrant=True"
 
 
@@ -185,13 +186,26 @@ class Examination:
                 return self._stagewise(COUNTS_CALLS, prepared.form)
             if self.allow_stagewise and prepared.form.reenters_autograd():
                 return self._stagewise(REENTRANT, prepared.form)
+            if self._clips_gradients(black_box):
+                if self.allow_stagewise:
+                    return self._stagewise(CLIPS, black_box)
+                prepared = prepared._replace(ignored_effects=CLIPS)
             if prepared.ignored_effects is not None:
                 if self.allow_stagewise:
                     # The stages can be run in order, but the trial calls cannot be taken back.
-                    stagewise = self._stagewise(prepared.ignored_effects, prepared.form)
+                    stagewise = self._stagewise(prepared.ignored_effects, black_box)
                     return stagewise._replace(ignored_effects=prepared.ignored_effects)
                 self.surroundings.restore()
         return prepared
+
+    def _clips_gradients(self, black_box: BlackBox) -> bool:
+        if black_box.reason == CHANGING_SHAPES or (has_ranks() and reaches_ranks(self.surroundings.namespace)):
+            return False
+        with private.outside_transforms():
+            clips = black_box.clips_gradients()
+        if self.surroundings.effects():  # Its hooks may have some.
+            self.surroundings.restore()
+        return clips
 
     def _may_communicate(self, black_box: BlackBox) -> bool:
         """In another branch, or in the backward pass."""
