@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
@@ -77,9 +78,12 @@ def find_reach(tensors: Sequence[Tensor]) -> Reach | None:
         return None
     rounding = RANK_ROUNDINGS * max(torch.finfo(x.dtype).eps for x in (*tensors, *columns))
     jacobian = torch.cat([to_host(x.reshape(size, -1)) for x in columns], 1)
+    joined = torch.cat([to_host(x.reshape(-1)) for x in tensors])
     with private.outside_transforms():
+        # A derivative that is small beside its own entry may be a solver's noise, which a dual would amplify.
+        sizes = np.nan_to_num(private.plain_values(joined).reshape(-1, size)[0].abs().numpy())
         values = private.plain_values(jacobian).reshape(-1, *jacobian.shape).numpy()
-    block_of = regular_block(values, rounding) if math.isfinite(values.sum()) else None
+    block_of = regular_block(values, rounding, sizes) if math.isfinite(values.sum()) else None
     if block_of is None or len(block_of[0]) == size:
         return None
     entries, chosen = (places.tolist() for places in block_of)

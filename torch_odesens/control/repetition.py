@@ -1,8 +1,9 @@
-"""Derivatives that are solved for twice: higher ones across crossings, the adjoint of a contact, and those by times.
+"""Derivatives that are solved for twice: higher ones across crossings and pulses, and the adjoint of a contact.
 
 The jump of order n has terms in the fastest rate to the power n, which cancel. They amplify rounding, and under an
 explicit method the state's own error, and no error estimate of a step can see that. It differs between two solves.
 So does the part of an unbounded slope, such as a Hertz contact has, that lies within the rounding of the crossing.
+A narrow pulse that a parameter moves is the smooth form of such a jump.
 """
 
 import contextlib
@@ -25,6 +26,7 @@ from ..runtime.reverse import Pulled, pull_back
 from ..runtime.settings import Settings
 from ..solver.batch import ROUNDED, SWOLLEN
 from ..solver.progress import CROSSINGS, FACTORISATIONS
+from ..solver.reverse.adjoint import MOST_SWELLING
 from ..solver.vectors import GOLDEN
 
 # Two sound solves differ by less than this share, or this many tolerances.
@@ -84,20 +86,24 @@ def adjoint_gradient(
         return gradient
     gradient, again = gradient[:, first:], lambda other: sweep(other).gradients[:, first:]
     if may_cancel(inputs, order):
-        gradient = _checked_gradient(inputs, directions, by, gradient, again)
-    elif np.count_nonzero(doubts) and (doubts & SWOLLEN).any():
-        members = inputs.index(np.flatnonzero(doubts & SWOLLEN))
+        weights, floor = _gradient_weights(inputs, directions, by), _gradient_floor(inputs, cotangents)
+        gradient = _checked(inputs, gradient, again, lambda x: to_numpy(x) * weights, floor)
+    elif np.count_nonzero(doubts & SWOLLEN):
+        asked = inputs.problem.settings
+        members, tighter = (
+            inputs.index(np.flatnonzero(doubts & SWOLLEN)),
+            _tightened(asked, inputs.problem.precision.eps),
+        )
+        if tighter.rtol * MOST_SWELLING > asked.rtol:
+            # The arithmetic has no digits to spare, as in float32.
+            doubts = np.where(doubts & SWOLLEN, doubts | ROUNDED, doubts)
         try:
-            tighter = _tightened(inputs.problem.settings, inputs.problem.precision.eps)
             gradient[members] = _solved_again(again, inputs, tighter)[members]
         except SolveError as error:
             warn(f"The adjoint amplifies its errors between two crossings, and a tighter solve failed. {error}")
-    if np.count_nonzero(doubts) and (doubts & ROUNDED).any():
-        members, forward = (
-            inputs.index(np.flatnonzero(doubts & ROUNDED)),
-            _by_forward_rule(inputs, directions, by, cotangents),
-        )
-        if forward is not None:
+    if np.count_nonzero(doubts & ROUNDED):
+        members = inputs.index(np.flatnonzero(doubts & ROUNDED))
+        if (forward := _by_forward_rule(inputs, directions, by, cotangents)) is not None:
             gradient[members] = forward[members]
     return gradient
 
@@ -122,14 +128,17 @@ def _by_forward_rule(inputs: Inputs, directions: Directions, by: Indices, cotang
 
 def may_cancel(inputs: Inputs, order: int) -> bool:
     problem, value = inputs.problem, inputs.memo.value
-    if order < 2 or value is None or not np.count_nonzero(value.summary[:, CROSSINGS]):
+    if order < 2 or value is None:
         return False
-    if value.summary[:, FACTORISATIONS].any():
+    has_crossed = bool(np.count_nonzero(value.summary[:, CROSSINGS]))
+    if has_crossed and value.summary[:, FACTORISATIONS].any():
         return True
     if problem.rule == "discrete" or not problem.settings.method.adaptive:
         return False
     system = problem.system(inputs.times.signs[0], order)
-    return system.has_powers or STATE_DEPENDENT in system.switches.traits
+    return system.has_moving_pulses or (
+        has_crossed and (system.has_powers or STATE_DEPENDENT in system.switches.traits)
+    )
 
 
 def log_factors(inputs: Inputs, indices: Indices) -> np.ndarray:
@@ -147,29 +156,43 @@ def checked_tensors(inputs: Inputs, tangents: Tangents, indices: Indices, values
     weighted = lambda x: to_numpy(x)[:, rows].swapaxes(1, 2) * weights[:, None]
     first = weighted(values)
     # What is zero in truth has an error of some tolerances of the largest state, in the units that atol suggests.
-    atol, count = to_numpy(inputs.atol), inputs.problem.time_count
-    events = (first.shape[1] - count * inputs.size) // (inputs.size + 1)
-    units = np.concatenate([np.tile(atol, count), np.tile([math.nan, *atol], events)])
-    largest = np.nan_to_num(abs(first[..., 0]) / units).max(1, keepdims=True) * np.nan_to_num(units)
-    floor = ZERO_TOLERANCES * inputs.problem.settings.rtol * largest
+    units, is_time = _units(inputs, first.shape[1])
+    largest = np.nan_to_num(abs(first[..., 0]) / units * ~is_time).max(1, keepdims=True) * ~is_time
+    floor = (ZERO_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * units
     return _checked(inputs, values, solve, weighted, floor)
 
 
-def _checked_gradient(inputs: Inputs, directions: Directions, by: Indices, gradient: Array, solve: Solver) -> Array:
-    """Of a reverse sweep, whose cotangents and directions are of size one."""
+def _units(inputs: Inputs, results: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of that many results: its atol, and whether it is an event's time, which gets the least."""
+    atol, count = to_numpy(inputs.atol), inputs.problem.time_count
+    events = (results - count * inputs.size) // (inputs.size + 1)
+    units = np.concatenate([np.tile(atol, count), np.tile([math.nan, *atol], events)])
+    return np.fmax(np.nan_to_num(units, nan=atol.min()), np.finfo(float).tiny), np.isnan(units)
+
+
+def _gradient_floor(inputs: Inputs, cotangents: Array) -> np.ndarray:
+    """A gradient that is zero in truth has the errors of one of the states' size, in the units of those that count."""
+    weights = abs(to_numpy(cotangents))
+    units, _ = _units(inputs, weights.shape[1])
+    unit = (weights * units).max(1) / np.fmax(weights.max(1), np.finfo(float).tiny)
+    largest = (to_numpy(inputs.sizes((0,))) / units[: inputs.size]).max() or 1 / units.max()
+    return (DOUBTFUL_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * unit
+
+
+def _gradient_weights(inputs: Inputs, directions: Directions, by: Indices) -> np.ndarray:
+    """They make the entries of a reverse sweep's gradient those by logarithms, along relative directions."""
     lengths = abs(to_numpy(directions.vectors) / log_factors(inputs, directions.indices)[:, None]).max(2).prod(1)
-    weights = log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
-    # A gradient that is zero in truth has the errors of one of the states' size.
-    floor = DOUBTFUL_TOLERANCES * inputs.problem.settings.rtol * (to_numpy(inputs.sizes((0,))).max() or 1)
-    return _checked(inputs, gradient, solve, lambda x: to_numpy(x) * weights, floor)
+    return log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
 
 
 def _checked(
-    inputs: Inputs, result: Array, solve: Solver, weigh: Callable[[Array], np.ndarray], floor: np.ndarray | float
+    inputs: Inputs, result: Array, solve: Solver, weigh: Callable[[Array], np.ndarray], floor: np.ndarray
 ) -> Array:
-    """`result` is what `solve` gave. `weigh` makes the entries along the last axis of one kind."""
+    """`result` is what `solve` gave. `weigh` makes the entries along the last axis of one kind.
+
+    Differences below `floor`, which has the shape of the other axes, are no cause for doubt.
+    """
     asked = inputs.problem.settings
-    floor = floor + LEAST_TOLERANCES * to_numpy(inputs.atol).max()
 
     def doubt(first: Array, settings: Settings) -> np.ndarray:
         other = settings._replace(rtol=settings.rtol / GOLDEN, crosses_late=True)
@@ -195,9 +218,10 @@ def _checked(
     if spoilt.any():
         share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
         warn(
-            f"A higher derivative across a switch, a kink or an event is off: two solves differ by {share:.2%}. "
-            "The model's fast rates amplify its errors there, or the base of a fractional power passes zero. Use a "
-            "stiff method and tighter tolerances, make the fast equations algebraic with mass=, or round off the power."
+            f"A higher derivative across a switch, a kink, an event or a pulse is off: two solves differ by "
+            f"{share:.2%}. The model's fast rates amplify its errors there, or the base of a fractional power passes "
+            "zero. Use a stiff method and tighter tolerances, make the fast equations algebraic with mass=, or round "
+            "off the power."
         )
     return result
 

@@ -16,7 +16,7 @@ from ..graph.vectorise import vectorise
 from . import controls
 from .floors import continued_below_zero
 from .jumps import crossing_maps, grazing
-from .landmarks import first_landmark, may_have_barriers
+from .landmarks import first_landmark, has_moving_pulses, may_have_barriers
 from .lock import Keeper, building
 from .model import TIME, Model, state_leaf
 from .program import Program, jet
@@ -108,6 +108,7 @@ class DirectedModel(Keeper):
         self.poles = poles_passed(self.switches.rhs, algebraic)
         self.folds = None if model.calls else folds_passed(self.switches.rhs, algebraic)
         self.landmark = first_landmark(self.switches.rhs)
+        self.has_moving_pulses = self.landmark is not None and has_moving_pulses(self.switches.rhs, model.inputs[1:])
         self.has_barriers = model.locate and (bool(model.nonnegative) or may_have_barriers(model.rhs))
         self.time_to_crossing = time_to_crossing(self.switches, sign)
         self.atol_factors = atol_factors(model, self.switches)

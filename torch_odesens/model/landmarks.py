@@ -5,7 +5,7 @@ tests a step at each one that it passes.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..graph.arrays import GATHER, MATMUL, arithmetic, broadcast, concatenate, reshape, split
@@ -153,6 +153,13 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
     waves = [node for node in ancestors([*sharpening, *exponents, *denominators]) if node.op.name in ("sin", "cos")]
     phases = [node.args[0] for node in waves if node.moving and not node.from_state]
     return list(dict.fromkeys(zeros)), list(dict.fromkeys(phases))
+
+
+def has_moving_pulses(rhs: Node, inputs: Sequence[Node]) -> bool:
+    """Whether those inputs decide the time of a landmark that the state does not."""
+    zeros, phases = _find(rhs)
+    timed = [zero.value for zero in zeros if not zero.value.from_state]
+    return not set(inputs).isdisjoint(ancestors([*timed, *phases]))
 
 
 def first_landmark(rhs: Node) -> Node | None:

@@ -37,6 +37,7 @@ class Controller(Record):
     checks_finite: bool
 
     h: float  # the step to try next; zero if it is to be chosen afresh
+    tried: float  # the `h` of the last attempt, which a stepper may have chosen only then
     longest: float  # from `max_step` and its share, until a steady state needs ever longer steps
     must_damp: bool  # oscillations must die out at any step size, so a stiff method must be A-stable
     kept: float  # a step from before a restart that may serve after it, or zero
@@ -54,7 +55,7 @@ class Controller(Record):
         self.clock, self.progress, self.adaptive = clock, progress, adaptive
 
     def step_end(self) -> float:
-        clock = self.clock
+        clock, self.tried = self.clock, self.h
         room = clock.room()
         if not self.adaptive:
             return self.grid_end(room)

@@ -107,11 +107,11 @@ class Integrator(Record):
         if self.pauses:
             self.has_paused = True
             return False
-        earlier_error, h = control.error, control.h
+        earlier_error = control.error
         if not self.stepper.attempt() or not self.passes_second_test(earlier_error):
             progress.rejected += 1
             control.failures += 1
-            self.handle_failure(h)
+            self.handle_failure()
             return False
         self.vectors.copy(STATE, TRIAL)
         self.clock.t = self.step.end
@@ -271,11 +271,10 @@ class Integrator(Record):
         self.control.non_finite = False
         self.fresh = True
 
-    def handle_failure(self, h: float) -> None:
-        """`h` is the step size that was tried."""
+    def handle_failure(self) -> None:
         control, progress = self.control, self.progress
         if control.non_finite and self.system.recover():
-            control.h = h
+            control.h = control.tried
             progress.status = RUNNING
         elif progress.status == STEP_TOO_SMALL and self.clock.t > 0 and self.is_slow():
             # A jump that the graph does not show, or a root in a tangent, may need shorter steps than the clock counts.

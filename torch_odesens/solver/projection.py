@@ -55,17 +55,24 @@ class Projector(Record):
         """To rounding, in the step for which it is needed."""
         self.stepper.interpolate(step, t, ARG, self.vectors.rows, False)
         self.stepper.interpolate(step, t, EXTRA, self.vectors.rows, True)
-        self.project(self.system.time_at(t), step.span, 1 / self.vectors.resolution)
-        self.vectors.copy(out, ARG)
+        if self.project(self.system.time_at(t), step.span, 1 / self.vectors.resolution):
+            self.vectors.copy(out, ARG)
+        else:
+            self.stepper.interpolate(step, t, out, self.vectors.rows, False)
 
-    def project(self, time: float, span: float, amplification: float) -> None:
-        """Move u in ARG, whose slope u' is in EXTRA, to the y with D (y - u) = c (f(y) - D u'). c is near span."""
+    def project(self, time: float, span: float, amplification: float) -> bool:
+        """Move u in ARG, whose slope u' is in EXTRA, to the y with D (y - u) = c (f(y) - D u'). c is near span.
+
+        Says whether ARG is now no worse than u. It is worse if the iteration ran away, as it does where func has no
+        Jacobian.
+        """
         vectors = self.vectors
         is_new = not span / MOST_CHANGE_OF_SPAN < self.factored < span * MOST_CHANGE_OF_SPAN
         if is_new:
             self.factor(time, span)
         # A tangent lags one iteration behind what it depends on, whose error it amplifies meanwhile.
         c, previous, lag = self.factored, math.inf, self.system.depth
+        first = last = 0.0
         rounding = ROUNDINGS * vectors.resolution / vectors.rtol
         vectors.axpby(EXTRA, 1.0, ARG, -c, EXTRA)
         vectors.weigh(ARG, ARG)
@@ -79,13 +86,15 @@ class Projector(Record):
             if is_sound:
                 vectors.axpby(ARG, 1.0, ARG, 1.0, SPARE)
                 if iteration >= lag and (size * amplification < LAST_CORRECTION or size < rounding):
-                    return
+                    return True
+            first, last = max(first, size) if iteration <= lag else first, size
             if not is_sound or (iteration > lag and size > SLOWEST_RATE * previous):
                 if is_new:
-                    return
+                    break
                 self.factor(time, c)
                 is_new, size = True, math.inf
             previous = size
+        return last <= first
 
     def factor(self, time: float, c: float) -> None:
         self.newton.forget()

@@ -12,7 +12,7 @@ from ..settling import AT_REST, FARTHEST_TIME, MOVING, PROBE_FACTOR, Settling
 from ..steppers.contract import RUNGE_KUTTA
 from ..system import System
 from ..trajectory import BASE, FIRST_OUTPUT, KIND, REACHED, SMOOTH_SINCE, START, STEADY, STEP, STEPPER
-from ..vectors import ARG, EXTRA, LAST_LOOK, PEAK, SPARE, STATE
+from ..vectors import ARG, ATOL, EXTRA, FLOOR, LAST_LOOK, PEAK, SPARE, STATE
 from .rule import Position, Rule
 from .stored_projection import StoredProjection
 
@@ -85,11 +85,9 @@ class AdjointSystem(System):
         return local
 
     def project_steady_state(self) -> None:
-        position, forward = self.position, self.position.forward
         if self.can_project:
             local = self.follow(0.0)
-            self.projection.project_steady_state(local, position.base + local)
-            forward.vectors.copy(position.trajectory.first_vector(position.entry), ARG)
+            self.projection.project_steady_state(local, self.position.base + local)
 
     def slope(self, t: float, state: int, out: int) -> None:
         local = self.follow(t)
@@ -290,7 +288,11 @@ class AdjointRule(Rule):
     def note_swelling(self) -> None:
         """In a stiff contact the cotangent of the position grows with the frequency, and then cancels."""
         vectors, self.watches = self.integrator.vectors, False
+        # What the noise has added to the tolerances would hide it.
+        vectors.copy(EXTRA, FLOOR)
+        vectors.copy(FLOOR, ATOL)
         vectors.weigh(ENTERED, STATE)
+        vectors.copy(FLOOR, EXTRA)
         if vectors.rtol * vectors.norm(PEAK) > MOST_SWELLING:
             self.position.doubts |= SWOLLEN
         vectors.clear(PEAK)

@@ -104,12 +104,15 @@ class StoredProjection(Record):
         position, forward, step = self.position, self.position.forward, self.position.step
         if step.stepper != RUNGE_KUTTA:
             forward.integrator.stepper.interpolate(step, t, EXTRA, forward.vectors.rows, True)
-            self.projector.project(position.time_at(t), step.span, self.amplification)
+            if not self.projector.project(position.time_at(t), step.span, self.amplification):
+                forward.integrator.stepper.interpolate(step, t, ARG, forward.vectors.rows, False)
 
     def project_steady_state(self, t: float, span: float) -> None:
-        """The same for a state that took that span to settle. It lasts for ever, so no error is small enough."""
+        """The same, in place, for a state that took that span to settle. It lasts for ever, so any error counts."""
         self.projector.factored = 0.0
-        vectors = self.position.forward.vectors
+        vectors, stored = self.position.forward.vectors, self.position.trajectory.first_vector(self.position.entry)
         for _ in range(STEADY_PROJECTIONS):
             vectors.clear(EXTRA)
-            self.projector.project(self.position.time_at(t), span, 1 / vectors.resolution)
+            if not self.projector.project(self.position.time_at(t), span, 1 / vectors.resolution):
+                return
+            vectors.copy(stored, ARG)
