@@ -101,3 +101,14 @@ def test_a_zero_in_y0_under_a_root(rule, power):
         return solve(func, [x[0], 0], [0, 1], sensitivity=rule, **FINE).y[-1, 0]
 
     close_to_second_order(ours, lambda x: x[0] * torch.exp(-x[1]), tensor(1, 0.5), 1e-5)
+
+
+def test_a_start_that_an_earlier_solve_gave_in_float32():
+    """What is left of the first state has a derivative by its start that is mere noise."""
+    p = torch.tensor([0.0153991, 165623.0], dtype=torch.float32, requires_grad=True)
+    start, rate, supply = torch.cat([p, p.new_zeros(1)])
+    func = lambda t, y: [-100 * rate * y[0] ** 2, 100 * rate * y[0] ** 2, supply - y[2].clamp(min=0) ** 0.5]
+    options = {"method": "auto", "sensitivity": "adjoint", "rtol": 1e-5, "atol": 1e-10}
+    first = solve(func, start * p.new_tensor([1, 0, 0]), [0, 0.532362], **options).y[-1]
+    [gradient] = torch.autograd.grad(solve(func, first, [0.532362, 34.4005], **options).y[-1].sum(), p)
+    close(gradient[0].double(), torch.tensor(1.0, dtype=torch.float64), 1e-4)

@@ -148,3 +148,13 @@ def test_the_solvers_sums_keep_their_precision_under_tf32(count, torchs_default_
         torch.set_float32_matmul_precision("highest")
     exact = -(t[:, None] * (-t[:, None] * k.detach().cpu().double()).exp()).sum(0)
     assert (gradient.cpu() / exact - 1).abs().max() < 3e-5
+
+
+@pytest.mark.parametrize("compiles", [True, False])
+def test_a_late_dose_keeps_the_digits_of_its_time(on, compiles):
+    k, when = on(10.0, True), 100_000.003
+    func = lambda t, y: -k * y if compiles or (y < 1e9) else y
+    t = torch.tensor([99_990, when, 100_000.1], dtype=torch.float64)
+    y = solve(func, on(0.0), t, events=Event(time=when, reset=lambda t, y: y + 1), method="tsit5", **LOOSE).y
+    near(y[1], 0.0)
+    near_with_slope(y[2], k, math.exp(-0.97), -0.097 * math.exp(-0.97))

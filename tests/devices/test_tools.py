@@ -9,7 +9,7 @@ from problems import close, tensor
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_odesens import AccuracyWarning, odeint, odeint_adjoint, solve
+from torch_odesens import AccuracyWarning, DerivativeError, odeint, odeint_adjoint, solve
 
 LOOSE = {"rtol": 1e-4, "atol": 1e-6}
 
@@ -87,6 +87,28 @@ def hooked(y):
     if y.requires_grad:
         y.register_hook(lambda gradient: gradient.clamp(-1, 1))
     return y
+
+
+@pytest.mark.parametrize("bound", [(-1e-7, 1e-7), (-1e6, 1e6), (0, None)])
+def test_any_clip_acts_on_the_gradient_that_backpropagation_gives(bound):
+    def func(t, y):
+        y = y.clone()
+        y.register_hook(lambda gradient: gradient.clamp(*bound))
+        return -k * y
+
+    k, y0, options = tensor(3, grad=True), tensor(1, grad=True), {"method": "rk4", "options": {"step_size": 0.25}}
+    gradient = lambda solver: torch.autograd.grad(1e3 * solver(func, y0, tensor(0, 1), **options)[-1], k)[0]
+    close(gradient(odeint_adjoint), gradient(torchdiffeq.odeint))
+
+
+@pytest.mark.parametrize("clipped", [Clipped.apply, hooked])
+@pytest.mark.parametrize("front", [odeint, odeint_adjoint, lambda *args: solve(*args).y])
+def test_a_clip_that_the_start_does_not_show_is_refused(front, clipped):
+    k = tensor(3, grad=True)
+    for _ in range(4):
+        y = front(lambda t, y: 1 - k * clipped(y) ** 2, tensor(0), tensor(0, 1))
+        with pytest.raises(DerivativeError, match="clips the gradient"):
+            y[-1].backward()
 
 
 @pytest.mark.parametrize("front", [odeint, odeint_adjoint])

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from problems import close, close_to_second_order, scalar, tensor
+from scipy.integrate import solve_ivp
 from torch.autograd.functional import hessian, jacobian
 
 from torch_odesens import AccuracyWarning, Event, EventError, NonFiniteError, solve
@@ -138,3 +139,30 @@ def test_a_reactant_that_runs_out_leaves_those_alone_that_have_done_so(nonnegati
         return solve(func, y0, [0, 9], method="auto", sensitivity=rule, nonnegative=nonnegative).y[-1, 1]
 
     assert jacobian(products, tensor(1, 2, 1.5)).abs().max() < 1e-4
+
+
+def test_a_fast_state_under_a_root_that_dies_away_keeps_its_total():
+    """Newton's matrix does not exist where it dips below zero."""
+
+    def func(t, y):
+        made, passed = 2.5 * t**2 * y[0], 5e3 * y[1]
+        return [-made, made - passed, passed - 5e4 * y[2] - 1e-9 * y[2].clamp(min=0) ** 1.5, 5e4 * y[2]]
+
+    for rtol in 1e-5, 1e-6, 1e-7:
+        sol = solve(func, [2.5, 0, 0, 0], [0, 68.5], method="ode15s", rtol=rtol, atol=1e-3 * rtol)
+        close(sol.y[-1], tensor(0, 0, 0, 2.5), 10 * rtol)
+        assert sol.stats["steps"] < 2000
+
+
+def test_the_adjoint_of_a_hard_contact_in_float32():
+    def height(drag, **options):
+        func = lambda t, y: [y[1], 367072 * (-y[0]).clamp(min=0) ** 1.5 - 1 - drag * y[1]]
+        return solve(func, torch.tensor([0.500873, 0], dtype=drag.dtype), [0, 6.85], method="tsit5", **options).y[-1, 0]
+
+    def by_scipy(drag):
+        func = lambda t, y: [y[1], 367072 * max(-y[0], 0) ** 1.5 - 1 - drag * y[1]]
+        return solve_ivp(func, [0, 6.85], [0.500873, 0], "DOP853", rtol=1e-12, atol=1e-14, max_step=0.01).y[0, -1]
+
+    drag = torch.tensor(0.25, dtype=torch.float32, requires_grad=True)
+    [slope] = torch.autograd.grad(height(drag, engine="torch", sensitivity="adjoint", rtol=1e-5, atol=1e-8), drag)
+    close(slope.double(), scalar((by_scipy(0.2501) - by_scipy(0.2499)) / 2e-4), 0.01)

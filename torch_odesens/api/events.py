@@ -70,8 +70,12 @@ def _at_time(times: Tensor, t: Tensor, device: torch.device) -> Callable[..., Te
         outputs, values = t.detach().double(), given.detach().double()
         offsets = torch.where(values.to(coarse)[:, None] == outputs.to(coarse), outputs - values[:, None], 0)
         when = given.double() + offsets.gather(1, offsets.abs().argmax(1, keepdim=True))[:, 0]
-    when, given = (move(when, device),) * 2 if when is given else (move(when, device), move(given, device))
-    return lambda t, *_: torch.cat([t - when, given])
+    moved, given = (move(when, device),) * 2 if when is given else (move(when, device), move(given, device))
+    if moved.dtype == when.dtype:
+        return lambda t, *_: torch.cat([t - moved, given])
+    # The device has no float64, so the rest of each time is taken off apart, as the engine does for the present one.
+    remainder = move((when - when.float()).detach().nan_to_num(0, 0, 0), device)
+    return lambda t, *_: torch.cat([t - moved - remainder, given])
 
 
 def _names_fired(reset: Callable[..., Any], arg_count: int) -> bool:

@@ -28,16 +28,13 @@ from ..runtime.plan import Plan
 from ..runtime.problem import Problem
 from .monitor import Monitor, PathHistory
 from .plain import NotPlain, PlainFunc
-from .supervision import Probe, Supervisor, escape_matters, same
+from .supervision import Probe, Supervisor, escape_matters, is_linear, same
 from .watcher import ALL_BITS, FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, Tampering, Watcher, matters
 
 # A finite difference by an entry near zero takes its step from this share of the largest entry.
 SMALLEST_SCALE = 1e-6
 # A solve is repeated with the tensors that it found late, and may then take a new branch, but not for ever.
 MOST_ROUNDS = 8
-
-# A backward pass is tried with cotangents this much larger and smaller than one, and may be off by that share.
-PROBE, NONLINEAR = 2.0**12, 0.1
 
 
 class BlackBox:
@@ -156,12 +153,7 @@ class BlackBox:
         if not leaves:
             return False
         with trial_call(), contextlib.suppress(RuntimeError):  # A real error comes again in the backward pass.
-            weights = torch.linspace(0.5, 1.5, slope.numel(), dtype=slope.dtype, device=slope.device).view_as(slope)
-            small, large = (private.pull(slope, factor * weights, tuple(leaves)) for factor in (1 / PROBE, PROBE))
-            pairs = [
-                (x * PROBE, y / PROBE) for x, y in zip(small, large, strict=True) if x is not None and y is not None
-            ]
-            return any(((x - y).norm() > NONLINEAR * x.norm()) & y.isfinite().all() for x, y in pairs)
+            return not is_linear(lambda weights: private.pull(slope, weights, tuple(leaves)), slope, self.functions)
         return False
 
     def first_escape(self, surroundings: Surroundings) -> str | None:
@@ -303,7 +295,9 @@ class BlackBox:
         tampering: Tampering | None,
     ) -> tuple[list[Tensor], set[str]]:
         """The results, and the places where values that need a derivative left torch."""
-        time = (t.clone() if self.functions.bare else with_history(t)).to(self.time_dtype)
+        time = t.clone() if self.functions.bare else with_history(t)
+        if not self.functions.roles[role].is_timed:
+            time = time.to(self.time_dtype)
         parts = [part.clone() for part in self.functions.state.split(with_history(y))]
         swaps = {id(own): x for own, x in zip(self.captured, values, strict=True)}
         roots = [(time, TIME_BIT), *((part, STATE_BIT) for part in parts)]

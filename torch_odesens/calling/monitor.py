@@ -36,7 +36,7 @@ class _Traits(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def _traits(function: Any) -> _Traits:
     name, kind = describe(function)
-    special = may_branch(name) or name in ("detach", "data", "clone", "sqrt", "pow")
+    special = may_branch(name) or name in ("detach", "data", "clone", "sqrt", "pow", "register_hook")
     return _Traits(name, kind, kind is Kind.PLAIN and not special)
 
 
@@ -214,7 +214,7 @@ class Monitor(CallAdapter):
         if name in ("sqrt", "pow") and not _is_harmless_power(args):
             self.has_root = True
         if self._live:
-            cuts = kind is Kind.ESCAPE or name in ("detach", "data", "set_data", "backward")
+            cuts = kind is Kind.ESCAPE or name in ("detach", "data", "set_data", "backward", "register_hook")
             if cuts or (kind is Kind.IN_PLACE and args and id(args[0]) in self.inputs):
                 self.may_cut = True
             if name in ("sqrt", "pow") and kind is Kind.PLAIN and not kwargs and not private.transforms_active():

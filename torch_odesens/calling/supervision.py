@@ -32,6 +32,8 @@ COARSE_STEP = 1e-3
 SLOPE_TOLERANCE = 1e-3
 # Beyond any threshold that func compares a parameter with, and finite in float32.
 HUGE = 1e30
+# A backward pass is tried with cotangents this much larger and smaller than one, and may be off by that share.
+FAR_COTANGENT, FAR_IN_HALF_PRECISION, NONLINEAR = 2.0**40, 2.0**12, 0.1
 
 
 class Probe(NamedTuple):
@@ -195,12 +197,26 @@ class Supervisor:
             if names[probe.role] == "func":
                 moved = [k for k in moved if not (k == 1 and "f_Y" in names) and not (k == 2 and "f_P" in names)]
             self._check_captured(probe)
+            self._check_linearity(probe, moved)
             deliberate = findings.cut and not findings.escaped & sum(1 << k for k in moved)
             # Under autocast the differences are all rounding.
             if not moved or deliberate or names[probe.role].startswith("f_") or self._functions.autocast:
                 continue
             if not _slopes_agree(partial(self.evaluate, probe.role), probe, moved):
                 raise cut_derivative(findings.escape or "a step that torch cannot follow, such as NumPy")
+
+    def _check_linearity(self, probe: Probe, moved: list[int]) -> None:
+        """The trial calls have found it linear, but only at the start."""
+        if not moved or self.names[probe.role].startswith("f_"):
+            return
+        pull = partial(CallDerivative("pull", partial(self.evaluate, probe.role), tuple(moved)), *probe.args)
+        sizes = [probe.args[k].numel() for k in moved]
+        if not is_linear(lambda weights: pull(weights).split(sizes), probe.result, self._functions):
+            raise DerivativeError(
+                f"The backward pass of func is not linear at t = {float(probe.args[0]):.6g}, as when a hook clips the "
+                "gradient, so the solver's own cotangents would give a wrong derivative. Clip the gradients of the "
+                "parameters after backward instead."
+            )
 
     def _check_captured(self, probe: Probe) -> None:
         """Only the time and the state have history here, so any other leaf was reached behind the watcher's back."""
@@ -233,6 +249,20 @@ def cut_derivative(place: str) -> DerivativeError:
         f"The derivative of func is cut: a value leaves torch through {place}. Write func with torch operations "
         "(torch.sin for math.sin, torch.stack to build the result), or supply f_Y and f_P. If no derivative is "
         "wanted there, detach the tensor first."
+    )
+
+
+def is_linear(pull: Callable[[Tensor], Sequence[Tensor | None]], like: Tensor, functions: Functions) -> bool:
+    """Whether the gradients that `pull` makes of a cotangent are in proportion to it, whatever its size and sign."""
+    far = FAR_IN_HALF_PRECISION if functions.autocast or like.element_size() < 4 else FAR_COTANGENT
+    weights = torch.linspace(0.5, 1.5, like.numel(), dtype=like.dtype, device=like.device).view_as(like)
+    small, large = pull(weights / far), pull(weights * -far)
+    pairs = [(x * far, y / -far) for x, y in zip(small, large, strict=True) if x is not None and y is not None]
+    # What is left of the small one may have underflowed.
+    lost = [far * torch.finfo(x.dtype).tiny / torch.finfo(x.dtype).eps for x, _ in pairs]
+    return not any(
+        ((x - y).norm() > NONLINEAR * x.norm() + least) & y.isfinite().all()
+        for (x, y), least in zip(pairs, lost, strict=True)
     )
 
 

@@ -13,10 +13,11 @@ from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
 from .. import torch_private as private
+from ..devices import HOST
 from ..graph.arrays import concatenate, gather, positions, split
 from ..graph.node import Node, Shape
 from ..model.floors import with_floors
-from ..model.model import Crossing, EventRule, Model, state_leaf
+from ..model.model import TIME_REMAINDER, Crossing, EventRule, Model, state_leaf
 from .state import State, stacked
 
 _UNCHANGED = contextlib.nullcontext()
@@ -57,6 +58,10 @@ class Role(NamedTuple):
     rule: EventRule | None = None
     shape: Shape | None = None
     takes_fired: bool = False
+
+    @property
+    def is_timed(self) -> bool:
+        return self.rule is not None and self.rule.timed
 
 
 @dataclass
@@ -183,6 +188,9 @@ class Functions:
                 if k in self.conditions:
                     _check_condition(result)
                     rule = rule._replace(direction=rule.direction or 1)
+                if rule.timed and self.state.device != HOST:
+                    guards, times = split(result, [(result.size // 2,)] * 2)
+                    result = concatenate([guards + TIME_REMAINDER, times])
                 events.append(Crossing(result, results[k + 1] if resets else None, rule))
             elif role.name in ("f_Y", "f_P"):
                 by = parameters if role.name == "f_P" else state_leaf(rhs.size)

@@ -14,6 +14,8 @@ from ..graph.kinks import is_kink, is_ramp, is_switch
 from ..graph.node import Node, Shape, ancestors, leaf, substitute
 
 TIME = leaf((), "time")
+# What the time loses in float32, on a device that has nothing wider. Only the torch engine knows it.
+TIME_REMAINDER = leaf((), "time remainder")
 # Within a reset: which entry of its event has fired.
 FIRED_ENTRY = leaf((), "entry")
 

@@ -2,7 +2,7 @@
 
 The leaves are named:
 
-- `("time",)`;
+- `("time",)`, and `("time remainder",)`;
 - `("control", offset)`: part of the control array;
 - `("data", number)`: an input;
 - `("row", bank, subset)`: the state (bank 0) or its cotangent (bank 1), differentiated by the subset of

@@ -337,6 +337,9 @@ class BoundProgram:
         dtype, device = self.interpreter.dtype_of(node), self.interpreter.device
         if kind == "time":
             return torch.tensor(t, dtype=dtype, device=device)
+        if kind == "time remainder":
+            is_rounded = dtype != torch.float64 and abs(t) < torch.finfo(dtype).max
+            return torch.tensor(t - float(np.float32(t)) if is_rounded else 0.0, dtype=dtype, device=device)
         controls = self.controls[where[0] : where[0] + node.size].reshape(node.shape)
         return torch.tensor(controls, dtype=dtype, device=device)
 
