@@ -4,10 +4,9 @@ The data are simulated, with quadratic drag and noise.
 """
 
 import torch
-from command_line import arguments, save
+from command_line import arguments, save, train
 from matplotlib.figure import Figure
 from torch import nn
-from tqdm import trange
 
 from torch_odesens import ODEFlow, solve
 
@@ -39,16 +38,9 @@ def main():
     truth = solve(lambda t, y: [y[1], -STIFFNESS * y[0] - true_friction(y[1])], y0, t).y
     positions = truth[:, 0] + 0.02 * torch.randn(len(t), 3)
 
-    flow, losses = ODEFlow(Spring(), method="tsit5", rtol=1e-4, atol=1e-5), []
-    optimiser = torch.optim.Adam(flow.parameters(), 0.03)
-    for _ in (progress := trange(options.steps, desc="training")):
-        loss = (flow(y0, t)[:, 0] - positions).square().mean()
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        losses.append(loss.item())
-        progress.set_postfix(loss=f"{losses[-1]:.2e}", refresh=False)
-    print(f"loss {losses[0]:.3e} -> {losses[-1]:.3e}")
+    flow = ODEFlow(Spring(), method="tsit5", rtol=1e-4, atol=1e-5)
+    loss = lambda: (flow(y0, t)[:, 0] - positions).square().mean()
+    train(loss, torch.optim.Adam(flow.parameters(), 0.03), options.steps)
     print(f"stiffness {flow.func.stiffness.item():.3f} (true: {STIFFNESS})")
 
     flow.requires_grad_(False)

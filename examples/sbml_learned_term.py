@@ -6,10 +6,9 @@ The file has A turning into B and back. In the simulated data, an enzyme also re
 from pathlib import Path
 
 import torch
-from command_line import arguments, save
+from command_line import arguments, save, train
 from matplotlib.figure import Figure
 from torch import nn
-from tqdm import trange
 
 from torch_odesens import sbml, solve
 
@@ -42,15 +41,8 @@ def main():
 
     network = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1), nn.Softplus()).double()
     removal = lambda b: b * network(b[..., None]).squeeze(-1)
-    optimiser, losses = torch.optim.Adam(network.parameters(), 0.05), []
-    for _ in (progress := trange(options.steps, desc="training")):
-        loss = (simulate(removal) - data).square().mean()
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        losses.append(loss.item())
-        progress.set_postfix(loss=f"{losses[-1]:.2e}", refresh=False)
-    print(f"loss {losses[0]:.3e} -> {losses[-1]:.3e}")
+    loss = lambda: (simulate(removal) - data).square().mean()
+    train(loss, torch.optim.Adam(network.parameters(), 0.05), options.steps)
 
     network.requires_grad_(False)
     figure = Figure(figsize=(9, 3.8))

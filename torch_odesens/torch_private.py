@@ -32,6 +32,7 @@ try:
     without_function_modes = torch._C.DisableTorchFunction
     without_dispatch_modes = _python_dispatch._disable_current_modes
     copy_each = torch._foreach_copy_
+    join_flat = torch._C._nn.flatten_dense_tensors
     tree_flatten = _pytree.tree_flatten
     tree_unflatten = _pytree.tree_unflatten
     register_pytree = _pytree.register_pytree_node

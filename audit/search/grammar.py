@@ -89,7 +89,7 @@ def rate_matrix(s: Sketch) -> None:
     """A Markov chain. The rounding of its diagonal is a true leak, which limits the finite horizons."""
     states = [s.state(s.level(1, 1)), s.state(), s.state()]
     s.precision = s.form.choice(list(Precision))
-    s.settled, s.longest = 100, 1e4 if s.precision is Precision.DOUBLE else 2
+    s.settled, s.longest = 100, 1e6 if s.precision is Precision.DOUBLE else 2
     rates = {pair: s.rate(1, 10, fitted=True) for pair in itertools.permutations(states, 2)}
     for x in states:
         rates[x, x] = "-" + " - ".join(rates[x, other] for other in states if other != x)

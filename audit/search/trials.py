@@ -119,7 +119,9 @@ def suits(change: Change, model: Model) -> bool:
     if change is Change.TAIL:
         return model.is_quiet and model.times[-1] < 1e6 * model.slowest
     if change is Change.NONNEGATIVE:
-        return not set(model.amounts).isdisjoint(model.names)
+        # A pulse whose height cancels is negative for the least change, so a floor would matter.
+        may_drain = any(term.ingredient == "lone pulse" and term.rate.startswith("(") for term in model.terms)
+        return not (may_drain or set(model.amounts).isdisjoint(model.names))
     if change is Change.DAE:
         # The first rate becomes an algebraic row, whose Jacobian must be finite.
         return model.is_ode and "clamp" not in model.terms[0].rate

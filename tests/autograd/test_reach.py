@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from problems import close, close_to_second_order, scalar, tensor
-from torch.autograd.functional import jacobian
+from torch.autograd.functional import hessian, jacobian
 
 from torch_odesens import SolveError, solve
 
@@ -112,3 +112,15 @@ def test_a_start_that_an_earlier_solve_gave_in_float32():
     first = solve(func, start * p.new_tensor([1, 0, 0]), [0, 0.532362], **options).y[-1]
     [gradient] = torch.autograd.grad(solve(func, first, [0.532362, 34.4005], **options).y[-1].sum(), p)
     close(gradient[0].double(), torch.tensor(1.0, dtype=torch.float64), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["ode15s", "radau"])
+@pytest.mark.parametrize("second", [hessian, lambda f, x: torch.func.hessian(f)(x)])
+def test_a_matrix_of_rates_over_a_million_time_constants(method, second):
+    def share(k):
+        rates = torch.stack([torch.stack([-k[0], k[1]]), torch.stack([k[0], -k[1]])])
+        return solve(lambda t, y: rates @ y, [1, 0], [0, 1e5], method=method).y[-1, 1]
+
+    exact, k = lambda k: k[0] / k.sum(), tensor(3, 7)
+    close(jacobian(share, k), jacobian(exact, k), 1e-6)
+    close(second(share, k), hessian(exact, k), 1e-6)

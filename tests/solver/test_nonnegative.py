@@ -7,7 +7,7 @@ import torch
 from problems import close, close_to_second_order, robertson, scalar, tensor
 from torch.autograd.functional import jacobian
 
-from torch_odesens import Event, ODEFlow, ode45, odeint, odeint_adjoint, sensitivities, solve
+from torch_odesens import Event, NonFiniteError, ODEFlow, ode45, odeint, odeint_adjoint, sensitivities, solve
 
 FINE = {"rtol": 1e-9, "atol": 1e-11, "nonnegative": True}
 both_rules = pytest.mark.parametrize("rule", ["forward", "adjoint"])
@@ -214,3 +214,11 @@ def test_the_time_until_a_state_lifts_off_zero(method, rule):
         return solve(func, [0, 0, 0], [0, 10], method=method, sensitivity=rule, **FINE).y[-1, 1]
 
     close_to_second_order(out_of_stock, lambda x: -(1 - x[0] / 2).log() / x[1], tensor(1, 0.5), 1e-5)
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_a_floor_does_not_hide_that_a_half_order_runs_out(rule):
+    func = lambda t, y, k: [-k * y[0].sqrt(), k * y[0].sqrt() - y[1]]
+    made = lambda k: solve(func, [2.2, 0], [0, 1], args=(k,), nonnegative=True, sensitivity=rule).y[-1, 1]
+    with pytest.raises(NonFiniteError, match="unbounded"):
+        torch.autograd.functional.hessian(made, scalar(6.3))

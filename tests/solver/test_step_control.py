@@ -94,3 +94,10 @@ def test_a_late_stimulus_written_with_if():
 def test_no_pole_is_stepped_over(func):
     with pytest.raises(StepSizeError):
         solve(func, 1.0, [0, 2], method="tsit5")
+
+
+@pytest.mark.parametrize("rate", [6.0, 12.5, 40.0])
+def test_the_interpolant_of_dop853_at_the_edge_of_its_stability(rate):
+    t = torch.linspace(0, 30, 301)
+    y = solve(lambda t, y: rate * (1 - y), 0.0, t, method="dop853", rtol=1e-6, atol=1e-9).y
+    close(y, 1 - torch.exp(-rate * t), 4e-5)

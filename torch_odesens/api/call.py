@@ -36,7 +36,7 @@ from .options import Options, for_algebraic_states, for_steady_state, nonnegativ
 # Times this many spans from zero would lose two of float32's seven digits.
 FAR_FROM_ZERO = 100
 # Listing this many times is quicker than indexing one.
-FEW_TIMES = 64
+FEW_TIMES = 256
 
 _UNCHANGED = contextlib.nullcontext()
 

@@ -61,9 +61,8 @@ def interpolant(knots: Numbers, values: Numbers, kind: Kind = "linear") -> "Inte
     if isinstance(private.innermost_mode(), Observer):
         # Within func, a trace sees one member of a batch. A new tensor is computed again, and checked, for all.
         knot_tensor = _checked_copy(knot_tensor)
-    made = Interpolant(_checked_knots(knot_tensor), _checked_values(value_tensor), kind)
-    made._follows = not (isinstance(knots, Tensor) or isinstance(values, Tensor))
-    return made
+    follows = not (isinstance(knots, Tensor) or isinstance(values, Tensor))
+    return Interpolant(_checked_knots(knot_tensor), _checked_values(value_tensor), kind, follows)
 
 
 class Interpolant(torch.nn.Module):
@@ -73,9 +72,9 @@ class Interpolant(torch.nn.Module):
     values: Tensor
     _follows = False  # It was made of Python's numbers, which go to the device of its argument.
 
-    def __init__(self, knots: Tensor, values: Tensor, kind: Kind) -> None:
+    def __init__(self, knots: Tensor, values: Tensor, kind: Kind, follows: bool = False) -> None:
         super().__init__()
-        self.kind = kind
+        self.kind, self._follows = kind, follows
         for name, tensor in (("knots", knots), ("values", values)):
             if isinstance(tensor, torch.nn.Parameter):
                 self.register_parameter(name, tensor)
@@ -87,24 +86,26 @@ class Interpolant(torch.nn.Module):
 
     def forward(self, x: Numbers) -> Tensor:
         if self._follows and isinstance(x, Tensor) and x.device != self.values.device:
-            return Interpolant(move(self.knots, x.device), move(self.values, x.device), self.kind)(x)
+            return self._evaluate(x, move(self.knots, x.device), move(self.values, x.device))
+        return self._evaluate(x, self.knots, self.values)
+
+    def _evaluate(self, x: Numbers, knots: Tensor, values: Tensor) -> Tensor:
         # An optimiser may have moved the knots past each other.
-        knots, values = _checked_knots(self.knots), self.values
+        knots = _checked_knots(knots)
         point = _read_points(x, knots)
         if not point.dim() and private.is_wrapped(point):
             # torch reads an index with no axes as a number, which nested transforms forbid.
-            return self.forward(point[None])[0]
+            return self._evaluate(point[None], knots, values)[0]
         count = torch.searchsorted(knots.contiguous(), point.contiguous(), right=True)
         # Outside the knots, both ends of the interval are the nearest knot.
         left = (count - 1).clamp(min=0)
         result = values[left]
         if self.kind != "previous" and len(knots) > 1:
-            result = result + self._rise(point, left, count.clamp(max=len(knots) - 1))
+            result = result + self._rise(knots, values, point, left, count.clamp(max=len(knots) - 1))
         return torch.where(self._against_values(point.isnan()), math.nan, result)
 
-    def _rise(self, point: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    def _rise(self, knots: Tensor, values: Tensor, point: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """How far the interpolant at `point` lies above its value at the knot `left`."""
-        knots, values = self.knots, self.values
         inside, start = left < right, knots[left]
         width = torch.where(inside, knots[right] - start, 1)
         fraction = torch.where(inside, point - start, 0) / width

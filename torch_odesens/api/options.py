@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import operator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,8 @@ from .. import torch_private as private
 from ..callers import warn
 from ..devices import to_host
 from ..functions.state import State, leaves_of
-from ..methods import Auto, Tableau, auto_from, find_method
+from ..methods import METHODS, Auto, Tableau, auto_from, find_method
+from ..runtime.plan import Cache
 from ..runtime.settings import MAX_MEMORY, MAX_STEPS, MEMORY_BUDGET, Settings
 from .inputs import as_tensor
 
@@ -66,6 +68,20 @@ class Options:
         return cls(**given)
 
     def settings(self, state: State) -> Settings:
+        """Options that cannot change are checked only once."""
+        given = (*_read_for_settings(self), state.real_dtype, *self.extra, *self.extra.values())
+        kinds = tuple(map(type, given))
+        if not _IMMUTABLE.issuperset(kinds):
+            return self._checked_settings(state)
+        settings = _SETTINGS.get((given, kinds))
+        if settings is None:
+            settings = self._checked_settings(state)
+            # A tolerance that was raised is warned of each time.
+            if self.rtol is None or self.rtol == settings.rtol:
+                _SETTINGS.put((given, kinds), settings)
+        return settings
+
+    def _checked_settings(self, state: State) -> Settings:
         _check_choice("sensitivity", self.sensitivity, ("auto", "forward", "adjoint", "discrete"))
         _check_choice("engine", self.engine, ("auto", "native", "torch"))
         _check_choice("on_failure", self.on_failure, ("raise", "nan"))
@@ -93,7 +109,7 @@ class Options:
             raise ValueError(
                 'sensitivity="discrete" needs an explicit method. With this one use "forward" or "adjoint".'
             )
-        return _shared_settings(
+        return Settings(
             method,
             *tolerances(self.rtol, self.atol, state),
             step_size=positive("step_size", self.step_size, math.inf),
@@ -115,10 +131,12 @@ class Options:
         return self.error_control == "global" or self.dense_output is True or self.dense_output is np.True_
 
 
-# Equal options give the same object, by which a workspace knows that it is set up.
-_shared_settings = functools.lru_cache(maxsize=64)(Settings)
-
 NAMES = [name for name, spec in Options.__dataclass_fields__.items() if spec.init]
+
+_FUNCTIONS_AND_TENSORS = {"args", "jump_t", "events", "f_Y", "f_P", "mass", "nonnegative"}
+_read_for_settings = operator.attrgetter(*(name for name in NAMES if name not in _FUNCTIONS_AND_TENSORS))
+_IMMUTABLE = {type(None), bool, int, float, str, torch.dtype, Settings, *map(type, METHODS.values())}
+_SETTINGS = Cache(64)
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -17,7 +17,7 @@ from ..devices import matvec, move, to_numpy
 from ..runtime.bound import BoundSolve, can_bind, solve_values
 from ..runtime.inputs import HostInputs
 from ..runtime.problem import Indices
-from .forward_rule import Derivative
+from .forward_rule import Derivative, has_grown
 from .function import Gradients, backward_within_reach, indices_of
 from .instance import Instance, Solved
 from .times import first_quantity
@@ -44,9 +44,9 @@ def _is_plain(x: Tensor) -> bool:
     return not (is_transformed or private.is_wrapped(x) or private.is_legacy_batched(x))
 
 
-def _as_tensor(x: np.ndarray, dtype: torch.dtype) -> Tensor:
+def _in_precision(x: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     """The drivers have seen to it that the precision can hold it."""
-    return torch.from_numpy(x if dtype is torch.float64 else x.astype(np.float32))
+    return x if dtype is torch.float64 else x.astype(np.float32)
 
 
 def _whole(instance: Instance, inputs: HostInputs, order: int, indices: Indices) -> Tensor | None:
@@ -60,12 +60,13 @@ def _whole(instance: Instance, inputs: HostInputs, order: int, indices: Indices)
             if not bound.has_failed:
                 solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.summary.copy())
                 instance.solved[order, indices] = solved
+                instance.has_grown |= has_grown(inputs, bound.tangents, indices, solved.values)
             bound.release()
         if (order, indices) not in instance.solved:
             return None
         tangents, [rows], _ = instance.solved[order, indices]
         rows = rows[1:] if order == 1 else rows[tangents.spread(order)].reshape(tangents.columns, -1)
-        instance.matrices[key] = _as_tensor(rows, inputs.problem.dtype)
+        instance.matrices[key] = torch.from_numpy(_in_precision(rows, inputs.problem.dtype))
     return instance.matrices[key]
 
 
@@ -78,7 +79,7 @@ class _Values(torch.autograd.Function):
         results, ctx.recorded = solve_values(inputs)
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
-        return _as_tensor(results.reshape(shape), instance.problem.dtype)
+        return torch.from_numpy(_in_precision(results.reshape(shape), instance.problem.dtype))
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -100,17 +101,17 @@ def _pulled_back(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices
     if gradient is None:
         return None
     gradients: Gradients = [None] * len(tensors)
-    at = problem.size if indices[0] else 0
+    at, gradient = problem.size if indices[0] else 0, _in_precision(gradient, problem.dtype)
     for k in indices:
         x = tensors[k]
         end = at + x.numel()
-        gradients[k], at = move(_as_tensor(gradient[at:end].reshape(x.shape), problem.dtype), x.device, x.dtype), end
+        gradients[k], at = move(torch.from_numpy(gradient[at:end].reshape(x.shape)), x.device, x.dtype), end
     return gradients
 
 
 def _contracted(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices) -> Gradients | None:
     matrix = _whole(ctx.quantity.instance, ctx.inputs, 1, indices)
-    if matrix is None:
+    if matrix is None or ctx.quantity.instance.has_grown:
         return None
     if torch.is_grad_enabled():
         return list(private.apply_plainly(_Gradient, ctx.quantity, ctx.inputs, indices, cotangent, *tensors))

@@ -4,25 +4,52 @@ The cotangent never enters the solve, only the contraction afterwards. So each o
 a call, however many rows of a Hessian are asked for.
 """
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..backends.contract import Array
 from ..control.derivatives import Tensors
 from ..control.repetition import check_amplification, checked_tensors, may_cancel
-from ..devices import matvec, move
+from ..devices import matvec, move, to_numpy
 from ..errors import SolveError
+from ..model.tangents import Tangents
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
+from ..solver.progress import FACTORISATIONS, STEPS
 from .function import Gradients, Quantity, compute, indices_of, needs_function
 from .instance import Solved, warn_of_grazing, without_grazing
-from .reach import Reach
+from .reach import Reach, find_reach
 from .reverse_rule import Jvp
+
+# A derivative by a logarithm that is less than this many times the states has not grown. Nor can it in fewer explicit
+# steps.
+LEAST_GROWTH = 100
+
+
+def has_grown(inputs: Inputs, tangents: Tangents, indices: Indices, values: Array) -> bool:
+    """Whether first derivatives [members, rows, results] are so large that a sum of them may lose to rounding.
+
+    Those by the entries of a matrix of rates grow like k t, and each step leaks a rounding of theirs. Where the entries
+    are tied, as by a conservation law, they cancel: a Hessian is then off by (k t)^3 roundings.
+    """
+    problem, value = inputs.problem, inputs.memo.value
+    if tangents.order != 1 or value is None or not problem.settings.method.adaptive:
+        return False
+    if not (
+        np.count_nonzero(value.summary[:, FACTORISATIONS])
+        or max(value.summary[:, STEPS].tolist(), default=0) > LEAST_GROWTH
+    ):
+        return False
+    most = max(LEAST_GROWTH, (problem.settings.rtol / torch.finfo(problem.dtype).eps) ** (1 / 3))
+    largest = to_numpy(inputs.largest(abs(values)))[..., 0]
+    return bool(np.count_nonzero(largest[:, 1:] * to_numpy(inputs.sizes(indices)) > most * largest[:, :1]))
 
 
 @dataclass(eq=False)
@@ -54,6 +81,7 @@ class Derivative(Quantity):
             instance.solve_values(inputs)
         if instance.controlled is None:
             values, outcome = integrate(inputs, start)
+            instance.has_grown |= has_grown(inputs, start.tangents, indices, values)
             if may_cancel(inputs, order):
                 again = lambda other: integrate(other, other.unit_start(order, indices))[0]
                 values = checked_tensors(inputs, start.tangents, indices, values, again)
@@ -67,6 +95,10 @@ class Derivative(Quantity):
     def _is_controlled(self) -> bool:
         """Global control must see each sum with a cotangent, as the directional quantities let it."""
         return self.instance.problem.settings.global_control and not self.columns and not self.together[0]
+
+    @property
+    def _may_lose_digits(self) -> bool:
+        return self.instance.has_grown and not self.columns and not self.together[0]
 
     def _unpack(self, solved: Solved, indices: Indices) -> Array:
         """The wanted block of the full symmetric tensor, of which the tangents hold one triangle."""
@@ -100,6 +132,10 @@ class Derivative(Quantity):
             return Jvp(self.instance, self.batched).backward(tensors, cotangent, wanted)
         indices, lead = indices_of(wanted), any(self.batched)
         matrix = self.matrix(tensors, indices)
+        if self._may_lose_digits and find_reach([tensors[k] for k in indices]) is not None:
+            # The reverse rule follows only the directions that are asked for.
+            with contextlib.suppress(SolveError):
+                return Jvp(self.instance, self.batched).backward(tensors, cotangent, wanted)
         if self.columns:
             cotangent = cotangent.reshape(*cotangent.shape[:lead], -1)
         if self.instance.memo.grazed:
@@ -136,6 +172,8 @@ class Derivative(Quantity):
             if self.columns or self.together[0]:
                 raise
             # The column that fails may have no part in the tangent.
+            return Jvp(self.instance, self.batched).jvp(tensors, tangents)
+        if self._may_lose_digits:
             return Jvp(self.instance, self.batched).jvp(tensors, tangents)
         warn_of_grazing(self.instance)
         direction, _ = self.join(tangents, indices)

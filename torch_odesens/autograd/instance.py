@@ -37,10 +37,12 @@ class Instance:
         matrices: blocks of those, as the forward rule contracts them.
         controlled: under global control, the values.
         stored: the steps, for dense output.
+        has_grown: see `forward_rule.has_grown`.
     """
 
     controlled: Values | None = None
     stored: StoredSteps | None = None
+    has_grown = False
     _inputs: Inputs | None = None
 
     def __init__(self, problem: Problem, numbers: Sequence[float], keeps_steps: bool = False) -> None:

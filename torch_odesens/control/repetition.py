@@ -201,10 +201,14 @@ def _checked(
     def is_large(difference: np.ndarray, share: float) -> np.ndarray:
         return difference > share * np.nan_to_num(abs(weigh(result))).max(-1) + floor
 
-    difference, used = np.zeros(weigh(result).shape[:-1]), asked
-    # If the second solve fails, the first has said what it could. If a tighter one does, the first pair stands.
-    with contextlib.suppress(SolveError):
+    used = asked
+    try:
         difference = doubt(result, asked)
+    except SolveError as error:
+        warn(f"A higher derivative could not be checked, since a second solve failed. {error}")
+        return result
+    # If a tighter solve fails, the first pair stands.
+    with contextlib.suppress(SolveError):
         is_doubtful = is_large(difference, DOUBTFUL_TOLERANCES * asked.rtol).reshape(len(difference), -1).any(1)
         # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
         members = np.flatnonzero(is_doubtful | inputs.problem.system(inputs.times.signs[0], 2).has_powers)

@@ -156,18 +156,19 @@ class Tape:
 
     def pull(self, step: TapedStep, cotangents: Tensor, used: np.ndarray) -> StageGradients:
         """Go back over a step, from the `cotangents` [stages, size] of the slopes that are `used`. It changes them."""
-        matrix, size, wanted = self.tableau.matrix, self.sizes[0], used.tolist()
-        gradients, weights = cotangents.new_empty(len(step.stages), sum(self.sizes)), self._matrix(cotangents)
+        matrix, wanted, weights = self.tableau.matrix, used.tolist(), self._matrix(cotangents)
         pulled: list[int] = []
+        parts: list[Tensor] = []
         for k in reversed(range(len(step.stages))):
             if wanted[k]:
-                row = gradients[len(pulled)]
-                torch.cat(self._pull_stage(step.stages[k], cotangents[k]), out=row)
+                gradients = self._pull_stage(step.stages[k], cotangents[k])
                 pulled.append(k)
+                parts += gradients
                 if k:
-                    cotangents[:k].addr_(weights[k], row[:size], alpha=step.span)
+                    cotangents[:k].addr_(weights[k], gradients[0].reshape(-1), alpha=step.span)
                     wanted = [old or weight != 0 for old, weight in zip(wanted, matrix[k].tolist(), strict=False)]
-        return StageGradients(pulled, gradients[: len(pulled)])
+        joined = private.join_flat(parts) if parts else cotangents.new_empty(0)
+        return StageGradients(pulled, joined.view(len(pulled), sum(self.sizes)))
 
     def _matrix(self, like: Tensor) -> list[Tensor]:
         """The rows of the tableau, each up to its diagonal."""
@@ -181,7 +182,7 @@ class Tape:
         gradients: Sequence[Tensor | None] = [None] * len(leaves)
         if slope.requires_grad:
             gradients = private.pull(slope, cotangent.view(slope.shape), leaves)
-        return list(map(_flat, gradients, leaves))
+        return [_dense(x, leaf) if x is None or x.is_sparse else x for x, leaf in zip(gradients, leaves, strict=True)]
 
     def _evaluate_again(self, stage: Stage) -> Tensor:
         """Raises `NotPlain` if func is no longer what it was."""
@@ -250,9 +251,5 @@ class _SwitchTimes:
         return 2 * self._eps * max(abs(time), abs(origin), LEAST_PADDED)
 
 
-def _flat(gradient: Tensor | None, leaf: Tensor) -> Tensor:
-    if gradient is None:
-        return leaf.new_zeros(leaf.numel())
-    if gradient.is_sparse:
-        gradient = gradient.to_dense()
-    return gradient.flatten()
+def _dense(gradient: Tensor | None, leaf: Tensor) -> Tensor:
+    return leaf.new_zeros(leaf.numel()) if gradient is None else gradient.to_dense()

@@ -11,9 +11,13 @@ from torch import Tensor
 from ..graph.node import Shape
 from ..torch_private import tree_flatten, tree_unflatten
 
+_NUMBERS = frozenset({float, int})
+
 
 def holds_tensors(x: Any) -> bool:
-    return isinstance(x, Tensor) or (isinstance(x, list | tuple) and any(map(holds_tensors, x)))
+    if isinstance(x, (list, tuple)):
+        return not _NUMBERS.issuperset(map(type, x)) and any(map(holds_tensors, x))
+    return isinstance(x, Tensor)
 
 
 def stacked(x: Any, dtype: torch.dtype | None = None, device: torch.device | None = None) -> Tensor:
@@ -70,6 +74,8 @@ class State:
 
     def flatten(self, parts: Sequence[Tensor]) -> Tensor:
         """The real entries in order. A single part keeps its shape."""
+        if self.is_one_real_tensor and parts[0].dtype is self.dtype:
+            return parts[0]
         parts = [as_real(part if part.dtype == self.dtype else part.to(self.dtype)) for part in parts]
         return parts[0] if len(parts) == 1 else torch.cat([part.reshape(-1) for part in parts])
 

@@ -65,7 +65,7 @@ def with_floors(model: Model, places: Sequence[int], sign: int) -> Model:
 
 
 def continued_below_zero(model: Model, rhs: Node) -> Node:
-    """The model's slope `rhs`, with its switches held, along its tangent where that is finite."""
+    """The model's slope or a part of it, with its switches held, along its tangent where that is finite."""
     if not model.nonnegative or model.calls:
         return rhs
     index = np.array(model.nonnegative)

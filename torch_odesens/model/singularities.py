@@ -27,6 +27,7 @@ from ..graph.lengths import is_sum_of_squares
 from ..graph.node import LEAF, Node, ancestors, apply, constant, leaf, substitute
 from . import controls
 from .algebraic import Dae
+from .floors import continued_below_zero
 from .model import TIME, Model, state_leaf
 from .switches import Switches
 
@@ -73,9 +74,9 @@ def roughness(model: Model, switches: Switches, block: int) -> Node:
         base, exponent = node.args
         [rate] = jvp([base], {TIME: constant(1), state: slope})
         [doubt] = jvp([base], {state: 1 / scale})
-        passes = less(apply("abs", base), moment * apply("abs", rate)) + less(base, 0) * less(
-            -base, apply("abs", doubt)
-        )
+        base = continued_below_zero(model, base)
+        is_just_past = less(base, 0) * less(-base, apply("abs", doubt))
+        passes = less(apply("abs", base), moment * apply("abs", rate)) + is_just_past
         counts = passes * less(apply("floor", exponent), exponent)
         exponents.append(broadcast(where(counts, exponent, math.inf), node.shape))
     [lowest] = substitute(switches.at(block, [smallest_entry(concatenate(exponents))]), {state: y})

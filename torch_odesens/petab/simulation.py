@@ -18,10 +18,11 @@ import torch
 from torch import Tensor
 
 from .. import SolveError
+from ..sbml.branching import largest
 from ..sbml.dynamics import Dynamics
 from ..sbml.equations import Meanings
 from ..sbml.formulas import TIME, Formula, Program, number, shielded, substitute, symbol, symbols_in
-from ..sbml.scales import MOST_REFINING_STEPS, largest, peaks_of, refined, state_scales
+from ..sbml.scales import MOST_REFINING_STEPS, peaks_of, refined, state_scales
 from .definition import Definition, Period
 from .packing import Packed, column, entry, is_entry
 

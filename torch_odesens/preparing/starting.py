@@ -41,9 +41,7 @@ class StartFunction:
     """
 
     def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
-        self._role, self._args = Role("func", functools.partial(_without_time_and_state, function)), args
-        self._role.function.__wrapped__ = function  # type: ignore[attr-defined]
-        self._function = function
+        self._function, self._args = function, args
         self._key = code_of(function), *[(x.shape, x.dtype, x.device) for x in args if isinstance(x, Tensor)]
         self.state: State | None = CACHE.get(self._key)
 
@@ -66,7 +64,9 @@ class StartFunction:
         return _if_compilable(trace_if_pure(self._functions(state), Origin(torch.zeros(1), parts, state.real_dtype)))
 
     def _functions(self, state: State) -> Functions:
-        return Functions([self._role], self._args, state, False)
+        as_slope = functools.partial(_without_time_and_state, self._function)
+        as_slope.__wrapped__ = self._function  # type: ignore[attr-defined]
+        return Functions([Role("func", as_slope)], self._args, state, False)
 
 
 def _without_time_and_state(function: Callable[..., Any], t: Tensor, y: Any, *args: Any) -> Any:

@@ -58,18 +58,19 @@ def _integrator(
     method: Method,
     linear_solver: Callable[[bool], LinearSolver],
 ) -> Integrator:
-    solvers: list[LinearSolver] = []
+    control, made = Controller(system.clock, progress, method.adaptive), list[Newton]()
 
-    def shared_solver(complex_too: bool) -> LinearSolver:
-        if not solvers:
-            solvers.append(linear_solver(complex_too))
-        return solvers[0]
+    def shared_newton(complex_too: bool) -> Newton:
+        if not made:
+            made.append(Newton(linear_solver(complex_too), system, vectors, control))
+        return made[0]
 
-    context = Context(vectors, system, Controller(system.clock, progress, method.adaptive), Step(), shared_solver)
-    stepper = STEPPERS[type(method)](context, method)
-    integrator = Integrator(stepper, first_derived_row=int(isinstance(system, ForwardSystem)))
-    if solvers:
-        integrator.solver = solvers[0]
+    context = Context(vectors, system, control, Step(), shared_newton)
+    integrator = Integrator(
+        STEPPERS[type(method)](context, method), first_derived_row=int(isinstance(system, ForwardSystem))
+    )
+    if made:
+        integrator.solver = made[0].solver
     if vectors.has_algebraic:
         integrator.constraints = NewtonConstraints(context)
     return integrator

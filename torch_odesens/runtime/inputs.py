@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any, Self
 
@@ -353,10 +353,10 @@ class HostInputs(Inputs):
     def largest(self, sizes: Array, lengths: Sequence[int] | None = None) -> Array:
         if lengths is None:
             return np.maximum.reduce(sizes, -1, keepdims=True, initial=0)
-        return np.maximum.reduceat(sizes, [0, *itertools.accumulate(lengths[:-1])], -1)
+        return np.maximum.reduceat(sizes, _as_parts(*lengths)[0], -1)
 
     def repeat(self, x: Array, lengths: Sequence[int]) -> Array:
-        return x.repeat(lengths, -1)
+        return x.repeat(_as_parts(*lengths)[1], -1)
 
 
 class DeviceInputs(Inputs):
@@ -404,6 +404,12 @@ class DeviceInputs(Inputs):
 
     def repeat(self, x: Array, lengths: Sequence[int]) -> Array:
         return torch.cat([part.expand(-1, n) for part, n in zip(x.split(1, -1), lengths, strict=True)], -1)
+
+
+@lru_cache(maxsize=64)
+def _as_parts(*lengths: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their starts and their lengths."""
+    return np.cumsum([0, *lengths[:-1]]), np.array(lengths)
 
 
 def _by_member(x: Array, batched: bool) -> Array:

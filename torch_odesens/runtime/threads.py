@@ -1,7 +1,12 @@
 """Shares the members of a batch among threads. The native drivers run without the GIL."""
 
+import ctypes
+import functools
 import itertools
 import math
+import multiprocessing
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -20,10 +25,26 @@ CHUNKS_PER_THREAD = 8
 Work = Callable[[int, Iterable[range], Onlooker | None], None]
 
 _ONE_MEMBER = (range(1),)
+_FIRST_PROCESS, _SOFT_PAUSE = os.getpid(), 1
 
 
 class _Cancelled(Exception):
     """Another thread has failed, or was interrupted."""
+
+
+@functools.cache
+def _openmp_pause() -> Callable[[int], int] | None:
+    """`omp_pause_resource_all` of the OpenMP that torch uses on Linux."""
+    if sys.platform != "linux":
+        return None
+    return getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+
+
+def _rest_torchs_threads() -> None:
+    """After each parallel operation they spin for some milliseconds, on the cores that ours need."""
+    # In a forked process they do not exist, and OpenMP would wait for them for ever.
+    if os.getpid() == _FIRST_PROCESS and multiprocessing.parent_process() is None and (pause := _openmp_pause()):
+        pause(_SOFT_PAUSE)
 
 
 def _chunks(members: range, threads: int, shortest: int) -> list[range]:
@@ -55,6 +76,7 @@ def share_members(inputs: Inputs, work: Work, shortest_chunk: int = 1) -> None:
 
 def _in_threads(inputs: Inputs, work: Work, sign: int, chunks: Iterable[range], threads: int) -> None:
     cancel = threading.Event()
+    _rest_torchs_threads()
 
     def take_chunks() -> None:
         show = inputs.memo.onlooker()

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import Event, EventError, solve
+from .branching import largest
 from .equations import Equations, Meanings
 from .events import LEAST_DELAY, TIED, UNORDERED, Agenda
 from .formulas import ONE, TIME, ZERO, Formula, Program, shielded, substitute, symbol, symbols_in
-from .scales import ATOL_PER_RTOL, largest
+from .scales import ATOL_PER_RTOL
 
 DEFAULT_RTOL = 1e-8
 MOST_WAITING = 64

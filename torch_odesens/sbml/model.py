@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .. import solve
+from .branching import largest
 from .dynamics import DEFAULT_RTOL, Dynamics
 from .equations import Equations, Meanings
 from .formulas import TIME, ZERO, Formula, Program, shielded, substitute, symbol, symbols_in
-from .scales import MOST_REFINING_STEPS, largest, peaks_of, refined, state_scales
+from .scales import MOST_REFINING_STEPS, peaks_of, refined, state_scales
 
 Values = Mapping[str, Tensor | float]
 

@@ -60,7 +60,7 @@ class NewtonConstraints(Constraints):
     progress: Progress
 
     def __init__(self, context: Context) -> None:
-        self.solver, self.system, self.vectors = context.linear_solver(False), context.system, context.vectors
+        self.solver, self.system, self.vectors = context.newton(False).solver, context.system, context.vectors
         self.clock, self.progress = context.control.clock, context.control.progress
 
     def solve_algebraic(self, x: int, c: float) -> None:

@@ -182,7 +182,7 @@ class Integrator(Record):
                 t = self.system.next_output(t)
         if self.system.is_rough() and not self.has_defect_within(step.start + GOLDEN * step.span, MOST_ROUGH_DEFECT):
             return False
-        if min(control.error, earlier_error) >= LEAST_TRUSTED and not self.may_overdamp():
+        if min(control.error, earlier_error) >= LEAST_TRUSTED and not (step.is_too_long or self.may_overdamp()):
             return True
         if self.system.reads_time and not self.has_small_defect(step.start + (1 - GOLDEN) ** 2 * step.span):
             return False

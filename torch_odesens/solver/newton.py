@@ -5,7 +5,6 @@ import math
 from .control import Controller
 from .linear import LinearSolver
 from .records import Record
-from .steppers.contract import Context
 from .system import System
 from .vectors import ARG, ERROR, Vectors
 
@@ -55,9 +54,8 @@ class Newton(Record):
     vectors: Vectors
     control: Controller
 
-    def __init__(self, context: Context, complex_too: bool) -> None:
-        self.solver = context.linear_solver(complex_too)
-        self.system, self.vectors, self.control = context.system, context.vectors, context.control
+    def __init__(self, solver: LinearSolver, system: System, vectors: Vectors, control: Controller) -> None:
+        self.solver, self.system, self.vectors, self.control = solver, system, vectors, control
 
     def forget(self) -> None:
         self.age = OLDEST_JACOBIAN

@@ -69,10 +69,10 @@ class _InputForm(NamedTuple):
 
 
 class _Seal(NamedTuple):
-    """A check that has passed. Each of its inputs was a tensor of the reach, by number, or one that func made."""
+    """A check that has passed. The input in each slot is at some place in the reach, or is one that func made."""
 
     reach: Reach
-    inputs: list[int | Tensor]
+    inputs: dict[int, int | Tensor]
     numbers: list[float]
 
 
@@ -141,11 +141,9 @@ class Guards:
         """The plan with this solve's values, or None if the functions must be traced."""
         if self.needs_values and (private.transforms_active() or private.in_dual_level()):
             return None
-        reach, seal = self._reach(functions), self._seal
-        if reach is not None and seal is not None and reach.is_like(seal.reach):
-            check = _Check(self)
-            passed = check.take_inputs([reach.tensors[x] if type(x) is int else x for x in seal.inputs])
-            return self._bound(check.tensors, list(seal.numbers)) if passed else None
+        roots, seal = self._sealable_roots(functions), self._seal
+        if roots is not None and seal is not None and (values := seal.reach.follow(roots)) is not None:
+            return self._bound_by_seal(seal, values)
         # Another thread's use of the placeholders would look like func keeping them.
         if not self._lock.acquire(blocking=False):
             return None
@@ -161,19 +159,30 @@ class Guards:
             self._lock.release()
         if not passed:
             return None
-        if reach is not None:
-            places = {id(x): k for k, x in enumerate(reach.tensors)}
-            inputs = [places.get(id(x), x) for x in check.tensors.values()]
-            self._seal = _Seal(reach._replace(tensors=[]), inputs, list(check.numbers))
+        if roots is not None:
+            self._make_seal(roots, check)
         return self._bound(check.tensors, list(check.numbers))
 
-    def _reach(self, functions: Functions) -> Reach | None:
+    def _sealable_roots(self, functions: Functions) -> tuple[Any, ...] | None:
         # An event's call leaves notes in `functions`, a state's own class has methods, and a mode sees each call.
         if not self._can_seal or len(functions.roles) > 1 or functions.state.structure is not None or _has_mode():
             return None
-        reach = reach_of((*functions.roots(), functions.broadcasts, torch.get_default_dtype()))
-        self._can_seal = reach is not None or self._seal is not None
-        return reach
+        return functions.roles[0].function, functions.broadcasts, torch.get_default_dtype(), *functions.args
+
+    def _make_seal(self, roots: tuple[Any, ...], check: "_Check") -> None:
+        found = reach_of(roots)
+        self._can_seal = found is not None or self._seal is not None
+        if found is not None:
+            inputs = {slot: found[1].get(id(x), x) for slot, x in check.tensors.items()}
+            self._seal = _Seal(found[0], inputs, list(check.numbers))
+
+    def _bound_by_seal(self, seal: _Seal, values: list[Any]) -> Traced | None:
+        """The reach has vouched for the inputs' shapes."""
+        tensors = {slot: values[x] if isinstance(x, int) else x for slot, x in seal.inputs.items()}
+        for form, x in zip(self.forms, tensors.values(), strict=True):
+            if private.is_batched(x) != form.batched or x.layout is not torch.strided:
+                return None
+        return self._bound(tensors, list(seal.numbers))
 
     def _bound(self, tensors: dict[int, Tensor], numbers: list[float]) -> Traced | None:
         translation = self.family.find(tensors)
@@ -215,15 +224,6 @@ class _Check(Encoder):
         except (GuardFailure, Untraceable, OnlyForReal, Exception):
             return False  # A real error comes again in the trace.
         return self._next is _END
-
-    def take_inputs(self, inputs: list[Any]) -> bool:
-        """In place of a run that would meet these."""
-        try:
-            for x in inputs:
-                self.add_input(x)
-        except GuardFailure:
-            return False
-        return True
 
     def enter_solve(self) -> None:
         raise GuardFailure

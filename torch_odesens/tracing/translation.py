@@ -1,5 +1,6 @@
 """From a trace to a plan, through the cache: traces that differ only in their values share one plan."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -69,7 +70,7 @@ class Traced(NamedTuple):
     def with_start(self, start: "Traced") -> "Traced":
         """Starting from the result of `start`. A tensor that both read is one input."""
         places = {id(x): k for k, x in enumerate(self.inputs, 1)}
-        numbers = torch.tensor([*start.numbers, 0.0], dtype=torch.float64, device="cpu")
+        numbers = _as_input(*start.numbers, 0.0)
         new = [x for x in (numbers, *start.inputs) if id(x) not in places]
         places |= {id(x): k for k, x in enumerate(new, 1 + len(self.inputs))}
         indices = tuple([places[id(x)] for x in (numbers, *start.inputs)])
@@ -77,6 +78,12 @@ class Traced(NamedTuple):
             (start.plan, indices), lambda: Plan(self.plan.model.with_start(start.plan.model, indices))
         )
         return self._replace(plan=plan, inputs=[*self.inputs, *new])
+
+
+@functools.lru_cache(maxsize=64)
+def _as_input(*numbers: float) -> Tensor:
+    with private.outside_transforms(), torch.inference_mode(False):
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 
 @dataclass(eq=False)

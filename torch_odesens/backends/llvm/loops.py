@@ -164,7 +164,8 @@ def matmul(e: Emitter, a: View, b: View, stack: int, m: int, k: int, n: int) -> 
     inner_stride = b.strides[2]
     if along_rows:
         inner_stride = a.strides[1]
-    only_k_is_adjacent = inner_stride > 1 and a.strides[2] == b.strides[1] == 1
+    # A narrow `b` costs less to copy than `a`.
+    only_k_is_adjacent = inner_stride > 1 and a.strides[2] == 1 and (b.strides[1] == 1 or along_rows)
     # `order` names the loops, the outermost first.
     if k >= SHORTEST_VECTORISED and (max(m, n) < SHORTEST_VECTORISED or only_k_is_adjacent):
         out = out._replace(strides=row_major((stack, m, n)))

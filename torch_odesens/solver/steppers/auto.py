@@ -68,8 +68,6 @@ class Auto(Stepper):
                 raise
         else:
             self.can_be_stiff, self.most_stored = True, max(self.most_stored, self.ndf.most_stored)
-            if self.has_radau:
-                self.radau.newton = self.ndf.newton
 
     @staticmethod
     def vectors_needed(method: methods.Auto) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..control import Controller
-from ..linear import LinearSolver
+from ..newton import Newton
 from ..progress import Clock, Progress
 from ..records import Record
 from ..system import System
@@ -33,16 +33,17 @@ class Step(Record):
     first: int = OWN
     count: int
     complete: bool  # all of those vectors have been computed
+    is_too_long: bool  # for its error estimate to be trusted
 
 
 class Context(NamedTuple):
-    """What a stepper works with. `linear_solver(complex_too)` makes one, for those that need it."""
+    """What a stepper works with. `newton(complex_too)` gives the iteration that all implicit ones share."""
 
     vectors: Vectors
     system: System
     control: Controller
     step: Step
-    linear_solver: Callable[[bool], LinearSolver]
+    newton: Callable[[bool], Newton]
 
 
 class Stepper(Record):
@@ -94,7 +95,7 @@ class Stepper(Record):
         step = self.step
         step.start, step.span, step.end = self.clock.t, end - self.clock.t, end
         step.stepper, step.order, step.count = stepper, order, count
-        step.complete = False
+        step.complete = step.is_too_long = False
         self.control.error = error
 
     def first_step(self, slope: int, order: int) -> float:

@@ -50,7 +50,7 @@ class Ndf(Stepper):
         self.gamma = [sum(1 / j for j in range(1, k + 1)) for k in range(len(method.kappa))]
         self.alpha = [(1 - kappa) * self.gamma[k] for k, kappa in enumerate(method.kappa)]
         self.error_constants = [kappa * self.gamma[k] + 1 / (k + 1) for k, kappa in enumerate(method.kappa)]
-        self.newton, self.prediction = Newton(context, False), Point(TRIAL, RESIDUAL)
+        self.newton, self.prediction = context.newton(False), Point(TRIAL, RESIDUAL)
         has_many_rows = self.vectors.rows > max(EAGER_ROWS, EAGER_ROWS_PER_STATE * self.vectors.size)
         # What an old Jacobian leaves in one order's tangents passes into the next order's algebraic states undamped,
         # and no shorter step removes it.

@@ -62,7 +62,7 @@ class Radau(Stepper):
         self.nodes, self.basis = nodes.tolist(), np.linalg.inv(powers).T.ravel().tolist()
         self.eigenvalues = [float(values[real].real), float(values[pair].real), float(values[pair].imag)]
         self.from_modes, self.to_modes = from_modes.ravel().tolist(), np.linalg.inv(from_modes).ravel().tolist()
-        self.newton, self.past = Newton(context, True), Step()
+        self.newton, self.past = context.newton(True), Step()
         self.opening, self.closing = Point(START, FIRST_SLOPE), Point(TRIAL, LAST_SLOPE)
         self.most_stored = 1 + STAGES
 

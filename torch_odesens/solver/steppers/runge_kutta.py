@@ -13,6 +13,8 @@ START, STAGES = OWN, OWN + 1
 
 # The weight of DOP853's cruder estimate (Hairer, Norsett and Wanner, II.10).
 CRUDE_WEIGHT = 0.01
+# The finer one is this share of it at h lambda = -2.5. From -5 on, the true error is up to 100 times the estimate.
+MOST_FINE_SHARE = 0.06
 
 STIFFNESS_INTERVAL = 250
 # The stability region of a method of order p reaches about 0.6 (p + 1) along the negative axis. Half of it counts.
@@ -34,6 +36,7 @@ class RungeKutta(Stepper):
     estimates: Floats
     interpolant: Floats
 
+    estimates_agree: bool  # they differ as they do for short steps
     moved: bool  # the last step passed, so its end is the next start
     stiff_checks: int  # those that found stiffness, less twice those that did not
 
@@ -105,7 +108,7 @@ class RungeKutta(Stepper):
             self.progress.status = NON_FINITE
             return False
         self.describe(end, RUNGE_KUTTA, self.order, self.all_stages + 1 if self.terms > 1 else self.stages, error)
-        self.moved = True
+        self.moved, self.step.is_too_long = True, control.adaptive and not self.estimates_agree
         if error > 0 and self.progress.steps % STIFFNESS_INTERVAL == STIFFNESS_INTERVAL - 1:
             self.give_up_if_stiff()
         return True
@@ -114,13 +117,14 @@ class RungeKutta(Stepper):
         """The norm of ERROR = h sum_i e_i k_i."""
         vectors = self.vectors
         vectors.weigh(START, TRIAL)
-        error = 0.0
+        error, self.estimates_agree = 0.0, True
         for estimate in range(self.estimate_count - 1, -1, -1):
             for stage in range(self.stages):
                 vectors.weights[stage] = h * self.estimates[estimate * self.all_stages + stage]
             vectors.combine(ERROR, STAGES, self.stages, vectors.rows)
             crude, error = error, vectors.norm(ERROR)
             if crude > 0 and error > 0:
+                self.estimates_agree = error <= MOST_FINE_SHARE * crude
                 error /= math.sqrt(1 + CRUDE_WEIGHT * (crude / error) * (crude / error))
         return error
 

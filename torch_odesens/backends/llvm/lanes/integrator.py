@@ -235,7 +235,7 @@ class LaneIntegrator(Record):
             while self.passed & (t < stepper.end):
                 self.test_defect(t, self.passed & (t < stepper.end))
                 t = self.next_outputs(t, self.passed & (t < stepper.end))
-        doubtful = self.passed & (smaller(self.new_error, self.error) < LEAST_TRUSTED)
+        doubtful = self.passed & ((smaller(self.new_error, self.error) < LEAST_TRUSTED) | stepper.too_long)
         if doubtful:
             if system.reads_time:
                 self.test_defect(stepper.t + (1 - GOLDEN) ** 2 * stepper.span, doubtful)

@@ -2,7 +2,7 @@
 
 from ....solver.progress import EPSILON
 from ....solver.records import Floats, Record
-from ....solver.steppers.runge_kutta import CRUDE_WEIGHT, STAGES, START, RungeKutta
+from ....solver.steppers.runge_kutta import CRUDE_WEIGHT, MOST_FINE_SHARE, STAGES, START, RungeKutta
 from ....solver.vectors import ARG, BASES, ERROR, TRIAL
 from ..primitives import moved
 from .contract import LaneSystem
@@ -55,6 +55,7 @@ class LaneStepper(Record):
     span: Lanes
     evaluations: Lanes  # in this attempt
     completed: int  # the lanes that have needed the interpolant's own stages
+    too_long: int  # see `Step.is_too_long`
     matrix: Floats
 
     method: RungeKutta  # any lane's own
@@ -94,6 +95,7 @@ class LaneStepper(Record):
             vectors.combine(ERROR, STAGES, method.stages, vectors.entries)
             crude, error = error, vectors.norm(ERROR)
             if estimate + 1 < method.estimate_count:
+                self.too_long = (crude > 0) & (error > MOST_FINE_SHARE * crude)
                 tempered = error / square_root(1 + CRUDE_WEIGHT * (crude / error) * (crude / error))
                 error = choose((crude > 0) & (error > 0), tempered, error)
         return error
