@@ -121,3 +121,20 @@ def test_a_clip_that_the_gradient_never_reaches_changes_nothing(front, clipped):
         close(1e3 * torch.autograd.grad(loss, k)[0], tensor(-math.exp(-3)), 1e-5)
     with pytest.warns(AccuracyWarning, match="clips the gradient"):
         solve(func, tensor(1), [0, 1], method="radau")
+
+
+@pytest.mark.parametrize("front", [odeint, odeint_adjoint])
+def test_a_hook_that_scales_the_gradient(front):
+    def func(t, y):
+        rate = k * y
+        if rate.requires_grad:
+            rate.register_hook(lambda gradient: 0.5 * gradient)
+        return -rate
+
+    k = tensor(1, grad=True)
+    for _ in range(4):
+        close(
+            torch.autograd.grad(front(func, tensor(1), tensor(0, 1))[-1], k)[0],
+            tensor(math.exp(-1) - math.exp(-0.5)),
+            1e-5,
+        )

@@ -135,3 +135,33 @@ def test_bad_events():
         solve(lambda t, y: -y, 1.0, [0, 1], events=lambda t, y: y.long())
     with pytest.raises(ValueError, match="reset returned shape"):
         solve(lambda t, y: -y, [1, 2], [0, 1], events=Event(time=0.5, reset=lambda t, y: y[0]))
+
+
+@pytest.mark.parametrize("late", [86_400.0, 1e6])
+def test_a_crossing_in_float32_soon_after_a_late_dose(late, engine, torchs_default_dtype):
+    k = torch.tensor(0.5, requires_grad=True)
+    events = [
+        Event(time=late, reset=lambda t, y: y + 100),
+        Event(lambda t, y: y - 50, direction=-1, reset=lambda t, y: y + 10),
+    ]
+    options = {"events": events, "method": "tsit5", "engine": engine, "dense_output": True}
+    sol = solve(lambda t, y: -k * y, torch.zeros(()), [0, late + 2], **options)
+    end = 100 * 1.2**2 / math.e
+    close(torch.stack([sol.y[-1], *torch.autograd.grad(sol.y[-1], k)]), [end, -2 * end], 1e-4)
+    close(sol.at([late, late + 0.02]), [0, 100 * math.exp(-0.01)], 1e-4)
+
+
+@pytest.mark.parametrize("find", [lambda x, t: (x == t).int().argmax(), lambda x, t: (x <= t).sum() - 1])
+def test_a_reset_finds_its_dose_in_a_table_of_float32(find, engine, torchs_default_dtype):
+    times, amounts = [0.1, 0.3, 0.7], torch.tensor([1.0, 10, 100])
+    table = torch.tensor(times)
+    doses = Event(time=times, reset=lambda t, y: y + amounts[find(table, t)])
+    assert solve(lambda t, y: 0 * y, torch.zeros(()), [0, 1], events=doses, engine=engine).y[-1] == 111
+
+
+@pytest.mark.parametrize("t", [[0, 1], [0, 0.7, 1], torch.tensor([0, 0.7, 1], dtype=torch.float32)])
+def test_events_that_coincide_in_float32_fire_in_the_order_given(t):
+    doubling = Event(time=0.7, reset=lambda t, y: 2 * y)
+    dose = Event(time=torch.tensor(0.7, dtype=torch.float32), reset=lambda t, y: y + 1)
+    for events, end in ([doubling, dose], 3), ([dose, doubling], 4):
+        assert solve(lambda t, y: 0 * y, 1.0, t, events=events).y[1:].tolist() == [1] * (len(t) - 2) + [end]

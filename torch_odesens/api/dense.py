@@ -89,7 +89,7 @@ class DenseOutput:
             return snapshot.y0.new_zeros(0, self.state.size)
         # A solve for the derivative may find an event a little earlier or later, so the event's own state is used.
         event_t = move(snapshot.events[:, 0].detach(), HOST)
-        matches = _coincide(times.detach()[:, None], event_t) & (fixed != outputs[0])[:, None]
+        matches = (times.detach()[:, None] == event_t.to(times.dtype)) & (fixed != outputs[0])[:, None]
         on_event = matches.any(1)
         states = self._sampled(torch.where(on_event, outputs[0], fixed))
         with private.outside_transforms():

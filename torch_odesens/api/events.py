@@ -1,6 +1,7 @@
 """Events: zero crossings that stop a solve or reset its state."""
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -58,18 +59,29 @@ class Event:
             raise ValueError("An Event either stops the solve or resets the state. Leave out terminal or reset.")
 
 
-def _at_time(times: Tensor, t: Tensor, device: torch.device) -> Callable[..., Tensor]:
+def _snapped(times: Tensor, targets: Tensor) -> Tensor:
+    """In float64. A time that equals a target in float32 is that target: 0.1 is not before float32's 0.1."""
+    values, targets = times.detach().double()[:, None], targets.detach().double()
+    offsets = torch.where(values.float() == targets.float(), targets - values, math.inf)
+    nearest = offsets.gather(1, offsets.abs().argmin(1, keepdim=True))[:, 0]
+    return times.double() + nearest.nan_to_num(0, 0, 0)
+
+
+def _reconciled(given: list[Tensor], t: Tensor) -> list[Tensor]:
+    """The times at which timed events fire: on the output times, or else each other's, that differ only by float32."""
+    whens = [x if x.dtype == t.dtype else _snapped(x, t) for x in given]
+    exact = [when for when, x in zip(whens, given, strict=True) if x.dtype == torch.float64 and len(x)]
+    if not exact:
+        return whens
+    targets = [*exact, t] if t.dtype == torch.float64 else exact
+    return [
+        when if x.dtype == torch.float64 else _snapped(x, torch.cat(targets))
+        for when, x in zip(whens, given, strict=True)
+    ]
+
+
+def _at_time(when: Tensor, given: Tensor, device: torch.device) -> Callable[..., Tensor]:
     """The guards of a timed event, and then its times."""
-    given = move(times.reshape(-1), HOST)
-    if not given.is_floating_point():
-        given = given.double()
-    when = given
-    if given.dtype != t.dtype:
-        # A time that equals an output time in the coarser precision is that time: 0.1 is not before float32's 0.1.
-        coarse = torch.float32 if t.dtype == torch.float64 else t.dtype
-        outputs, values = t.detach().double(), given.detach().double()
-        offsets = torch.where(values.to(coarse)[:, None] == outputs.to(coarse), outputs - values[:, None], 0)
-        when = given.double() + offsets.gather(1, offsets.abs().argmax(1, keepdim=True))[:, 0]
     moved, given = (move(when, device),) * 2 if when is given else (move(when, device), move(given, device))
     if moved.dtype == when.dtype:
         return lambda t, *_: torch.cat([t - moved, given])
@@ -92,24 +104,31 @@ def _names_fired(reset: Callable[..., Any], arg_count: int) -> bool:
     return kind is inspect.Parameter.KEYWORD_ONLY
 
 
-def roles_of(events: Any, t: Tensor, arg_count: int, device: torch.device) -> list[Role]:
+def _as_event(x: Any) -> Event | Role:
     """A plain function is an event too, with SciPy's attributes `direction` and `terminal` if it has them."""
-    roles = []
-    for event in events if isinstance(events, list | tuple) else () if events is None else [events]:
+    if isinstance(x, Event | Role):
+        return x
+    direction = getattr(x, "direction", 0)
+    return Event(x, direction=int(direction > 0) - int(direction < 0), terminal=getattr(x, "terminal", None))
+
+
+def roles_of(events: Any, t: Tensor, arg_count: int, device: torch.device) -> list[Role]:
+    listed = [
+        _as_event(x) for x in (events if isinstance(events, list | tuple) else () if events is None else [events])
+    ]
+    times = [as_tensor(x.time, "An Event's time") for x in listed if isinstance(x, Event) and x.function is None]
+    given = [move(x.reshape(-1), HOST, None if x.is_floating_point() else torch.float64) for x in times]
+    timings, roles = zip(times, _reconciled(given, t), given, strict=True), []
+    for event in listed:
         if isinstance(event, Role):
             roles.append(event)
             continue
-        if not isinstance(event, Event):
-            direction = getattr(event, "direction", 0)
-            event = Event(
-                event, direction=int(direction > 0) - int(direction < 0), terminal=getattr(event, "terminal", None)
-            )
         terminal = event.reset is None if event.terminal is None else bool(event.terminal)
         timed = event.function is None
         rule = EventRule(int(event.direction), terminal, fires_at_start=timed, timed=timed)
         if event.function is None:
-            times = as_tensor(event.time, "An Event's time")
-            roles.append(Role("event", _at_time(times, t, device), rule, tuple(times.shape)))
+            shaped, when, flat = next(timings)
+            roles.append(Role("event", _at_time(when, flat, device), rule, tuple(shaped.shape)))
         else:
             roles.append(Role("event", event.function, rule))
         if event.reset is not None:

@@ -195,6 +195,7 @@ class Watcher(CallAdapter):
 
         if judged:
             self._note_branches(name, before, kwargs, result, bits)
+        findings.cut |= name == "register_hook"
         if name in ("detach", "data"):
             findings.cut = True
             bits &= TIME_BIT | STATE_BIT

@@ -134,6 +134,7 @@ class Trace(Encoder):
         sized: the value of some input has decided a shape.
         masks: the slot of the mask `fired`, by the index of the reset that takes it.
         outputs: the slots of each function's results.
+        of_resets: the numbers of the entries that resets made.
         lines: the user's line for each entry, if asked for.
         key: equal for two traces that differ only in the values of their inputs and numbers.
     """
@@ -155,6 +156,7 @@ class Trace(Encoder):
         self.fresh: set[int] = set()
         self.masks: dict[int, int] = {}
         self.batched: set[int] = set()
+        self.of_resets: set[int] = set()
         self.sized = self.has_stand_ins = False
         self.lines: list[str] | None = [] if with_lines else None
         self._forms: list[Hashable] = []
@@ -176,7 +178,7 @@ class Trace(Encoder):
         self.key = functions.signature(), t.dtype, tuple(self._forms), tuple(self.entries), self.outputs
 
     def _run(self, functions: Functions, index: int, roots: list[Tensor]) -> tuple[int, ...]:
-        fired, arguments = None, roots
+        fired, arguments, first = None, roots, len(self.entries)
         if functions.roles[index].takes_fired:
             fired = functions.fired_mask(index, 0)
             self.masks[index], arguments = self._place(fired), [*roots, fired]
@@ -191,6 +193,8 @@ class Trace(Encoder):
             self._check_nothing_hidden(self._audit)
             for x in results:
                 self._audit.add_result(x)
+        if functions.roles[index].name == "reset":
+            self.of_resets.update(range(first, len(self.entries)))
         return tuple([self.slot(x) for x in results])
 
     def enter_solve(self) -> None:

@@ -134,10 +134,10 @@ class ReverseSweep(BatchDriver):
         return not vectors.norm(EXTRA) <= LEAST_JUMP
 
     def check_singularity(self, time: float, resets: bool) -> None:
-        forward = self.forward
+        forward, reached = self.forward, self.position.reached
         if resets and self.regularity.has_powers:
             forward.system.programs.jump(time, STATE)
-        moment = moment_at(self.position.reached, forward.batch.origin, 0.0, forward.vectors.resolution)
+        moment = moment_at(reached, forward.batch.origin, reached, forward.vectors.resolution)
         if self.regularity.is_singular(time, moment, forward.system.depth + 1, self.differentiated, self.is_sampled):
             self.progress.status = SINGULAR
 

@@ -19,14 +19,16 @@ MOST_HALVINGS = 2048
 QUICK_ITERATIONS = 8
 # Crossings closer than this share of the elapsed time, or than this many roundings, cannot be told apart.
 MOMENT_SHARE, MOMENT_ROUNDINGS = 1e-10, 64
+# The state's rounding blurs a time in proportion to the present pace, however long a quiet spell came before.
+STEPS_OF_ROUNDING = 100
 # A margin that grows by this factor in the last moment before its crossing passes through infinity.
 POLE_GROWTH = 100.0
 
 
 def moment_at(elapsed: float, origin: float, span: float, resolution: float) -> float:
     """A time too short to tell two crossings apart, in a step of that span."""
-    share = max(MOMENT_SHARE, MOMENT_ROUNDINGS * resolution)
-    return share * elapsed + MOMENT_ROUNDINGS * EPSILON * (abs(origin) + span)
+    blur = max(MOMENT_SHARE * elapsed, MOMENT_ROUNDINGS * resolution * min(elapsed, STEPS_OF_ROUNDING * span))
+    return blur + MOMENT_ROUNDINGS * EPSILON * (abs(origin) + span)
 
 
 class Locator(Record):

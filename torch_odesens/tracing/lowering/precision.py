@@ -42,10 +42,18 @@ def needs_torchs_arithmetic(slots: Slots, entry: Entry, name: str, reads: Sequen
 
 def rounds_numbers(slots: Slots, name: str, reads: Sequence[int]) -> bool:
     """Whether Python numbers meet a float32 state here, so that torch rounds them. Times keep all their digits."""
-    if name not in _MEETS_NUMBERS:
-        return False
+    return name in _MEETS_NUMBERS and any(node.from_state for node in _if_all_single(slots, reads))
+
+
+def looks_up_time(slots: Slots, name: str, reads: Sequence[int]) -> bool:
+    """Whether a time is compared in float32 here. A reset finds its dose so, and must round as torch does."""
+    nodes = _if_all_single(slots, reads) if name in COMPARISONS else []
+    return any(node.varying for node in nodes) and not any(node.from_state for node in nodes)
+
+
+def _if_all_single(slots: Slots, reads: Sequence[int]) -> list[Node]:
+    """The real operands, if they are all float32."""
     floats = [slot for slot in reads if slots.trace.tensors[slot].is_floating_point()]
     if any(slots.trace.tensors[slot].dtype != torch.float32 for slot in floats):
-        return False
-    nodes: list[Node] = [node for slot in floats for node in parts(slots.memory.read(slot))]
-    return any(node.from_state for node in nodes)
+        return []
+    return [node for slot in floats for node in parts(slots.memory.read(slot))]

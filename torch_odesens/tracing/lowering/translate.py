@@ -154,6 +154,8 @@ class Translator(Slots):
             args, kwargs = self.arguments(entry, lambda place: apply("single", self.number(place)))
         else:
             args, kwargs = self.arguments(entry)
+        if self.at in self.trace.of_resets and precision.looks_up_time(self, name, reads):
+            args = [apply("single", x) if isinstance(x, Node | float) else x for x in args]
         if name in ("detach", "data"):
             self.attached[result] = args[0]
             return detached(args[0])
