@@ -178,10 +178,10 @@ def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path, monkeypatch):
         close(scalar(float(value)), scalar(-1).exp(), 1e-5)
         return compiled == "True"
 
+    file = tmp_path / library.archive_name()
+    file.write_bytes(library._seal(file.name, b"other code") + b"damaged code")
     assert compiles(tmp_path) and not compiles(tmp_path)
-    [file] = tmp_path.iterdir()
-    file.write_bytes(file.read_bytes()[:-100] + bytes(100))
-    assert compiles(tmp_path)
+    assert list(tmp_path.iterdir()) == [file]
 
     monkeypatch.setenv("TORCH_ODESENS_CACHE", str(file / "not a folder"))
     library._write(file.name, b"code")

@@ -49,25 +49,22 @@ def _in_precision(x: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     return x if dtype is torch.float64 else x.astype(np.float32)
 
 
-def _whole(instance: Instance, inputs: HostInputs, order: int, indices: Indices) -> Tensor | None:
-    """The derivatives of that order by those tensors, as [columns, ..., results] flattened to a matrix."""
-    key = (indices,) * order
-    if key not in instance.matrices:
-        if (order, indices) not in instance.solved:
-            if order > 1 and may_cancel(inputs, order):
-                return None
-            bound = BoundSolve.take(inputs, order, indices)
-            if not bound.has_failed:
-                solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.summary.copy())
-                instance.solved[order, indices] = solved
-                instance.has_grown |= has_grown(inputs, bound.tangents, indices, solved.values)
-            bound.release()
-        if (order, indices) not in instance.solved:
-            return None
-        tangents, [rows], _ = instance.solved[order, indices]
-        rows = rows[1:] if order == 1 else rows[tangents.spread(order)].reshape(tangents.columns, -1)
-        instance.matrices[key] = torch.from_numpy(_in_precision(rows, inputs.problem.dtype))
-    return instance.matrices[key]
+def _solved(instance: Instance, inputs: HostInputs, order: int, indices: Indices) -> Solved | None:
+    """The derivatives up to that order by those tensors."""
+    if (order, indices) not in instance.solved and not (order > 1 and may_cancel(inputs, order)):
+        bound = BoundSolve.take(inputs, order, indices)
+        if not bound.has_failed:
+            solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.summary.copy())
+            instance.solved[order, indices] = solved
+            instance.has_grown |= has_grown(inputs, bound.tangents, indices, solved.values)
+        bound.release()
+    return instance.solved.get((order, indices))
+
+
+def _hessian(solved: Solved, cotangent: Tensor, dtype: torch.dtype) -> Tensor:
+    """Of the product with the cotangent, as [columns, columns]. Only one triangle is contracted."""
+    sums = solved.values[0] @ to_numpy(cotangent).reshape(-1)
+    return torch.from_numpy(_in_precision(sums[solved.tangents.spread(2)], dtype))
 
 
 class _Values(torch.autograd.Function):
@@ -110,9 +107,14 @@ def _pulled_back(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices
 
 
 def _contracted(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices) -> Gradients | None:
-    matrix = _whole(ctx.quantity.instance, ctx.inputs, 1, indices)
-    if matrix is None or ctx.quantity.instance.has_grown:
+    instance = ctx.quantity.instance
+    solved = _solved(instance, ctx.inputs, 1, indices)
+    if solved is None or instance.has_grown:
         return None
+    matrix = instance.matrices.get((indices,))
+    if matrix is None:
+        rows = _in_precision(solved.values[0, 1:], instance.problem.dtype)
+        matrix = instance.matrices[indices,] = torch.from_numpy(rows)
     if torch.is_grad_enabled():
         return list(private.apply_plainly(_Gradient, ctx.quantity, ctx.inputs, indices, cotangent, *tensors))
     return ctx.quantity.spread(matvec(matrix, cotangent.reshape(-1)), tensors, indices)
@@ -139,9 +141,8 @@ class _Gradient(torch.autograd.Function):
         if ctx.needs_input_grad[3]:
             by_cotangent = matvec(values.matrix(tensors, indices).mT, direction).reshape(cotangent.shape)
         if not torch.is_grad_enabled() and _is_plain(direction):
-            if ctx.hessian is None and (second := _whole(instance, ctx.inputs, 2, indices)) is not None:
-                columns = len(second)
-                ctx.hessian = matvec(second.view(columns**2, -1), cotangent.reshape(-1)).view(columns, columns)
+            if ctx.hessian is None and (second := _solved(instance, ctx.inputs, 2, indices)) is not None:
+                ctx.hessian = _hessian(second, cotangent.detach(), instance.problem.dtype)
             if ctx.hessian is not None:
                 return None, None, None, by_cotangent, *values.spread(matvec(ctx.hessian, direction), tensors, indices)
         first, weights = Derivative(instance, values.batched, (indices,)), direction[:, None] * cotangent.reshape(-1)

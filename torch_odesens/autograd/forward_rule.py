@@ -28,9 +28,10 @@ from .instance import Solved, warn_of_grazing, without_grazing
 from .reach import Reach, find_reach
 from .reverse_rule import Jvp
 
-# A derivative by a logarithm that is less than this many times the states has not grown. Nor can it in fewer explicit
-# steps.
+# A derivative by a logarithm that is less than this many times the states has not grown.
 LEAST_GROWTH = 100
+LONGEST_STEP = 5
+_EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
 def has_grown(inputs: Inputs, tangents: Tangents, indices: Indices, values: Array) -> bool:
@@ -43,8 +44,7 @@ def has_grown(inputs: Inputs, tangents: Tangents, indices: Indices, values: Arra
     if tangents.order != 1 or value is None or not problem.settings.method.adaptive:
         return False
     if not (
-        np.count_nonzero(value.summary[:, FACTORISATIONS])
-        or max(value.summary[:, STEPS].tolist(), default=0) > LEAST_GROWTH
+        np.count_nonzero(value.summary[:, FACTORISATIONS]) or np.count_nonzero(value.summary[:, STEPS] > LEAST_GROWTH)
     ):
         return False
     most = max(LEAST_GROWTH, (problem.settings.rtol / torch.finfo(problem.dtype).eps) ** (1 / 3))

@@ -64,14 +64,23 @@ REDUCTIONS = [
     "sum", "mean", "prod", "amax", "amin", "logsumexp", "var", "std", "cumsum", "cumprod", "softmax", "log_softmax",
 ]  # fmt: skip
 
-CASES = {
+ELEMENTWISE = {
     **{name: lambda x, p, name=name: getattr(torch, name)(x * p) * x for name in UNARY},
     **{name: lambda x, p, name=name: getattr(F, name)(9 * x * p - 3) for name in ACTIVATIONS},
     **{name: getattr(torch, name) for name in BINARY},
+}
+
+
+def together(names):
+    """Much of a small kernel's compile time does not depend on its size."""
+    return {" ".join(names): lambda x, p: torch.stack([ELEMENTWISE[name](x, p) for name in names])}
+
+
+GROUPS = {key: x for k in range(0, len(ELEMENTWISE), 4) for key, x in together(list(ELEMENTWISE)[k : k + 4]).items()}
+CASES = {
     **{
-        f"{name} {dim}": lambda x, p, name=name, dim=dim: getattr(torch, name)(x * p, dim)
+        name: lambda x, p, name=name: torch.cat([getattr(torch, name)(x * p, dim).flatten() for dim in (0, -1)])
         for name in REDUCTIONS
-        for dim in (0, -1)
     },
     "acosh": lambda x, p: torch.acosh(1 + x * p),
     "operators": lambda x, p: (
@@ -138,14 +147,8 @@ CASES = {
         )
     )(torch.complex(x, p)),
 }
-LOOPED = [name for name in CASES if name not in UNARY + ACTIVATIONS + BINARY] + [
-    "exp",
-    "expm1",
-    "tanh",
-    "sigmoid",
-    "softplus",
-    "pow",
-]
+UNROLLED = GROUPS | CASES
+LOOPED = CASES | together(["exp", "expm1", "tanh", "sigmoid", "softplus", "pow"])
 
 
 def check(operation, rows, engine):
@@ -181,14 +184,14 @@ def check(operation, rows, engine):
     )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", UNROLLED)
 def test_unrolled(name, engine):
-    check(CASES[name], 3, engine)
+    check(UNROLLED[name], 3, engine)
 
 
 @pytest.mark.parametrize("name", LOOPED)
 def test_in_loops(name):
-    check(CASES[name], 9, "native")
+    check(LOOPED[name], 9, "native")
 
 
 @pytest.mark.parametrize(

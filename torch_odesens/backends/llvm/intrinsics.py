@@ -20,6 +20,8 @@ _BLOCK = ir.VectorType(ir.DoubleType(), primitives.BLOCK)
 # The series of `inverse_root` end with the terms of these degrees, which leaves it ten digits.
 LOG_DEGREE, EXP_DEGREE = 11, 9
 
+Loader = Callable[[ir.IRBuilder, ir.VectorType, Any, Any], Any]
+
 
 class _BlockType(types.Type):
     """`primitives.Block`, as numba sees it."""
@@ -96,29 +98,39 @@ def _plus_product(builder: ir.IRBuilder, total: Any, a: Any, x: Any) -> Any:
     return builder.fadd(total, builder.fmul(_spread(builder, a), x, flags=["contract"]), flags=["contract"])
 
 
-def weighted_sum(builder: ir.IRBuilder, kind: ir.VectorType, weight: Callable[..., Any], *args: Any) -> None:
-    """In vectors of that kind, which `own`, `factor` and each `weight(weights, k)` are too.
+def spread_entry(builder: ir.IRBuilder, kind: ir.VectorType, pointer: Any, k: Any) -> Any:
+    """Entry k of an array of doubles, in each lane."""
+    return splat(builder, kind, builder.load(builder.gep(pointer, [k])))
+
+
+def load_vector(builder: ir.IRBuilder, kind: ir.VectorType, pointer: Any, at: Any) -> Any:
+    return builder.load(vector_at(builder, kind, pointer, at), align=8)
+
+
+def weighted_sum(builder: ir.IRBuilder, kind: ir.VectorType, weight: Loader, term: Loader, *args: Any) -> None:
+    """In vectors of that kind, which `own` and `factor` are too. `weight` and `term` load those.
 
     Each count has its own straight code, since loops this short cost more than their work. The base is the largest
     term, so it is added last.
     """
-    out, size, base, own, terms, stride, weights, factor, count = args
+    out, size, base, own, terms, stride, weights, factor, count, gap = args
     number = count.type
 
     def added(total: Any, scale: Any, pointer: Any, entry: Any) -> Any:
-        term = builder.load(vector_at(builder, kind, pointer, entry), align=8)
-        return builder.fmul(scale, term) if total is None else call_intrinsic("fmuladd", builder, scale, term, total)
+        value = term(builder, kind, pointer, entry)
+        return builder.fmul(scale, value) if total is None else call_intrinsic("fmuladd", builder, scale, value, total)
 
     done = builder.append_basic_block()
-    switch = builder.switch(count, done)
+    switch = builder.switch(builder.sub(count, gap), done)
     for n in range(primitives.MOST_TERMS + 1):
         switch.add_case(number(n), block := builder.append_basic_block())
         builder.position_at_end(block)
-        scales = [weight(weights, number(k)) for k in range(n)]
+        places = [builder.add(number(k), gap) if k else number(0) for k in range(n)]
+        scales = [weight(builder, kind, weights, k) for k in places]
         with cgutils.for_range_slice(builder, number(0), size, number(kind.count)) as (entry, _):
             total = None
-            for k in [1, 0, *range(2, n)] if n > 1 else range(n):
-                total = added(total, scales[k], builder.gep(terms, [builder.mul(stride, number(k))]), entry)
+            for scale, k in zip(scales, places, strict=True):
+                total = added(total, scale, builder.gep(terms, [builder.mul(stride, k)]), entry)
             total = added(builder.fmul(factor, total) if n else None, own, base, entry)
             builder.store(total, vector_at(builder, kind, out, entry), align=8)
         builder.branch(done)
@@ -127,7 +139,7 @@ def weighted_sum(builder: ir.IRBuilder, kind: ir.VectorType, weight: Callable[..
 
 def _weighted_blocks(builder: ir.IRBuilder, *args: Any) -> None:
     wide = [_spread(builder, x) if isinstance(x.type, ir.DoubleType) else x for x in args]
-    weighted_sum(builder, _BLOCK, lambda weights, k: _spread(builder, builder.load(builder.gep(weights, [k]))), *wide)
+    weighted_sum(builder, _BLOCK, spread_entry, load_vector, *wide)
 
 
 def inverse_root(builder: ir.IRBuilder, x: Any, order: Any) -> Any:
@@ -187,7 +199,7 @@ INTRINSICS: dict[Callable[..., Any], Intrinsic] = {
     primitives.plus_product: Intrinsic(lambda *_: _WIDE(_WIDE, _REAL, _WIDE), _plus_product),
     primitives.call_address: Intrinsic(lambda address, arguments: types.void(_INT, arguments), _call_address),
     primitives.weighted_sum: Intrinsic(
-        lambda *_: types.void(FLOATS, _INT, FLOATS, _REAL, FLOATS, _INT, FLOATS, _REAL, _INT), _weighted_blocks
+        lambda *_: types.void(FLOATS, _INT, FLOATS, _REAL, FLOATS, _INT, FLOATS, _REAL, _INT, _INT), _weighted_blocks
     ),
     control.inverse_root: Intrinsic(lambda *_: _REAL(_REAL, _INT), inverse_root),
 }

@@ -79,6 +79,10 @@ def weighted_sum(
     weights: Floats,
     factor: float,
     count: int,
+    gap: int,
 ) -> None:
-    """out = own * base + factor * the weighted sum of `count` terms, at most MOST_TERMS, that lie `stride` apart."""
+    """out = own * base + factor * the weighted sum of `count` terms, at most MOST_TERMS, that lie `stride` apart.
+
+    The `gap` terms after the first are left out.
+    """
     raise NotImplementedError

@@ -40,6 +40,14 @@ def largest_of(x: Floats, count: int) -> float:
     return from_bits(bits)
 
 
+def zero_gap(weights: Floats, count: int) -> int:
+    """How many zeros follow the first weight. Methods of high order use their early stages only to start."""
+    gap = 0
+    while gap + 2 < count and weights[gap + 1] == 0:
+        gap += 1
+    return gap
+
+
 def irregular(k: int) -> float:
     turns = (k + 1) * GOLDEN
     fraction = turns - math.floor(turns)
@@ -90,7 +98,7 @@ class NativeVectors(Vectors):
 
     def copy(self, out: int, x: int) -> None:
         source = self.at(x)
-        weighted_sum(self.at(out), self.stride, source, 1.0, source, 0, source, 0.0, 0)
+        weighted_sum(self.at(out), self.stride, source, 1.0, source, 0, source, 0.0, 0, 0)
 
     def clear(self, out: int) -> None:
         fill(self.at(out), self.stride, 0.0)
@@ -98,7 +106,7 @@ class NativeVectors(Vectors):
     def axpby(self, out: int, a: float, x: int, b: float, y: int) -> None:
         to, first, second = self.at(out), self.at(x), self.at(y)
         self.weights[MOST_WEIGHTS - 1] = 1.0
-        weighted_sum(to, self.stride, first, a, second, 0, moved(self.weights, MOST_WEIGHTS - 1), b, 1)
+        weighted_sum(to, self.stride, first, a, second, 0, moved(self.weights, MOST_WEIGHTS - 1), b, 1, 0)
 
     def add_terms(
         self, out: Floats, size: int, terms: Floats, own: float, weights: Floats, h: float, count: int
@@ -106,7 +114,8 @@ class NativeVectors(Vectors):
         """out = own times the first of `terms`, plus h times the weighted sum of the `count` that follow."""
         base, stride = terms, self.stride
         while True:
-            weighted_sum(out, size, base, own, moved(terms, stride), stride, weights, h, min(count, MOST_TERMS))
+            now = min(count, MOST_TERMS)
+            weighted_sum(out, size, base, own, moved(terms, stride), stride, weights, h, now, zero_gap(weights, now))
             if count <= MOST_TERMS:
                 return
             base, own, count = out, 1.0, count - MOST_TERMS
@@ -123,7 +132,9 @@ class NativeVectors(Vectors):
         _extrapolate(self.at(out), self.at(weighted), self.at(first), self.stride, order, table, factor)
 
     def blend_weights(self, table: Floats, stride: int, terms: int, count: int) -> None:
-        weighted_sum(moved(self.weights, 1), count, table, 0.0, table, stride, moved(self.weights, BASES), 1.0, terms)
+        weighted_sum(
+            moved(self.weights, 1), count, table, 0.0, table, stride, moved(self.weights, BASES), 1.0, terms, 0
+        )
 
     def add_difference(self, first: int, order: int, x: int) -> None:
         _add_difference(self.at(first), self.stride, order, self.at(x))

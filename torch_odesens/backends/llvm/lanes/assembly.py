@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ....graph.elementwise import EDGE
 from ....methods import Auto, Method, Tableau
 from ....model.controls import BLOCKS, MODES
 from ....model.directed import DirectedModel, Job, Variant
+from ....model.model import TIME
+from ....model.program import Program
 from ....model.tangents import Tangents, tangents_for
 from ....solver.forward import ForwardSolve
 from ....solver.reverse.adjoint import AdjointRule
@@ -89,6 +92,10 @@ def _seat(driver: ForwardSolve | ReverseSweep, goes_back: bool) -> Seat:
     return seat
 
 
+def _needs_time(program: Program) -> bool:
+    return TIME in program.stages or EDGE in program.stages
+
+
 def _vector_count(method: RungeKutta) -> int:
     return OWN + method.all_stages + 1
 
@@ -111,7 +118,8 @@ def lane_solve(
     routines = {job: Routine(kernel, jobs[job][1]) for job, kernel in kernels.items() if kernel}
     counts = tangents.columns * sum(system.model.sizes_of(variant.seeded)), MODES + BLOCKS * system.switches.count
     model = LaneModel(routines, built[0].programs, system.sign, counts)
-    solve.seats, solve.onward = seats, ForwardLanes(seats, model, _vector_count(built[0].onward.explicit))
+    needs_time = system.kept((_needs_time, variant), lambda: _needs_time(system.program(Job.SLOPE, variant)))
+    solve.seats, solve.onward = seats, ForwardLanes(seats, model, _vector_count(built[0].onward.explicit), needs_time)
     if solve.goes_back:
         solve.back = AdjointLanes(seats, model, _vector_count(built[0].back.explicit))
     backend = NativeBackend.joining(backends)

@@ -3,7 +3,7 @@
 import math
 
 from ....model.controls import LIVE
-from ....solver.records import Floats
+from ....solver.records import Floats, Ints
 from ....solver.steppers.runge_kutta import START
 from ....solver.trajectory import STEP
 from ....solver.vectors import SPARE, TRIAL
@@ -22,39 +22,44 @@ from .vectors import LaneVectors
 LINE = 8
 
 
-def _time_of(batch: NativeBatch, output: int) -> float:
-    return batch.times[output] if output < batch.time_count else math.inf
-
-
 class ForwardLanes(LaneSystem):
     """A lane goes back to its scalar driver at each time on which a step must end."""
 
+    needs_time: bool  # for the slope
     outputs: Lanes  # how many have been given
     next_time: Lanes
     job_end: Lanes
+    members: Ints  # each lane's, whose times and results are nearer by way of `batch` than of its seat
     spare: Floats
 
+    batch: NativeBatch  # any lane's
     seats: Seats
     model: LaneModel
     integrator: LaneIntegrator
     vectors: LaneVectors
     switches: LaneSwitches  # if there are any
 
-    def __init__(self, seats: Seats, model: LaneModel, vector_count: int) -> None:
+    def __init__(self, seats: Seats, model: LaneModel, vector_count: int, needs_time: bool) -> None:
         self.seats, self.model, self.integrator = seats, model, LaneIntegrator(seats, False, vector_count, self)
         self.vectors, self.spare = self.integrator.vectors, aligned_zeros(2 * WIDTH)
+        self.batch, self.members, self.needs_time = seats.first.programs.batch, [0] * WIDTH, needs_time
         if seats.first.forward.has_switches:
             self.switches = LaneSwitches(self.integrator, model)
 
     def slope(self, t: Lanes, state: int, out: int, lanes: int) -> None:
-        states, elapsed = self.vectors.at(state), self.integrator.stepper.elapsed(t)
-        self.model.call(self.model.slope_routine, elapsed, states, states, self.vectors.at(out))
+        if self.needs_time:
+            self.model.set_time(self.integrator.stepper.elapsed(t))
+        self.model.run(self.model.slope_routine, self.vectors.at(state), self.vectors.at(state), self.vectors.at(out))
 
     def first_landmark(self) -> Lanes:
         stepper, size = self.integrator.stepper, self.vectors.scalar.size
         self.model.set_end(0, self.vectors.at(START), size)
         self.model.set_end(1, self.vectors.at(TRIAL), size)
         return self.model.first_landmark(stepper.elapsed(stepper.t), stepper.elapsed(stepper.end))
+
+    def time_of(self, lane: int, output: int) -> float:
+        batch = self.batch
+        return batch.all_times.of(self.members[lane])[output] if output < batch.time_count else math.inf
 
     def board(self, lane: int) -> bool:
         seat = self.seats.of(lane)
@@ -72,7 +77,8 @@ class ForwardLanes(LaneSystem):
             with_lane(self.outputs, lane, outputs),
             with_lane(self.job_end, lane, forward.clock.end),
         )
-        self.next_time = with_lane(self.next_time, lane, _time_of(seat.programs.batch, outputs))
+        self.members[lane] = forward.member
+        self.next_time = with_lane(self.next_time, lane, self.time_of(lane, outputs))
         self.active |= 1 << lane
         return True
 
@@ -124,8 +130,8 @@ class ForwardLanes(LaneSystem):
         now, outputs, times = stepper.elapsed(stepper.end), self.outputs, self.next_time
         due = integrator.passed & clear & (times <= now)
         while due:
-            following = self.count_outputs(outputs, times, due)
-            if self.seats.first.programs.batch.keeps_results:
+            following = self.following_times(outputs, times, due)
+            if self.batch.keeps_results:
                 self.interpolate_outputs(times, due)
                 self.store_outputs(due & integrator.passed)
             outputs, times = outputs + choose(due, 1.0, 0.0), following
@@ -133,14 +139,13 @@ class ForwardLanes(LaneSystem):
         self.outputs = choose(integrator.passed, outputs, self.outputs)
         self.next_time = choose(integrator.passed, times, self.next_time)
 
-    def count_outputs(self, outputs: Lanes, times: Lanes, lanes: int) -> Lanes:
-        """One more in each of those lanes. Gives the times of the next ones."""
+    def following_times(self, outputs: Lanes, times: Lanes, lanes: int) -> Lanes:
+        """In those lanes, the times of the outputs after the next. It leaves `outputs` in `spare`."""
         write(self.spare, 0, times)
         write(self.spare, 1, outputs)
         while lanes:
             lane, lanes = first_lane(lanes), lanes & (lanes - 1)
-            seat, given = self.seats.of(lane), int(self.spare[WIDTH + lane]) + 1
-            seat.forward.progress.outputs, self.spare[lane] = given, _time_of(seat.programs.batch, given)
+            self.spare[lane] = self.time_of(lane, int(self.spare[WIDTH + lane]) + 1)
         return read(self.spare, 0)
 
     def interpolate_outputs(self, times: Lanes, due: int) -> None:
@@ -151,21 +156,21 @@ class ForwardLanes(LaneSystem):
             stepper.interpolate(times - stepper.base, SPARE, vectors.entries, False, due & ~at_limit)
         for k in range(vectors.entries if at_limit else 0):
             write(vectors.at(SPARE), k, choose(at_limit, read(vectors.at(TRIAL), k), read(vectors.at(SPARE), k)))
-        integrator.give_up(due & ~(vectors.largest(SPARE) < self.seats.first.programs.batch.largest_result))
+        integrator.give_up(due & ~(vectors.largest(SPARE) < self.batch.largest_result))
 
     def store_outputs(self, lanes: int) -> None:
-        size, rows = self.vectors.scalar.size, self.vectors.scalar.rows
+        size, rows, out = self.vectors.scalar.size, self.vectors.scalar.rows, self.batch.all_out
+        row_length, first = self.batch.time_count * size, self.vectors.at(SPARE)
         while lanes:
             lane, lanes = first_lane(lanes), lanes & (lanes - 1)
-            seat, source = self.seats.of(lane), moved(self.vectors.at(SPARE), lane)
-            to = moved(seat.programs.batch.out, (seat.forward.progress.outputs - 1) * size)
-            row_length = seat.programs.batch.time_count * size
-            for row in range(rows):
-                # The rows lie far apart, and each next store would otherwise wait for memory.
-                prefetch(moved(to, row * row_length + LINE))
-            for k in range(size):
-                for row in range(rows):
-                    to[row * row_length + k] = source[(row * size + k) * WIDTH]
+            to, source = moved(out.of(self.members[lane]), int(self.spare[WIDTH + lane]) * size), moved(first, lane)
+            k = 0
+            for entry in range(rows * size):
+                to[k], k = source[entry * WIDTH], k + 1
+                if k == size:
+                    # The rows lie far apart, and each next store would otherwise wait for memory.
+                    prefetch(moved(to, LINE))
+                    to, k = moved(to, row_length), 0
 
     def record(self, first_outputs: Lanes, lanes: int) -> int:
         """Add the steps to the lanes' own trajectories. Gives the lanes that have filled theirs."""

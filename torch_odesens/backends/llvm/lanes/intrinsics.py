@@ -12,7 +12,18 @@ from numba.core.datamodel import models
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, lower_cast, register_model
 
-from ..intrinsics import FLOATS, Intrinsic, call_intrinsic, inverse_root, splat, vector_at, weighted_sum
+from ..intrinsics import (
+    FLOATS,
+    Intrinsic,
+    Loader,
+    call_intrinsic,
+    inverse_root,
+    load_vector,
+    splat,
+    spread_entry,
+    vector_at,
+    weighted_sum,
+)
 from . import numbers
 
 _INT, _REAL = types.int64, types.float64
@@ -85,8 +96,17 @@ def _larger_size(builder: ir.IRBuilder, size: Any, x: Any) -> Any:
     return builder.bitcast(builder.select(builder.icmp_signed(">", new, old), new, old), _VECTOR)
 
 
-def _weighted_sums(builder: ir.IRBuilder, *args: Any) -> None:
-    weighted_sum(builder, _VECTOR, lambda weights, k: builder.load(lanes_at(builder, weights, k), align=8), *args)
+def _own_weight(builder: ir.IRBuilder, kind: ir.VectorType, weights: Any, k: Any) -> Any:
+    return builder.load(lanes_at(builder, weights, k), align=8)
+
+
+def _shared_term(builder: ir.IRBuilder, kind: ir.VectorType, terms: Any, at: Any) -> Any:
+    return spread_entry(builder, kind, terms, builder.udiv(at, at.type(numbers.WIDTH)))
+
+
+def _sums(weight: Loader, term: Loader) -> Intrinsic:
+    signature = types.void(FLOATS, _INT, FLOATS, LANES, FLOATS, _INT, FLOATS, LANES, _INT, _INT)
+    return Intrinsic(lambda *_: signature, lambda builder, *args: weighted_sum(builder, _VECTOR, weight, term, *args))
 
 
 def _prefetch(builder: ir.IRBuilder, pointer: Any) -> None:
@@ -122,9 +142,9 @@ INTRINSICS: dict[Callable[..., Any], Intrinsic] = {
     numbers.square_root: _of_lanes(1, partial(call_intrinsic, "sqrt")),
     numbers.floor: _of_lanes(1, partial(call_intrinsic, "floor")),
     numbers.inverse_roots: Intrinsic(lambda *_: LANES(LANES, _INT), inverse_root),
-    numbers.weighted_sums: Intrinsic(
-        lambda *_: types.void(FLOATS, _INT, FLOATS, LANES, FLOATS, _INT, FLOATS, LANES, _INT), _weighted_sums
-    ),
+    numbers.weighted_sums: _sums(_own_weight, load_vector),
+    numbers.sums_by_shared_weights: _sums(spread_entry, load_vector),
+    numbers.sums_of_shared_terms: _sums(_own_weight, _shared_term),
     numbers.prefetch: Intrinsic(lambda *_: types.void(FLOATS), _prefetch),
     numbers.first_lane: Intrinsic(lambda *_: _INT(_INT), lambda builder, x: builder.cttz(x, cgutils.true_bit)),
     numbers.record_at: Intrinsic(

@@ -58,9 +58,15 @@ class LaneModel(Record):
     def model_time(self, elapsed: Lanes) -> Lanes:
         return self.origin + self.sign * elapsed
 
-    def call(self, routine: Routine, elapsed: Lanes, states: Floats, cotangents: Floats, out: Floats) -> None:
+    def set_time(self, elapsed: Lanes) -> None:
         write(self.controls, EDGE, choose(elapsed <= self.edge_window, 0.0, np.inf))
         write(self.time, 0, self.model_time(elapsed))
+
+    def call(self, routine: Routine, elapsed: Lanes, states: Floats, cotangents: Floats, out: Floats) -> None:
+        self.set_time(elapsed)
+        self.run(routine, states, cotangents, out)
+
+    def run(self, routine: Routine, states: Floats, cotangents: Floats, out: Floats) -> None:
         call_address(
             routine.address,
             (self.time, states, cotangents, out, self.data, self.seeds, self.controls, routine.work, routine.tangents),

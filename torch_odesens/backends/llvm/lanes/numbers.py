@@ -100,8 +100,19 @@ def weighted_sums(
     weights: Floats,
     factor: Lanes | float,
     count: int,
+    gap: int,
 ) -> None:
     """`primitives.weighted_sum` for arrays of `Lanes`. The size and the stride count doubles."""
+    raise NotImplementedError
+
+
+def sums_by_shared_weights(*as_for_weighted_sums: Floats | Lanes | float) -> None:
+    """The weights are plain doubles. A copy of a tableau for each lane would not fit the cache."""
+    raise NotImplementedError
+
+
+def sums_of_shared_terms(*as_for_weighted_sums: Floats | Lanes | float) -> None:
+    """The base and the terms are plain doubles."""
     raise NotImplementedError
 
 

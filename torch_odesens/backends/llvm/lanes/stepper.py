@@ -1,13 +1,13 @@
 """The stages and the interpolant of an explicit method in all lanes, as `RungeKutta` has them."""
 
 from ....solver.progress import EPSILON
-from ....solver.records import Floats, Record
+from ....solver.records import Record
 from ....solver.steppers.runge_kutta import CRUDE_WEIGHT, MOST_FINE_SHARE, STAGES, START, RungeKutta
 from ....solver.vectors import ARG, BASES, ERROR, TRIAL
 from ..primitives import moved
 from .contract import LaneSystem
-from .numbers import WIDTH, Lanes, choose, larger, smaller, spread, square_root, weighted_sums, write
-from .vectors import LaneVectors, for_each_lane
+from .numbers import WIDTH, Lanes, choose, larger, smaller, spread, square_root, sums_of_shared_terms, write
+from .vectors import LaneVectors
 
 
 def smallest_step(t: Lanes) -> Lanes:
@@ -22,12 +22,11 @@ def stored_vectors(method: RungeKutta) -> int:
 class LaneInterpolant(Record):
     """Of a step whose vectors begin at START."""
 
-    coefficients: Floats
     method: RungeKutta
     vectors: LaneVectors
 
     def __init__(self, method: RungeKutta, vectors: LaneVectors) -> None:
-        self.method, self.vectors, self.coefficients = method, vectors, for_each_lane(method.interpolant)
+        self.method, self.vectors = method, vectors
 
     def evaluate(self, x: Lanes, span: Lanes, out: int, entries: int, slope: bool) -> None:
         """At the fraction x of the step."""
@@ -40,8 +39,9 @@ class LaneInterpolant(Record):
                 value, derivative = value * x, derivative * x + value
             write(weights, BASES + term, derivative if slope else value)
         write(weights, 0, 0.0 if slope else 1.0)
-        table, stride, bases = self.coefficients, method.all_stages * WIDTH, moved(weights, BASES * WIDTH)
-        weighted_sums(moved(weights, WIDTH), (count - 1) * WIDTH, table, 0.0, table, stride, bases, 1.0, method.terms)
+        table, stride, bases = method.interpolant, method.all_stages, moved(weights, BASES * WIDTH)
+        size = (count - 1) * WIDTH
+        sums_of_shared_terms(moved(weights, WIDTH), size, table, 0.0, table, stride, bases, 1.0, method.terms, 0)
         self.vectors.combine(out, START, count, entries)
 
 
@@ -56,7 +56,6 @@ class LaneStepper(Record):
     evaluations: Lanes  # in this attempt
     completed: int  # the lanes that have needed the interpolant's own stages
     too_long: int  # see `Step.is_too_long`
-    matrix: Floats
 
     method: RungeKutta  # any lane's own
     vectors: LaneVectors
@@ -64,7 +63,7 @@ class LaneStepper(Record):
     system: LaneSystem
 
     def __init__(self, method: RungeKutta, vectors: LaneVectors, system: LaneSystem) -> None:
-        self.method, self.vectors, self.system, self.matrix = method, vectors, system, for_each_lane(method.matrix)
+        self.method, self.vectors, self.system = method, vectors, system
         self.interpolant = LaneInterpolant(method, vectors)
 
     def elapsed(self, t: Lanes) -> Lanes:
@@ -78,7 +77,7 @@ class LaneStepper(Record):
         method = self.method
         for stage in range(first, last):
             state, node = TRIAL if stage == method.stages - 1 else ARG, method.nodes[stage]
-            self.vectors.advance(state, START, self.span, moved(self.matrix, stage * method.all_stages * WIDTH), stage)
+            self.vectors.advance(state, START, self.span, moved(method.matrix, stage * method.all_stages), stage)
             self.system.slope(self.end if node == 1 else self.t + node * self.span, state, STAGES + stage, lanes)
 
     def attempt(self, end: Lanes, lanes: int) -> None:

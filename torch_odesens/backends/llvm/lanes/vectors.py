@@ -6,8 +6,22 @@ from ....solver.records import Floats, Ints, Record
 from ....solver.vectors import FLOOR, MOST_WEIGHTS, SCALE
 from ..mirror import aligned_zeros
 from ..primitives import moved
-from ..vectors import NativeVectors
-from .numbers import WIDTH, Lanes, fused, larger, larger_size, read, smaller, spread, square_root, weighted_sums, write
+from ..vectors import NativeVectors, zero_gap
+from .numbers import (
+    ALL,
+    WIDTH,
+    Lanes,
+    fused,
+    larger,
+    larger_size,
+    read,
+    smaller,
+    spread,
+    square_root,
+    sums_by_shared_weights,
+    weighted_sums,
+    write,
+)
 
 
 def fill_lane(to: Floats, lane: int, source: Floats, count: int) -> None:
@@ -52,13 +66,15 @@ class LaneVectors(Record):
             to[places[k]] = source[k * WIDTH]
 
     def advance(self, out: int, first: int, h: Lanes, weights: Floats, count: int) -> None:
-        stride = self.entries * WIDTH
-        weighted_sums(self.at(out), stride, self.at(first), 1.0, self.at(first + 1), stride, weights, h, count)
+        stride, base, gap = self.entries * WIDTH, self.at(first), zero_gap(weights, count)
+        sums_by_shared_weights(self.at(out), stride, base, 1.0, moved(base, stride), stride, weights, h, count, gap)
 
     def combine(self, out: int, first: int, count: int, entries: int) -> None:
         base, own, weights = self.at(first), read(self.weights, 0), moved(self.weights, WIDTH)
-        stride = self.entries * WIDTH
-        weighted_sums(self.at(out), entries * WIDTH, base, own, moved(base, stride), stride, weights, 1.0, count - 1)
+        stride, size, gap = self.entries * WIDTH, entries * WIDTH, 0
+        while gap + 3 < count and (read(weights, gap + 1) == 0) == ALL:
+            gap += 1
+        weighted_sums(self.at(out), size, base, own, moved(base, stride), stride, weights, 1.0, count - 1, gap)
 
     def axpby(self, out: int, a: Lanes, x: int, b: Lanes, y: int) -> None:
         to, first, second = self.at(out), self.at(x), self.at(y)
@@ -94,11 +110,3 @@ class LaneVectors(Record):
             ratio = read(values, k) * read(scale, k)
             total = total + ratio * ratio
         return total / max(min(self.scalar.averaged, count), 1)
-
-
-def for_each_lane(table: Floats) -> np.ndarray:
-    """An array of doubles as one of `Lanes`."""
-    repeated = np.repeat(np.asarray(table), WIDTH)
-    spreads = aligned_zeros(len(repeated))
-    spreads[:] = repeated
-    return spreads
