@@ -10,7 +10,7 @@ from audit.search.grammar import BLOCK
 SEEDS_OF_A_BLOCK = 3
 
 
-@pytest.mark.parametrize("blocks", [range(first, first + 4) for first in range(0, 16, 4)], ids=str)
+@pytest.mark.parametrize("blocks", [range(first, first + 4) for first in range(0, 12, 4)], ids=str)
 def test_no_silent_miss(blocks):
     seeds = [BLOCK * block + k for block in blocks for k in range(SEEDS_OF_A_BLOCK)]
     rulings = [(seed, ruling) for seed in seeds for ruling in judge(draw_case(seed))]

@@ -1,6 +1,7 @@
 """Every private torch name that the library uses. `tests/test_torch_private.py` pins their behaviour."""
 
 import contextlib
+import ctypes
 import functools
 import sys
 import threading
@@ -74,6 +75,14 @@ def has_dispatch_mode() -> bool:
 
 def has_global_module_hooks() -> bool:
     return bool(torch.nn.modules.module._global_forward_pre_hooks)
+
+
+@functools.cache
+def openmp_pause() -> Callable[[int], int] | None:
+    """`omp_pause_resource_all` of the OpenMP that torch uses on Linux."""
+    if sys.platform != "linux":
+        return None
+    return getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
 
 
 class _EagerStance:

@@ -231,7 +231,10 @@ def lone_pulse(s: Sketch) -> None:
     """A late and narrow bell. Its height may cancel, so that only the derivatives feel it."""
     moment, width = s.duration(2, 10), s.duration(0.02, 0.2)
     height = s.constant("c", s.unit, fitted=True)
-    height = s.form.choice([height, f"({height} - {typed(s.unit)})"])
+    cancels = s.form.choice([False, True])
+    # The arbiter's rates have a kink at zero, across which a height of zero would be differentiated.
+    if cancels and not any("positive(" in term.rate or "clamp(" in term.rate for term in s.terms):
+        height = f"({height} - {typed(s.unit)})"
     bell = s.form.choice(["exp(-{} ** 2)", "2 ** -{} ** 2", "sigmoid(20 * (1 - {} ** 2))"])
     s.term("lone pulse", f"{height} / {width} * {bell.format(f'((t - {moment}) / {width})')}", (s.amounts[0], 1))
     s.longest_step = min(s.longest_step, width / 4)

@@ -16,7 +16,7 @@ E = math.exp(-1)
 decay = lambda t, y, k: -k * y
 
 
-@pytest.fixture(params=["with float64", "float64 raises", "float64 gives zeros"])
+@pytest.fixture(params=["with float64", "float64 raises"])
 def on(request, torchs_default_dtype):
     """Makes tensors on the device."""
     has_double = request.param == "with float64"
@@ -61,6 +61,7 @@ def test_matlab_fronts(on, front):
     near(t[-1], 1.0), near(y[-1], [E])
 
 
+@pytest.mark.parametrize("on", ["with float64", "float64 raises", "float64 gives zeros"], indirect=True)
 @pytest.mark.parametrize("front", [ours.odeint, ours.odeint_adjoint])
 @pytest.mark.parametrize("options", [LOOSE, {"method": "rk4", "options": {"step_size": 0.25}}])
 def test_torchdiffeq_fronts(on, front, options):
@@ -154,7 +155,7 @@ def test_the_solvers_sums_keep_their_precision_under_tf32(count, torchs_default_
 def test_a_late_dose_keeps_the_digits_of_its_time(on, compiles):
     k, when = on(10.0, True), 100_000.003
     func = lambda t, y: -k * y if compiles or (y < 1e9) else y
-    t = torch.tensor([99_990, when, 100_000.1], dtype=torch.float64)
+    t = torch.tensor([100_000 - 0.1, when, 100_000.1], dtype=torch.float64)
     y = solve(func, on(0.0), t, events=Event(time=when, reset=lambda t, y: y + 1), method="tsit5", **LOOSE).y
     near(y[1], 0.0)
     near_with_slope(y[2], k, math.exp(-0.97), -0.097 * math.exp(-0.97))

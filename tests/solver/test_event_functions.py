@@ -204,3 +204,10 @@ def test_a_late_dose_into_a_float32_state_comes_on_time(offset, engine):
     dose = Event(time=[1e5 + offset], reset=lambda t, y: y + 1)
     y = solve(lambda t, y: -y, torch.zeros(1).float(), [1e5, 1e5 + 1], events=dose, method="tsit5", engine=engine).y
     assert abs(y[-1] - math.exp(offset - 1)) < 1e-5
+
+
+def test_a_reactant_that_has_run_out_does_not_let_noise_fire_another_event():
+    func = lambda t, y: [-5 * y[0].clamp(min=0) ** 0.5, -y[1], y[1] - 2 * y[2]]
+    peak = Event(lambda t, y: y[1] - 2 * y[2], direction=-1, terminal=False)
+    sol = solve(func, [2, 1, 0], [0, 3425], method="auto", nonnegative=[True, False, False], events=peak)
+    close(sol.event_t, [math.log(2)], 1e-5)

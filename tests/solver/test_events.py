@@ -28,9 +28,7 @@ def summed(first, second, speed, height):
     return first**2 + second * speed + height.sin()
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"direction": 0}, {"engine": "torch"}, {"called": True, "method": "ode23"}, {"method": "ode23"}]
-)
+@pytest.mark.parametrize("options", [{}, {"direction": 0}, {"engine": "torch"}, {"called": True}, {"method": "ode23"}])
 def test_a_bouncing_ball(options, rule):
     def ours(x):
         solution = bouncing(x, sensitivity=rule, **options)

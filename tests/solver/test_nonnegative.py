@@ -165,7 +165,7 @@ def test_bad_input(y0, options, error, words):
 def test_a_state_that_has_stopped_compares_as_zero(gate, rule, engine):
     def moved(x):
         func = lambda t, y: [-x[0], x[0] * gate(y[0])]
-        return solve(func, [x[1], 0], [0, 36], sensitivity=rule, engine=engine, **FINE).y[-1, 1] * x[0]
+        return solve(func, [x[1], 0], [0, 36], method="tsit5", sensitivity=rule, engine=engine, **FINE).y[-1, 1] * x[0]
 
     close_to_second_order(moved, lambda x: x[0] * x[1], tensor(10, 100))
 

@@ -233,3 +233,9 @@ def test_means_over_a_gompertz_lifetime(rule, entry, method, dtype):
     by_a = (age - 1 / a) / b
     exact = [-b / a**2, 1 / a] if entry == 3 else [by_a, -(age + a * by_a) / b]
     assert jacobian(mean, torch.tensor([a, b], dtype=dtype)).tolist() == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_a_balance_that_a_growing_rate_tips_ever_further(method):
+    func = lambda t, y: [-1e3 * t**2 * y[0] + 20 * y[1], 1e3 * t**2 * y[0] - 20 * y[1]]
+    close(solve(func, [1e5, 0], [0, math.inf], method=method, atol=1e-4).y[-1], [0, 1e5], 1e-6)

@@ -30,6 +30,7 @@ from .reverse_rule import Jvp
 
 # A derivative by a logarithm that is less than this many times the states has not grown.
 LEAST_GROWTH = 100
+# An explicit step covers no more time constants than this.
 LONGEST_STEP = 5
 _EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
@@ -43,11 +44,9 @@ def has_grown(inputs: Inputs, tangents: Tangents, indices: Indices, values: Arra
     problem, value = inputs.problem, inputs.memo.value
     if tangents.order != 1 or value is None or not problem.settings.method.adaptive:
         return False
-    if not (
-        np.count_nonzero(value.summary[:, FACTORISATIONS]) or np.count_nonzero(value.summary[:, STEPS] > LEAST_GROWTH)
-    ):
+    most = max(LEAST_GROWTH, (problem.settings.rtol / _EPS[problem.dtype]) ** (1 / 3))
+    if not np.count_nonzero(value.summary[:, FACTORISATIONS] + (value.summary[:, STEPS] > most / LONGEST_STEP)):
         return False
-    most = max(LEAST_GROWTH, (problem.settings.rtol / torch.finfo(problem.dtype).eps) ** (1 / 3))
     largest = to_numpy(inputs.largest(abs(values)))[..., 0]
     return bool(np.count_nonzero(largest[:, 1:] * to_numpy(inputs.sizes(indices)) > most * largest[:, :1]))
 

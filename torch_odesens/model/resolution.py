@@ -42,6 +42,7 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
     error = where(less(0, scale), NOISE / scale, -scale)
     has_slope = len(algebraic) <= MOST_ALGEBRAIC and not model.calls
     slope, margin, rate = trigger(switches, algebraic if has_slope else ())
+    involved = error
     if model.calls:
         instant = sign * DIFFERENCE * elapsed
         rate = (substitute([margin], {TIME: TIME + instant, state: state + instant * slope})[0] - margin) / instant
@@ -55,11 +56,12 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
         along = apply("abs", change - ratio * normal) * moving + LEAST_DOUBT * apply("abs", change) * error
         band, doubt = sum_of_entries(apply("abs", normal) * error), sum_of_entries(along)
         rate -= ratio * margin
+        involved = where(equal(normal, 0), moving, error)
     is_at_rest = apply("le", apply("abs", rate), 2 * doubt + LEAST_DOUBT ** (1 if model.calls else 2) * band / elapsed)
     for power in fractional_powers(switches.rhs):
-        # Under a root, the state can truly arrive at no speed, as a tank does.
+        # Under a root, the state can truly arrive at no speed, as a tank does. One that has done so is no matter.
         base, exponent = switches.at(controls.BEFORE_INSTANT, power.args)
-        arrives = less(base, 2 * apply("abs", jvp([base], {state: error})[0])) * less(exponent, 1)
+        arrives = less(base, 2 * apply("abs", jvp([base], {state: involved})[0])) * less(exponent, 1)
         is_at_rest *= less(sum_of_entries(arrives), 1)
     return substitute([where(is_at_rest, band, 0)], {state: y})[0]
 

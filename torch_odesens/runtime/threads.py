@@ -1,12 +1,9 @@
 """Shares the members of a batch among threads. The native drivers run without the GIL."""
 
-import ctypes
-import functools
 import itertools
 import math
 import multiprocessing
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import torch
 
+from .. import torch_private as private
 from ..solver.records import Driver
 from .inputs import Inputs
 from .workspace import Onlooker
@@ -32,18 +30,10 @@ class _Cancelled(Exception):
     """Another thread has failed, or was interrupted."""
 
 
-@functools.cache
-def _openmp_pause() -> Callable[[int], int] | None:
-    """`omp_pause_resource_all` of the OpenMP that torch uses on Linux."""
-    if sys.platform != "linux":
-        return None
-    return getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
-
-
 def _rest_torchs_threads() -> None:
     """After each parallel operation they spin for some milliseconds, on the cores that ours need."""
     # In a forked process they do not exist, and OpenMP would wait for them for ever.
-    if os.getpid() == _FIRST_PROCESS and multiprocessing.parent_process() is None and (pause := _openmp_pause()):
+    if os.getpid() == _FIRST_PROCESS and multiprocessing.parent_process() is None and (pause := private.openmp_pause()):
         pause(_SOFT_PAUSE)
 
 

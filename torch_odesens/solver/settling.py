@@ -291,7 +291,18 @@ class SteadyStateTest(Settling):
         return latest
 
     def next_change(self) -> float:
+        """A remnant in balance with a growing rate only shrinks further, so time is tried on the state without it."""
         allowed = NOISE_MARGIN * self.noise + 2 * self.vectors.norm(EXTRA)
+        if not (self.system.reads_time and self.has_peaks):
+            return self.first_change(allowed)
+        self.vectors.drop_remnants(REST)
+        self.system.slope(self.clock.t, REST, EXTRA)
+        later = self.first_change(allowed)
+        self.choose_rest()
+        return later
+
+    def first_change(self, allowed: float) -> float:
+        """From the slope in EXTRA."""
         age, now = self.clock.now() - self.since, self.clock.t
         t = self.next_probe(now, now + age)
         while self.system.reads_time and now < t < FARTHEST_TIME:

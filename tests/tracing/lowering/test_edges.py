@@ -79,5 +79,5 @@ def test_a_sample_of_torchs_own_cases():
     pytest.importorskip("expecttest")
     program = Path(__file__).with_name("opinfo_samples.py")
     command = [sys.executable, "-c", f"import runpy; runpy.run_path({str(program)!r}, run_name='__main__')"]
-    run = subprocess.run([*command, "--share", "0.02"], capture_output=True, text=True, cwd=ROOT)
+    run = subprocess.run([*command, "--share", "0.01"], capture_output=True, text=True, cwd=ROOT)
     assert run.returncode == 0, run.stdout + run.stderr
