@@ -54,6 +54,11 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     ).sum(0)
 
 
+def small_matmul(a: Tensor, b: Tensor) -> Tensor:
+    """The same for stacks of matrices, if all the terms of the sums fit into memory at once."""
+    return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2) if _rounds_factors() else a @ b
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """The same for [..., m, n] and [..., n]."""
     if matrix.dtype is not torch.float64 and _rounds_factors():

@@ -124,3 +124,19 @@ def test_a_matrix_of_rates_over_a_million_time_constants(method, second):
     exact, k = lambda k: k[0] / k.sum(), tensor(3, 7)
     close(jacobian(share, k), jacobian(exact, k), 1e-6)
     close(second(share, k), hessian(exact, k), 1e-6)
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_a_fast_matrix_of_rates_leaves_its_neighbours_alone(inside):
+    def share(k):
+        rates = torch.stack([torch.stack([-k[0], k[1]]), torch.stack([k[0], -k[1]])])
+        return solve(lambda t, y: rates @ y, [1, 0], [0, 1], method="ode15s").y[-1, 1]
+
+    def gradients(k):
+        if inside:
+            return torch.vmap(torch.func.grad(share))(k)
+        return jacobian(lambda k: torch.vmap(share)(k).sum(), k)
+
+    k = torch.tensor([[3, 7], [3e7, 7e7]], dtype=torch.float64)
+    assert torch.equal(gradients(k), torch.cat([gradients(k[:1]), gradients(k[1:])]))
+    close(gradients(k)[1], tensor(7e-9, -3e-9), 1e-6)

@@ -159,3 +159,16 @@ def test_a_late_dose_keeps_the_digits_of_its_time(on, compiles):
     y = solve(func, on(0.0), t, events=Event(time=when, reset=lambda t, y: y + 1), method="tsit5", **LOOSE).y
     near(y[1], 0.0)
     near_with_slope(y[2], k, math.exp(-0.97), -0.097 * math.exp(-0.97))
+
+
+@pytest.mark.parametrize(("coupling", "method"), [(0.99, "tsit5"), (0.99, "radau"), (1.0, "radau")])
+def test_a_mass_matrix_keeps_its_precision_under_tf32(coupling, method, torchs_default_dtype):
+    k, mass = torch.tensor(1.1).to(DEVICE).requires_grad_(), 0.7 * torch.tensor([[1, coupling], [coupling, 1]])
+    torch.set_float32_matmul_precision("high")
+    try:
+        y = solve(lambda t, y: -k * y, torch.ones(2, device=DEVICE), [0, 0.1], mass=mass, method=method).y[-1, 0]
+        found = torch.stack([y, *torch.autograd.grad(y, k)]).detach().cpu()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    time = 0.1 / (0.7 * (1 + coupling))
+    torch.testing.assert_close(found, math.exp(-1.1 * time) * torch.tensor([1, -time]), rtol=5e-5, atol=0)

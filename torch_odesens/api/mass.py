@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from ..devices import move
+from ..devices import matmul, matvec, move
 from ..functions.functions import Role
 from ..functions.state import State, as_real, from_real, stacked
 from ..graph.rank import regular_block
@@ -60,7 +60,7 @@ class Mass(NamedTuple):
             return flat
         missing = flat.detach().isnan().any(-1, keepdim=True)
         values = from_real(flat.masked_fill(missing, 0), (len(flat), len(self.basis)), state.dtype)
-        return as_real(values @ self.basis.to(values.dtype).mT).reshape(flat.shape).masked_fill(missing, math.nan)
+        return as_real(_times(values, self.basis.mT)).reshape(flat.shape).masked_fill(missing, math.nan)
 
     def role(self, role: Role, state: State) -> Role:
         """The function as the solver must see it."""
@@ -81,7 +81,7 @@ class Mass(NamedTuple):
                 return result
             matrix = stacked(result, state.real_dtype, state.device).reshape(len(rows), -1)
             matrix = _times(rows, matrix)
-            return matrix @ basis.to(matrix.dtype) if name == "f_Y" and basis is not None else matrix
+            return _times(matrix, basis) if name == "f_Y" and basis is not None else matrix
 
         return role._replace(function=transformed)
 
@@ -89,7 +89,7 @@ class Mass(NamedTuple):
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
     dtype = torch.promote_types(matrix.dtype, x.dtype)
     if matrix.dim() == 2:
-        return matrix.to(dtype) @ x.to(dtype)
+        return (matvec if x.dim() == 1 else matmul)(matrix.to(dtype), x.to(dtype))
     return (matrix if x.dim() == 1 else matrix[:, None]) * x
 
 
@@ -152,7 +152,8 @@ def _full(mass: Tensor, values: np.ndarray, rounding: float) -> Mass:
     identity = torch.eye(size, dtype=mass.dtype, device=mass.device)
     first_rows, other_rows = identity[rows.tolist()], identity[np.setdiff1d(np.arange(size), rows).tolist()]
     first_columns, other_columns = identity[:, columns.tolist()], identity[:, algebraic.tolist()]
-    slopes = first_columns @ torch.linalg.solve(first_rows @ mass @ first_columns, first_rows)
-    coupling = slopes @ mass @ other_columns @ other_columns.mT
-    equations = slopes + other_columns @ other_rows @ (identity - mass @ slopes)
+    product = lambda *factors: functools.reduce(matmul, factors)
+    slopes = product(first_columns, torch.linalg.solve(product(first_rows, mass, first_columns), first_rows))
+    coupling = product(slopes, mass, other_columns, other_columns.mT)
+    equations = slopes + product(other_columns, other_rows, identity - product(mass, slopes))
     return Mass(equations, tuple(algebraic.tolist()), identity - coupling, identity + coupling)

@@ -17,7 +17,7 @@ from ..devices import matvec, move, to_numpy
 from ..runtime.bound import BoundSolve, can_bind, solve_values
 from ..runtime.inputs import HostInputs
 from ..runtime.problem import Indices
-from .forward_rule import Derivative, has_grown
+from .forward_rule import Derivative, note_growth
 from .function import Gradients, backward_within_reach, indices_of
 from .instance import Instance, Solved
 from .times import first_quantity
@@ -56,7 +56,8 @@ def _solved(instance: Instance, inputs: HostInputs, order: int, indices: Indices
         if not bound.has_failed:
             solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.summary.copy())
             instance.solved[order, indices] = solved
-            instance.has_grown |= has_grown(inputs, bound.tangents, indices, solved.values)
+            if order == 1:
+                note_growth(instance, inputs, indices, solved.values)
         bound.release()
     return instance.solved.get((order, indices))
 
@@ -109,7 +110,7 @@ def _pulled_back(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices
 def _contracted(ctx: Any, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices) -> Gradients | None:
     instance = ctx.quantity.instance
     solved = _solved(instance, ctx.inputs, 1, indices)
-    if solved is None or instance.has_grown:
+    if solved is None or indices in instance.grown:
         return None
     matrix = instance.matrices.get((indices,))
     if matrix is None:

@@ -18,37 +18,43 @@ from ..control.derivatives import Tensors
 from ..control.repetition import check_amplification, checked_tensors, may_cancel
 from ..devices import matvec, move, to_numpy
 from ..errors import SolveError
-from ..model.tangents import Tangents
+from ..graph.node import ancestors
+from ..model.model import Model
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
-from ..solver.progress import FACTORISATIONS, STEPS
+from ..solver.progress import FACTORISATIONS
 from .function import Gradients, Quantity, compute, indices_of, needs_function
-from .instance import Solved, warn_of_grazing, without_grazing
-from .reach import Reach, find_reach
+from .instance import Instance, Solved, warn_of_grazing, without_grazing
+from .reach import Reach
 from .reverse_rule import Jvp
 
 # A derivative by a logarithm that is less than this many times the states has not grown.
 LEAST_GROWTH = 100
-# An explicit step covers no more time constants than this.
-LONGEST_STEP = 5
 _EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
-def has_grown(inputs: Inputs, tangents: Tangents, indices: Indices, values: Array) -> bool:
-    """Whether first derivatives [members, rows, results] are so large that a sum of them may lose to rounding.
+def note_growth(instance: Instance, inputs: Inputs, indices: Indices, values: Array) -> None:
+    """Finds the members whose first derivatives [members, rows, results] are so large that a sum may lose its digits.
 
-    Those by the entries of a matrix of rates grow like k t, and each step leaks a rounding of theirs. Where the entries
-    are tied, as by a conservation law, they cancel: a Hessian is then off by (k t)^3 roundings.
+    Those by the entries of a matrix of rates grow like k t, and each long implicit step leaks a rounding of theirs.
+    Where the entries are tied, as by a conservation law, they cancel. A Hessian is then off by (k t)^3 roundings.
     """
     problem, value = inputs.problem, inputs.memo.value
-    if tangents.order != 1 or value is None or not problem.settings.method.adaptive:
-        return False
+    if value is None or not (problem.settings.method.stiff and np.count_nonzero(value.summary[:, FACTORISATIONS])):
+        return
     most = max(LEAST_GROWTH, (problem.settings.rtol / _EPS[problem.dtype]) ** (1 / 3))
-    if not np.count_nonzero(value.summary[:, FACTORISATIONS] + (value.summary[:, STEPS] > most / LONGEST_STEP)):
-        return False
+    in_slope = problem.plan.kept((_read_by_slope, indices), lambda: _read_by_slope(problem.model, indices))
     largest = to_numpy(inputs.largest(abs(values)))[..., 0]
-    return bool(np.count_nonzero(largest[:, 1:] * to_numpy(inputs.sizes(indices)) > most * largest[:, :1]))
+    has_grown = largest[:, 1:] * to_numpy(inputs.sizes(indices)) * in_slope > most * largest[:, :1]
+    if np.count_nonzero(has_grown):
+        instance.grown[indices] = has_grown.any(1) & (value_outcome(inputs).summary[:, FACTORISATIONS] > 0)
+
+
+def _read_by_slope(model: Model, indices: Indices) -> np.ndarray:
+    """For each column. The time of an event has no size that its derivative could be judged by."""
+    read = set(ancestors([model.rhs]))
+    return np.repeat([k > 0 and model.inputs[k] in read for k in indices], model.sizes_of(indices))
 
 
 @dataclass(eq=False)
@@ -80,7 +86,8 @@ class Derivative(Quantity):
             instance.solve_values(inputs)
         if instance.controlled is None:
             values, outcome = integrate(inputs, start)
-            instance.has_grown |= has_grown(inputs, start.tangents, indices, values)
+            if order == 1:
+                note_growth(instance, inputs, indices, values)
             if may_cancel(inputs, order):
                 again = lambda other: integrate(other, other.unit_start(order, indices))[0]
                 values = checked_tensors(inputs, start.tangents, indices, values, again)
@@ -95,9 +102,12 @@ class Derivative(Quantity):
         """Global control must see each sum with a cotangent, as the directional quantities let it."""
         return self.instance.problem.settings.global_control and not self.columns and not self.together[0]
 
-    @property
-    def _may_lose_digits(self) -> bool:
-        return self.instance.has_grown and not self.columns and not self.together[0]
+    def _grown(self, tensors: Sequence[Tensor], indices: Indices) -> Tensor | None:
+        """Whether each member's derivatives have, as [..., 1], if any has. Those are taken along directions instead."""
+        if indices not in self.instance.grown or self.columns or self.together[0]:
+            return None
+        flags = compute(_Grown(self.instance, self.batched, (indices,)), [x.detach() for x in tensors])[0]
+        return move(flags, self.instance.problem.device) > 0
 
     def _unpack(self, solved: Solved, indices: Indices) -> Array:
         """The wanted block of the full symmetric tensor, of which the tangents hold one triangle."""
@@ -131,15 +141,17 @@ class Derivative(Quantity):
             return Jvp(self.instance, self.batched).backward(tensors, cotangent, wanted)
         indices, lead = indices_of(wanted), any(self.batched)
         matrix = self.matrix(tensors, indices)
-        if self._may_lose_digits and find_reach([tensors[k] for k in indices]) is not None:
-            # The reverse rule follows only the directions that are asked for.
-            with contextlib.suppress(SolveError):
-                return Jvp(self.instance, self.batched).backward(tensors, cotangent, wanted)
         if self.columns:
             cotangent = cotangent.reshape(*cotangent.shape[:lead], -1)
         if self.instance.memo.grazed:
             matrix = without_grazing(self.instance, matrix, cotangent)
-        return self.spread(matvec(matrix, cotangent), tensors, indices)
+        others: Gradients = [None] * len(tensors)
+        if (grown := self._grown(tensors, indices)) is not None:
+            with contextlib.suppress(SolveError):
+                others = Jvp(self.instance, self.batched).backward(tensors, cotangent.where(grown, 0), wanted)
+                cotangent = cotangent.where(~grown, 0)
+        own = self.spread(matvec(matrix, cotangent), tensors, indices)
+        return [x if x is None or other is None else x + other for x, other in zip(own, others, strict=True)]
 
     def slope_along(
         self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices, reach: Reach
@@ -172,9 +184,18 @@ class Derivative(Quantity):
                 raise
             # The column that fails may have no part in the tangent.
             return Jvp(self.instance, self.batched).jvp(tensors, tangents)
-        if self._may_lose_digits:
-            return Jvp(self.instance, self.batched).jvp(tensors, tangents)
         warn_of_grazing(self.instance)
         direction, _ = self.join(tangents, indices)
         product = matvec(tensor.flatten(lead + 1).mT, direction)
-        return product.reshape(*tensor.shape[:lead], *tensor.shape[lead + 1 :])
+        product = product.reshape(*tensor.shape[:lead], *tensor.shape[lead + 1 :])
+        grown = self._grown(tensors, indices)
+        return (
+            product if grown is None else Jvp(self.instance, self.batched).jvp(tensors, tangents).where(grown, product)
+        )
+
+
+class _Grown(Derivative):
+    """What `note_growth` has found, as a quantity, so that `vmap` gives each member its own."""
+
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
+        return (self.instance.grown[self.columns[0]][:, None].astype(float),)

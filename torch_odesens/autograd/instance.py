@@ -37,12 +37,11 @@ class Instance:
         matrices: blocks of those, as the forward rule contracts them.
         controlled: under global control, the values.
         stored: the steps, for dense output.
-        has_grown: see `forward_rule.has_grown`.
+        grown: by the tensors of a derivative, the members that `note_growth` has found.
     """
 
     controlled: Values | None = None
     stored: StoredSteps | None = None
-    has_grown = False
     _inputs: Inputs | None = None
 
     def __init__(self, problem: Problem, numbers: Sequence[float], keeps_steps: bool = False) -> None:
@@ -50,6 +49,7 @@ class Instance:
         settings = problem.settings
         self.memo = Memo(keeps_steps or settings.dense_output, ProgressBar() if settings.progress else None)
         self.solved: dict[tuple[int, Indices], Solved] = {}
+        self.grown: dict[Indices, np.ndarray] = {}
         self.matrices: dict[tuple[Indices, ...], Tensor] = {}
 
     def changed(self, **changes: Any) -> "Instance":

@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import move
+from ...devices import move, small_matmul
 from ...graph.arrays import MATMUL, Index
 from ...graph.elementwise import Elementwise
 from ...graph.node import LEAF, Node
+from ...model.algebraic import MOST_ALGEBRAIC
 from ...model.program import FIXED, MOVING, TANGENT, Program
 
 # From this size on, a new array costs more in cache misses than in arithmetic.
 SMALLEST_REUSED = 4096
+# The solver adds products to func's, such as those of a DAE's constraints, with up to this many multiplications.
+LARGEST_OWN_PRODUCT = MOST_ALGEBRAIC**3
 
 
 class Positions(NamedTuple):
@@ -178,7 +181,8 @@ class Interpreter:
         return lambda x: x.sum(axes, keepdim=True)
 
     def _matmul(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
-        return torch.matmul
+        is_small = node.size * node.args[0].shape[-1] <= LARGEST_OWN_PRODUCT
+        return small_matmul if is_small and self.dtype != torch.float64 else torch.matmul
 
     def _take(self, node: Node, tangents: list[bool]) -> Callable[..., Tensor]:
         size = node.args[0].size
