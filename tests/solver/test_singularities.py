@@ -166,3 +166,16 @@ def test_the_adjoint_of_a_hard_contact_in_float32():
     drag = torch.tensor(0.25, dtype=torch.float32, requires_grad=True)
     [slope] = torch.autograd.grad(height(drag, engine="torch", sensitivity="adjoint", rtol=1e-5, atol=1e-8), drag)
     close(slope.double(), scalar((by_scipy(0.2501) - by_scipy(0.2499)) / 2e-4), 0.01)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode15s", "radau"])
+def test_a_reactant_that_has_run_out_is_not_brought_back_by_noise(method):
+    def total(k):
+        def func(t, y):
+            burnt, lost, removed = 1.7 * y[0].clamp(min=0) ** 0.3, k * y[0], 7 * y[2] / (3e-6 + y[2])
+            passed = 25 * y[1].clamp(min=0) ** 2.5
+            return [-burnt - lost, burnt - passed, passed - removed, lost + removed]
+
+        return solve(func, [1.4, 0, 0, 0], [0, 136], method=method, sensitivity="adjoint").y[-1].sum()
+
+    assert abs(jacobian(total, scalar(1.7))) < 1e-5

@@ -56,7 +56,7 @@ def noise_band(model: Model, switches: Switches, algebraic: Sequence[int], sign:
         along = apply("abs", change - ratio * normal) * moving + LEAST_DOUBT * apply("abs", change) * error
         band, doubt = sum_of_entries(apply("abs", normal) * error), sum_of_entries(along)
         rate -= ratio * margin
-        involved = where(equal(normal, 0), moving, error)
+        involved = where(equal(normal, 0) * equal(slope, 0), 0, error)
     is_at_rest = apply("le", apply("abs", rate), 2 * doubt + LEAST_DOUBT ** (1 if model.calls else 2) * band / elapsed)
     for power in fractional_powers(switches.rhs):
         # Under a root, the state can truly arrive at no speed, as a tank does. One that has done so is no matter.

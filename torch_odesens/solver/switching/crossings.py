@@ -173,7 +173,7 @@ class Crossings(Switching):
                 if switch < self.first_event:
                     self.programs.controls[MODES + switch] = locator.low[self.count + switch]
                     self.located[switch] = 0.0
-                    if not locator.traits[switch] & KINK:
+                    if self.regularity.has_powers or not locator.traits[switch] & KINK:
                         self.programs.controls[self.slack_place(switch)] = 0.0
                     adopted = True
                 elif self.causes[switch - self.first_event] != CROSSED:
@@ -250,6 +250,7 @@ class Crossings(Switching):
             return
         # A solve that starts on a switch has the one-sided derivative of the side that it goes to.
         needs_jump = switch < self.first_event and (now > moment or self.locator.traits[switch] & STOPS_AT_ZERO != 0)
+        controls[TRIGGER], controls[FIRED] = trigger, -1.0
         if self.allows_slack and self.locator.traits[switch] & KINK and self.watch_for_hovering(switch):
             needs_jump = False
         elif not self.locator.traits[switch] & KINK:
@@ -258,7 +259,6 @@ class Crossings(Switching):
         old = controls[MODES + switch]
         self.margins.copy(controls, MODES + BEFORE_CROSSING * self.count, controls, MODES, self.count)
         controls[MODES + switch] = mode
-        controls[TRIGGER], controls[FIRED] = trigger, -1.0
         if needs_jump and self.vectors.rows > 1 and not self.allows_slack and self.locator.traits[switch] & KINK:
             needs_jump = not self.regularity.is_crossed_by_error(switch, self.system.time_at(self.clock.t))
         event = switch - self.first_event
@@ -355,4 +355,7 @@ class Crossings(Switching):
                 controls[self.slack_place(switch)] = min(wanted, 0.5 * IDLE_TOLERANCES * tolerance)
         else:
             self.idle_crossings[switch] = 0
+        if self.regularity.ends_root(self.system.time_at(self.clock.t), locator.moment()):
+            # Noise must not take it back under the root, where the Jacobian has no bound.
+            controls[self.slack_place(switch)] = tolerance / IDLE_TOLERANCES
         return slack > 0

@@ -55,6 +55,14 @@ class Regularity(Record):
             return False
         return self.grazes(time)
 
+    def ends_root(self, time: float, moment: float) -> bool:
+        """Whether the base of a power below one has just run out."""
+        if not (self.has_powers and self.traits[int(self.programs.controls[TRIGGER])] & STATE_DEPENDENT):
+            return False
+        self.programs.controls[INTERVAL] = moment
+        self.vectors.weigh(TRIAL, TRIAL)
+        return self.programs.ask(ROUGHNESS_BEFORE, time, TRIAL, SCALE) < 1
+
     def is_singular(self, time: float, moment: float, order: int, differentiated: float, sampled: bool) -> bool:
         """Whether the slope of a derivative of that order is unbounded there, beyond what steps can integrate.
 
