@@ -113,9 +113,9 @@ def _as_event(x: Any) -> Event | Role:
 
 
 def roles_of(events: Any, t: Tensor, arg_count: int, device: torch.device) -> list[Role]:
-    listed = [
-        _as_event(x) for x in (events if isinstance(events, list | tuple) else () if events is None else [events])
-    ]
+    if not isinstance(events, list | tuple):
+        events = () if events is None else [events]
+    listed = list(map(_as_event, events))
     times = [as_tensor(x.time, "An Event's time") for x in listed if isinstance(x, Event) and x.function is None]
     given = [move(x.reshape(-1), HOST, None if x.is_floating_point() else torch.float64) for x in times]
     timings, roles = zip(times, _reconciled(given, t), given, strict=True), []

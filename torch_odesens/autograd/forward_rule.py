@@ -188,10 +188,9 @@ class Derivative(Quantity):
         direction, _ = self.join(tangents, indices)
         product = matvec(tensor.flatten(lead + 1).mT, direction)
         product = product.reshape(*tensor.shape[:lead], *tensor.shape[lead + 1 :])
-        grown = self._grown(tensors, indices)
-        return (
-            product if grown is None else Jvp(self.instance, self.batched).jvp(tensors, tangents).where(grown, product)
-        )
+        if (grown := self._grown(tensors, indices)) is None:
+            return product
+        return Jvp(self.instance, self.batched).jvp(tensors, tangents).where(grown, product)
 
 
 class _Grown(Derivative):

@@ -89,11 +89,8 @@ def adjoint_gradient(
         weights, floor = _gradient_weights(inputs, directions, by), _gradient_floor(inputs, cotangents)
         gradient = _checked(inputs, gradient, again, lambda x: to_numpy(x) * weights, floor)
     elif np.count_nonzero(doubts & SWOLLEN):
-        asked = inputs.problem.settings
-        members, tighter = (
-            inputs.index(np.flatnonzero(doubts & SWOLLEN)),
-            _tightened(asked, inputs.problem.precision.eps),
-        )
+        asked, members = inputs.problem.settings, inputs.index(np.flatnonzero(doubts & SWOLLEN))
+        tighter = _tightened(asked, inputs.problem.precision.eps)
         if tighter.rtol * MOST_SWELLING > asked.rtol:
             # The arithmetic has no digits to spare, as in float32.
             doubts = np.where(doubts & SWOLLEN, doubts | ROUNDED, doubts)
@@ -136,9 +133,9 @@ def may_cancel(inputs: Inputs, order: int) -> bool:
     if problem.rule == "discrete" or not problem.settings.method.adaptive:
         return False
     system = problem.system(inputs.times.signs[0], order)
-    return system.has_moving_pulses or (
-        has_crossed and (system.has_powers or STATE_DEPENDENT in system.switches.traits)
-    )
+    if has_crossed and (system.has_powers or STATE_DEPENDENT in system.switches.traits):
+        return True
+    return system.has_moving_pulses
 
 
 def log_factors(inputs: Inputs, indices: Indices) -> np.ndarray:

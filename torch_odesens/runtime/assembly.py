@@ -66,9 +66,8 @@ def _integrator(
         return made[0]
 
     context = Context(vectors, system, control, Step(), shared_newton)
-    integrator = Integrator(
-        STEPPERS[type(method)](context, method), first_derived_row=int(isinstance(system, ForwardSystem))
-    )
+    stepper = STEPPERS[type(method)](context, method)
+    integrator = Integrator(stepper, first_derived_row=int(isinstance(system, ForwardSystem)))
     if made:
         integrator.solver = made[0].solver
     if vectors.has_algebraic:
