@@ -45,7 +45,7 @@ def note_growth(instance: Instance, inputs: Inputs, indices: Indices, values: Ar
         return
     most = max(LEAST_GROWTH, (problem.settings.rtol / _EPS[problem.dtype]) ** (1 / 3))
     in_slope = problem.plan.kept((_read_by_slope, indices), lambda: _read_by_slope(problem.model, indices))
-    largest = to_numpy(inputs.largest(abs(values)))[..., 0]
+    largest = to_numpy(inputs.xp.maximum(inputs.xp.amax(values, -1), -inputs.xp.amin(values, -1)))
     has_grown = largest[:, 1:] * to_numpy(inputs.sizes(indices)) * in_slope > most * largest[:, :1]
     if np.count_nonzero(has_grown):
         instance.grown[indices] = has_grown.any(1) & (value_outcome(inputs).summary[:, FACTORISATIONS] > 0)

@@ -36,6 +36,8 @@ ZERO_TOLERANCES = 10.0
 DOUBTFUL_TOLERANCES = 100.0
 # A tighter solve has the tolerances multiplied by this, down to that many roundings.
 TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
+# Its error has fallen as it should if it is below this share of the first.
+LEAST_GAIN = 0.03
 
 # Up to this many tangents, the forward rule stands in for an adjoint that rounding has spoilt.
 MOST_TANGENTS = 1000
@@ -123,11 +125,15 @@ def _by_forward_rule(inputs: Inputs, directions: Directions, by: Indices, cotang
     return inputs.from_numpy(whole[:, np.isin(indices, by).repeat(sizes)])
 
 
+def _has_crossed(inputs: Inputs) -> bool:
+    return inputs.memo.value is not None and bool(np.count_nonzero(inputs.memo.value.summary[:, CROSSINGS]))
+
+
 def may_cancel(inputs: Inputs, order: int) -> bool:
     problem, value = inputs.problem, inputs.memo.value
     if order < 2 or value is None:
         return False
-    has_crossed = bool(np.count_nonzero(value.summary[:, CROSSINGS]))
+    has_crossed = _has_crossed(inputs)
     if has_crossed and value.summary[:, FACTORISATIONS].any():
         return True
     if problem.rule == "discrete" or not problem.settings.method.adaptive:
@@ -210,6 +216,9 @@ def _checked(
         # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
         members = np.flatnonzero(is_doubtful | inputs.problem.system(inputs.times.signs[0], 2).has_powers)
         if len(members):
+            if not _has_crossed(inputs):
+                # Across a smooth pulse, an error that falls with the tolerance is no more than step control promises.
+                floor = floor + LEAST_GAIN * difference
             tighter = _tightened(asked, inputs.problem.precision.eps)
             finer = _solved_again(solve, inputs, tighter)
             difference[members], used = doubt(finer, tighter)[members], tighter
