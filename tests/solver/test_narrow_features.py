@@ -1,6 +1,7 @@
 """Poles, dips and pulses that a step's stages would miss, and stiffness that fades."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -199,9 +200,11 @@ def test_a_pair_in_balance_does_not_slip_below_zero_together(method, ratio):
 
 
 @pytest.mark.parametrize("rule", ["forward", "adjoint"])
-def test_the_hessian_by_the_frequency_of_narrow_pulses(rule):
+def test_the_hessian_by_the_frequency_of_narrow_pulses_is_right_or_warned_of(rule):
     """A second state has a large atol, which must not excuse the first."""
     func = lambda t, y, w: [100 * torch.exp(-(1 + torch.cos(w * t)) / 1e-4), 0 * y[1]]
     total = lambda w: solve(func, [0, 1e9], [0, 43], args=(w,), method="ode15s", sensitivity=rule, atol=[1e-9, 1e3])
-    curvature = hessian(lambda w: total(w).y[-1, 0], scalar(1.0))
-    close(curvature, scalar(2 * 7 * 200 * math.pi * i0e(1e4)), 5e-3)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        curvature = hessian(lambda w: total(w).y[-1, 0], scalar(1.0))
+    close(curvature, scalar(2 * 7 * 200 * math.pi * i0e(1e4)), 0.05 if seen else 1e-3)

@@ -117,11 +117,11 @@ class PlainFunc:
                 return self._call(t, parts)
         follower = _Follower(self._paths, self._all_swaps())
         try:
-            results = follower.swap(self._call(t, parts, follower))
+            results = self._call(t, parts, follower)
         except _NewPath:
             return self._call_monitored(t, parts)
         self._span = self._spans.get(follower.path, _NEVER)
-        return results
+        return follower.swap(results) if self._swaps or self._work_space else results
 
     def expect(self, inputs: Iterable[Tensor]) -> None:
         """For a traced func that needs nothing: take these for its inputs, in place of monitoring its first call."""

@@ -36,8 +36,8 @@ ZERO_TOLERANCES = 10.0
 DOUBTFUL_TOLERANCES = 100.0
 # A tighter solve has the tolerances multiplied by this, down to that many roundings.
 TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
-# Its error has fallen as it should if it is below this share of the first.
-LEAST_GAIN = 0.03
+# Its result is zero in truth if it is below this share of the first pair's difference.
+VANISHING = 3 * TIGHTENING
 
 # Up to this many tangents, the forward rule stands in for an adjoint that rounding has spoilt.
 MOST_TANGENTS = 1000
@@ -125,15 +125,11 @@ def _by_forward_rule(inputs: Inputs, directions: Directions, by: Indices, cotang
     return inputs.from_numpy(whole[:, np.isin(indices, by).repeat(sizes)])
 
 
-def _has_crossed(inputs: Inputs) -> bool:
-    return inputs.memo.value is not None and bool(np.count_nonzero(inputs.memo.value.summary[:, CROSSINGS]))
-
-
 def may_cancel(inputs: Inputs, order: int) -> bool:
     problem, value = inputs.problem, inputs.memo.value
     if order < 2 or value is None:
         return False
-    has_crossed = _has_crossed(inputs)
+    has_crossed = bool(np.count_nonzero(value.summary[:, CROSSINGS]))
     if has_crossed and value.summary[:, FACTORISATIONS].any():
         return True
     if problem.rule == "discrete" or not problem.settings.method.adaptive:
@@ -210,21 +206,20 @@ def _checked(
     except SolveError as error:
         warn(f"A higher derivative could not be checked, since a second solve failed. {error}")
         return result
+    vanishing = VANISHING * difference
     # If a tighter solve fails, the first pair stands.
     with contextlib.suppress(SolveError):
         is_doubtful = is_large(difference, DOUBTFUL_TOLERANCES * asked.rtol).reshape(len(difference), -1).any(1)
         # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
         members = np.flatnonzero(is_doubtful | inputs.problem.system(inputs.times.signs[0], 2).has_powers)
         if len(members):
-            if not _has_crossed(inputs):
-                # Across a smooth pulse, an error that falls with the tolerance is no more than step control promises.
-                floor = floor + LEAST_GAIN * difference
             tighter = _tightened(asked, inputs.problem.precision.eps)
             finer = _solved_again(solve, inputs, tighter)
             difference[members], used = doubt(finer, tighter)[members], tighter
             result[inputs.index(members)] = finer[inputs.index(members)]
     spoilt = is_large(difference, max(LEAST_DIFFERENCE, DOUBTFUL_TOLERANCES * asked.rtol, LEAST_TOLERANCES * used.rtol))
     size = np.nan_to_num(abs(weigh(result))).max(-1)
+    spoilt &= size > vanishing
     if spoilt.any():
         share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
         warn(
