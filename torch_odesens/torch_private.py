@@ -30,6 +30,7 @@ try:
     next_sequence_number = torch.autograd._get_sequence_nr
     innermost_mode = torch.overrides._get_current_function_mode
     without_innermost_mode = torch.overrides._pop_mode_temporarily
+    push_mode, pop_mode = torch._C._push_on_torch_function_stack, torch._C._pop_torch_function_stack
     without_function_modes = torch._C.DisableTorchFunction
     without_dispatch_modes = _python_dispatch._disable_current_modes
     copy_each = torch._foreach_copy_

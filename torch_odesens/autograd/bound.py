@@ -62,10 +62,26 @@ def _solved(instance: Instance, inputs: HostInputs, order: int, indices: Indices
     return instance.solved.get((order, indices))
 
 
-def _hessian(solved: Solved, cotangent: Tensor, dtype: torch.dtype) -> Tensor:
-    """Of the product with the cotangent, as [columns, columns]. Only one triangle is contracted."""
-    sums = solved.values[0] @ to_numpy(cotangent).reshape(-1)
-    return torch.from_numpy(_in_precision(sums[solved.tangents.spread(2)], dtype))
+class _Hessian:
+    """Of the results' product with a cotangent, by `tensors`, which have those indices. It is [columns, columns]."""
+
+    def __init__(self, solved: Solved, cotangent: Tensor, tensors: Sequence[Tensor], indices: Indices) -> None:
+        sums = solved.values[0] @ to_numpy(cotangent.detach()).reshape(-1)
+        self.matrix = torch.from_numpy(_in_precision(sums[solved.tangents.spread(2)], cotangent.dtype))
+        self._indices, self._sizes = indices, [x.numel() for x in tensors]
+        are_vectors = all([x.dim() == 1 and x.dtype is cotangent.dtype and x.is_cpu for x in tensors])
+        self._is_all = are_vectors and not cotangent.requires_grad
+
+    def times(self, parts: Sequence[Any]) -> Gradients | None:
+        """A further row, if it takes no more than that product. A small Hessian spends much of its time here."""
+        if not self._is_all or torch.is_grad_enabled():
+            return None
+        direction, rows = torch.cat([parts[k] for k in self._indices]), list(parts)
+        if not _is_plain(direction):
+            return None
+        for k, row in zip(self._indices, matvec(self.matrix, direction).split_with_sizes(self._sizes), strict=True):
+            rows[k] = row
+        return rows
 
 
 class _Values(torch.autograd.Function):
@@ -136,6 +152,8 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *parts: Tensor | None) -> tuple[Tensor | None, ...]:
+        if ctx.hessian is not None and (rows := ctx.hessian.times(parts)) is not None:
+            return None, None, None, None, *rows
         (cotangent, *tensors), values, indices = ctx.saved_tensors, ctx.values, ctx.indices
         instance, wanted, by_cotangent = values.instance, ctx.needs_input_grad[4:], None
         direction, _ = values.join(parts, indices)
@@ -143,8 +161,9 @@ class _Gradient(torch.autograd.Function):
             by_cotangent = matvec(values.matrix(tensors, indices).mT, direction).reshape(cotangent.shape)
         if not torch.is_grad_enabled() and _is_plain(direction):
             if ctx.hessian is None and (second := _solved(instance, ctx.inputs, 2, indices)) is not None:
-                ctx.hessian = _hessian(second, cotangent.detach(), instance.problem.dtype)
+                ctx.hessian = _Hessian(second, cotangent, [tensors[k] for k in indices], indices)
             if ctx.hessian is not None:
-                return None, None, None, by_cotangent, *values.spread(matvec(ctx.hessian, direction), tensors, indices)
+                product = matvec(ctx.hessian.matrix, direction)
+                return None, None, None, by_cotangent, *values.spread(product, tensors, indices)
         first, weights = Derivative(instance, values.batched, (indices,)), direction[:, None] * cotangent.reshape(-1)
         return None, None, None, by_cotangent, *backward_within_reach(first, tensors, weights, wanted)

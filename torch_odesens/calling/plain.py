@@ -109,7 +109,7 @@ class PlainFunc:
     def __call__(self, t: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
         if self._monitors:
             return self._call_monitored(t, parts)
-        if not self._paths or self._span.holds(t.item()):
+        if not self._paths or (self._span is not _NEVER and self._span.holds(t.item())):
             if self.for_values and not self._gives_history:
                 with torch.no_grad():
                     return self._call(t, parts)

@@ -117,11 +117,14 @@ class Functions:
         if fired is not None:
             function = functools.partial(function, fired=fired)
         state = self.state
-        if self.autocast is None and mode is None:
-            result = function(t, state.build(parts), *self.args)
-        else:
-            with _UNCHANGED if self.autocast is None else self.autocast.applied(), mode or _UNCHANGED:
+        if self.autocast is not None:
+            with self.autocast.applied(), mode or _UNCHANGED:
                 result = function(t, state.build(parts), *self.args)
+        elif mode is not None:
+            with mode:
+                result = function(t, state.build(parts), *self.args)
+        else:
+            result = function(t, state.build(parts), *self.args)
         if name in ("func", "reset"):
             return state.parts_of(result, name, self.broadcasts)
         value = stacked(result, torch.bool if type(result) is bool else state.real_dtype, state.device)

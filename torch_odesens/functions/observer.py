@@ -163,10 +163,11 @@ class EagerMode(TorchFunctionMode):
 
     def __enter__(self) -> Any:
         private.EAGER_STANCE.enter()
-        return super().__enter__()
+        private.push_mode(self)
+        return self
 
     def __exit__(self, *error: Any) -> None:
-        super().__exit__(*error)
+        private.pop_mode()
         private.EAGER_STANCE.leave()
 
 
