@@ -1,11 +1,13 @@
 """`vmap`: each member has its own steps and status, and the result that it has alone."""
 
+import math
+
 import pytest
 import torch
 from problems import TIGHT, close, logistic, logistic_exact, scalar, tensor
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
-from torch_odesens import Event, Status, ode45, sensitivities, solve
+from torch_odesens import AccuracyWarning, Event, Status, ode45, sensitivities, solve
 
 T = tensor(0, 0.5, 2)
 Y0, P = tensor(0.1, 0.5, 2)[:, None], torch.stack([tensor(1, 3), tensor(5, 1), tensor(0.1, 2)])
@@ -107,3 +109,18 @@ def test_members_have_their_own_tables_and_events():
 
     levels = tensor(0.5, 0.1)
     close(vmap(grad(one, 1))(torch.tensor([2, 0]), levels), -1 / (levels * tensor(3, 1)))
+
+
+def test_an_adjoint_that_is_too_stiff_leaves_its_neighbours_alone():
+    def gradients(*members):
+        p = torch.tensor(members, requires_grad=True)
+        func = lambda t, y, p: [-p[0] * y[0], p[0] * y[0] - 0.1 * y[1]]
+        options = {"method": "tsit5", "sensitivity": "adjoint", "on_failure": "nan", "max_steps": 5000}
+        one = lambda p: solve(func, torch.stack([p[1], 0 * p[1]]), [0, 10], args=(p,), **options).y[-1, 1]
+        return torch.autograd.grad(torch.vmap(one)(p).sum(), p)[0]
+
+    healthy, fast, placebo = [1.0, 100.0], [1000.0, 100.0], [1e6, 0.0]
+    with pytest.warns(AccuracyWarning, match="member 2"):
+        together = gradients(healthy, fast, placebo)
+    assert torch.equal(together[:2], torch.cat([gradients(healthy), gradients(fast)]))
+    close(together[1, 1], math.exp(-1) * 1000 / 999.9, 1e-5)

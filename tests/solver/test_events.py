@@ -6,7 +6,7 @@ from problems import TIGHT, close, close_to_second_order, scalar, tensor
 from torch.autograd.functional import jacobian
 from torch.func import vmap
 
-from torch_odesens import Event, EventError, Status, ode15s, ode45, sensitivities, solve
+from torch_odesens import AccuracyWarning, Event, EventError, Status, ode15s, ode45, sensitivities, solve
 
 BALL = tensor(2, 9.8, 0.8, 0.1)  # height, gravity, restitution, floor
 
@@ -163,3 +163,12 @@ def test_events_that_coincide_in_float32_fire_in_the_order_given(t):
     dose = Event(time=torch.tensor(0.7, dtype=torch.float32), reset=lambda t, y: y + 1)
     for events, end in ([doubling, dose], 3), ([dose, doubling], 4):
         assert solve(lambda t, y: 0 * y, 1.0, t, events=events).y[1:].tolist() == [1] * (len(t) - 2) + [end]
+
+
+def test_a_time_that_is_nan_is_warned_of():
+    dosed = lambda times: solve(lambda t, y: 0 * y, 0.0, [0, 2], events=Event(time=times, reset=lambda t, y: y + 1)).y[
+        -1
+    ]
+    assert dosed([1, math.inf]) == 1
+    with pytest.warns(AccuracyWarning, match="NaN"):
+        dosed([1, math.nan])

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import torch_private as private
+from ..callers import warn
 from ..devices import HOST, move
 from ..functions.functions import Role
 from ..model.model import EventRule
@@ -118,6 +120,9 @@ def roles_of(events: Any, t: Tensor, arg_count: int, device: torch.device) -> li
     listed = list(map(_as_event, events))
     times = [as_tensor(x.time, "An Event's time") for x in listed if isinstance(x, Event) and x.function is None]
     given = [move(x.reshape(-1), HOST, None if x.is_floating_point() else torch.float64) for x in times]
+    with private.outside_transforms():
+        if any(private.plain_values(x).isnan().any() for x in given):
+            warn("An Event's time is NaN, so it does not fire. If that is meant, as padding, give infinity instead.")
     timings, roles = zip(times, _reconciled(given, t), given, strict=True), []
     for event in listed:
         if isinstance(event, Role):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import torch_private as private
-from ..devices import matmul, matvec, move
+from ..devices import HOST, matmul, matvec, move
 from ..functions.functions import Role
 from ..functions.state import State, as_real, from_real, stacked
 from ..graph.rank import regular_block
@@ -125,7 +125,12 @@ def read_mass(given: Any, state: State, swap: Callable[[Tensor], Tensor] | None)
         raise ValueError("mass contains non-finite values (NaN or infinity).")
     if mass.dim() == 2 and not private.is_differentiated(mass) and not (values * (1 - np.eye(size))).any():
         mass, values = mass.diagonal(), values.diagonal(axis1=1, axis2=2)
-    return _diagonal(mass, values) if mass.dim() == 1 else _full(mass, values, rounding)
+    if mass.dim() == 1:
+        return _diagonal(mass, values)
+    # On the host and in float64, no product is rounded, nor any in the backward pass.
+    rows, algebraic, *bases = _full(move(mass, HOST, torch.promote_types(mass.dtype, torch.float64)), values, rounding)
+    back = functools.partial(move, device=mass.device, dtype=mass.dtype)
+    return Mass(back(rows), algebraic, *(x if x is None else back(x) for x in bases))
 
 
 def _unlike_members() -> ValueError:
@@ -152,8 +157,7 @@ def _full(mass: Tensor, values: np.ndarray, rounding: float) -> Mass:
     identity = torch.eye(size, dtype=mass.dtype, device=mass.device)
     first_rows, other_rows = identity[rows.tolist()], identity[np.setdiff1d(np.arange(size), rows).tolist()]
     first_columns, other_columns = identity[:, columns.tolist()], identity[:, algebraic.tolist()]
-    product = lambda *factors: functools.reduce(matmul, factors)
-    slopes = product(first_columns, torch.linalg.solve(product(first_rows, mass, first_columns), first_rows))
-    coupling = product(slopes, mass, other_columns, other_columns.mT)
-    equations = slopes + product(other_columns, other_rows, identity - product(mass, slopes))
+    slopes = first_columns @ torch.linalg.solve(first_rows @ mass @ first_columns, first_rows)
+    coupling = slopes @ mass @ other_columns @ other_columns.mT
+    equations = slopes + other_columns @ other_rows @ (identity - mass @ slopes)
     return Mass(equations, tuple(algebraic.tolist()), identity - coupling, identity + coupling)

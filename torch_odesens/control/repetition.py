@@ -16,13 +16,14 @@ import numpy as np
 from ..backends.contract import Array
 from ..callers import warn
 from ..devices import to_numpy
-from ..errors import MemoryLimitError, SolveError, StiffnessError
+from ..errors import MemoryLimitError, SolveError
 from ..model.controls import STATE_DEPENDENT
 from ..model.tangents import Tangents, count_tangents, tangents_for
-from ..runtime.forward import integrate
+from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import HostInputs, Inputs
+from ..runtime.outcome import Outcome
 from ..runtime.problem import Indices
-from ..runtime.reverse import Pulled, pull_back
+from ..runtime.reverse import TOO_STIFF, Pulled, pull_back
 from ..runtime.settings import Settings
 from ..solver.batch import ROUNDED, SWOLLEN
 from ..solver.progress import CROSSINGS, FACTORISATIONS
@@ -77,16 +78,12 @@ def adjoint_gradient(
     order, pulled = directions.vectors.shape[1] + 1, tuple([k for k in by if k])
     first = 0 if 0 in by else inputs.size
 
-    def sweep(inputs: Inputs) -> Pulled:
-        return pull_back(inputs, inputs.start_along(*directions), pulled, cotangents, present)
+    def sweep(inputs: Inputs, members: np.ndarray, defers_stiffness: bool = False) -> Pulled:
+        return pull_back(inputs, inputs.start_along(*directions), pulled, cotangents, members, defers_stiffness)
 
-    try:
-        gradient, doubts = sweep(inputs)
-    except StiffnessError:
-        if (gradient := _by_forward_rule(inputs, directions, by, cotangents)) is None:
-            raise
-        return gradient
-    gradient, again = gradient[:, first:], lambda other: sweep(other).gradients[:, first:]
+    gradient, doubts = sweep(inputs, present, True)
+    is_stiff = doubts & TOO_STIFF != 0
+    gradient, again = gradient[:, first:], lambda other: sweep(other, present & ~is_stiff).gradients[:, first:]
     if may_cancel(inputs, order):
         weights, floor = _gradient_weights(inputs, directions, by), _gradient_floor(inputs, cotangents)
         gradient = _checked(inputs, gradient, again, lambda x: to_numpy(x) * weights, floor)
@@ -100,27 +97,32 @@ def adjoint_gradient(
             gradient[members] = _solved_again(again, inputs, tighter)[members]
         except SolveError as error:
             warn(f"The adjoint amplifies its errors between two crossings, and a tighter solve failed. {error}")
-    if np.count_nonzero(doubts & ROUNDED):
-        members = inputs.index(np.flatnonzero(doubts & ROUNDED))
-        if (forward := _by_forward_rule(inputs, directions, by, cotangents)) is not None:
-            gradient[members] = forward[members]
+    for member in np.flatnonzero(doubts & (ROUNDED | TOO_STIFF)).tolist():
+        if (forward := _by_forward_rule(inputs, member, directions, by, cotangents)) is not None:
+            gradient[member], is_stiff[member] = forward[0], False
+    if np.count_nonzero(is_stiff):
+        sweep(inputs, is_stiff)  # It raises, or warns.
     return gradient
 
 
-def _by_forward_rule(inputs: Inputs, directions: Directions, by: Indices, cotangents: Array) -> Array | None:
-    """The same from whole derivative tensors. None if those are too large, or fail."""
+def _by_forward_rule(
+    batch: Inputs, member: int, directions: Directions, by: Indices, cotangents: Array
+) -> Array | None:
+    """The same for one member, from whole derivative tensors. None if those are too large, or fail."""
+    own = lambda x: to_numpy(x[[member]] if len(x) > 1 else x)
+    inputs = batch.part(np.array([member]), batch.problem.settings._replace(progress=False))
+    inputs.memo.value, inputs.memo.insists = Outcome(*map(own, value_outcome(batch))), True
     indices, order = tuple(sorted({*by, *directions.indices})), directions.vectors.shape[1] + 1
     sizes = inputs.problem.model.sizes_of(indices)
     if count_tangents(sum(sizes), order) > MOST_TANGENTS:
         return None
     try:
-        solve = lambda other: integrate(other, other.unit_start(order, indices))[0]
-        tensors = to_numpy(_solved_again(solve, inputs, inputs.problem.settings))
+        tensors = to_numpy(integrate(inputs, inputs.unit_start(order, indices))[0])
     except (SolveError, MemoryLimitError):
         return None
-    weights = to_numpy(cotangents)[:, None]
+    weights = own(cotangents)[:, None]
     whole = np.where(weights != 0, tensors * weights, 0).sum(2)[:, tangents_for(sum(sizes), order).spread(order)]
-    for vector in to_numpy(directions.vectors).swapaxes(0, 1):
+    for vector in own(directions.vectors).swapaxes(0, 1):
         whole = np.einsum("m...c,mc->m...", whole[..., np.isin(indices, directions.indices).repeat(sizes)], vector)
     return inputs.from_numpy(whole[:, np.isin(indices, by).repeat(sizes)])
 

@@ -11,7 +11,7 @@ from ..graph.node import ancestors
 from ..methods import Method
 from ..model.model import Model
 from ..model.switches import Located
-from ..solver.progress import RUNNING
+from ..solver.progress import AMPLIFIED, RUNNING, STIFF
 from ..solver.reverse.sweep import SOLVED, WAITING, ReverseSweep
 from . import failures
 from .forward import value_outcome
@@ -25,6 +25,8 @@ from .workspace import Onlooker, Workspace
 # With more parameters than this, each one's gradient is held only to the accuracy of the largest, both taken by the
 # parameter's logarithm. Among a network's weights there is always one whose gradient is passing through zero.
 MOST_PARAMETERS_APART = 200
+# A doubt beside those of `BatchGradients`.
+TOO_STIFF = 4
 
 
 class Pulled(NamedTuple):
@@ -39,8 +41,18 @@ class Pulled(NamedTuple):
     doubts: np.ndarray
 
 
-def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, present: np.ndarray) -> Pulled:
-    """By y0 and the `pulled` inputs. `cotangents` is [members or 1, results], and `present` says which are not zero."""
+def pull_back(
+    inputs: Inputs,
+    start: Start,
+    pulled: Indices,
+    cotangents: Array,
+    present: np.ndarray,
+    defers_stiffness: bool = False,
+) -> Pulled:
+    """By y0 and the `pulled` inputs. `cotangents` is [members or 1, results], and `present` says which are not zero.
+
+    With `defers_stiffness`, a sweep that fails by stiffness is no failure yet, but has the doubt `TOO_STIFF`.
+    """
     problem, memo, order = inputs.problem, inputs.memo, start.tangents.order + 1
     with inputs.differentiating(order, start.variant.seeded + pulled):
         value = again = value_outcome(inputs)
@@ -85,6 +97,9 @@ def pull_back(inputs: Inputs, start: Start, pulled: Indices, cotangents: Array, 
             share_members(inputs, work)
         else:
             memo.recorded = memo.recorded or recorded
+    if defers_stiffness and own.eventful:
+        is_stiff = np.isin(own.status, (STIFF, AMPLIFIED)) & (again.status >= 0)
+        task.doubts[is_stiff], own.status[is_stiff] = TOO_STIFF, 0
     if problem.model.events or again.eventful or own.eventful:
         failed = (own.status < 0) & (again.status >= 0)
         again = Outcome(np.where(failed[:, None], own.summary, again.summary), again.fired)
