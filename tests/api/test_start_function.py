@@ -142,3 +142,16 @@ def test_one_that_is_called_in_torch_keeps_its_derivative_or_refuses(func, optio
     close(jacobian(end(lambda p: torch.tensor([p[1].exp()])), tensor(0.5, 0.5)), tensor(-1, 1), 1e-4)
     with pytest.raises(DerivativeError, match="derivative of y0 is cut"):
         jacobian(end(lambda p: p.new_ones(1) * math.exp(p[1])), tensor(0.5, 0.5))
+
+
+@pytest.mark.parametrize("options", [{}, {"dense_output": True}, {"nonnegative": True}, {"engine": "torch"}])
+@pytest.mark.parametrize("func", [lambda t, y, k, v: -k * y, lambda t, y, k, v: -k * y if t < 5 else y])
+def test_a_member_that_divides_by_zero_spoils_no_shared_gradient(func, options):
+    def total(x):
+        start = lambda k, volume: [x[1] * k / volume, 0]
+        one = lambda v: solve(func, start, [0, 1], args=(x[0] * (1 + v), v), on_failure="nan", rtol=1e-8, **options)
+        sol = torch.vmap(one)(tensor(1, 0))
+        return sol.y[sol.status == 0, -1].sum()
+
+    x = tensor(0.3, 2)
+    close(jacobian(total, x), jacobian(lambda x: x[1] * 2 * x[0] * (-2 * x[0]).exp(), x), 1e-5)

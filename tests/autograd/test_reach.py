@@ -7,7 +7,7 @@ import torch
 from problems import close, close_to_second_order, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import SolveError, solve
+from torch_odesens import AccuracyWarning, SolveError, solve
 
 FOREVER = [0, math.inf]
 FINE = {"method": "auto", "rtol": 1e-8, "atol": 1e-11, "max_steps": 5000}
@@ -140,3 +140,81 @@ def test_a_fast_matrix_of_rates_leaves_its_neighbours_alone(inside):
     k = torch.tensor([[3, 7], [3e7, 7e7]], dtype=torch.float64)
     assert torch.equal(gradients(k), torch.cat([gradients(k[:1]), gradients(k[1:])]))
     close(gradients(k)[1], tensor(7e-9, -3e-9), 1e-6)
+
+
+def rooted(p, k, **options):
+    """No derivative by y0[1] exists, nor by p[1] where that is zero. The result is p[0] exp(-k) + sqrt(p[1])."""
+    func = lambda t, y: [-k * y[0], -y[1], 0, y[1].sqrt() + y[2].sqrt()]
+    y = solve(func, [p[0], 0, p[1], 0], [0, 1], **FINE, **options).y[-1]
+    return y[0] + y[3]
+
+
+@both_rules
+def test_a_large_batch_with_a_shared_parameter(rule):
+    p, k = 1 + torch.rand(1500, 2), scalar(0.5)
+    ours = lambda p, k: torch.vmap(lambda p: rooted(p, k.exp(), sensitivity=rule))(p).sum()
+    exact = lambda p, k: (p[:, 0] * (-k.exp()).exp() + p[:, 1].sqrt()).sum()
+    for got, want in zip(jacobian(ours, (p, k)), jacobian(exact, (p, k)), strict=True):
+        close(got, want, 1e-6)
+
+
+@both_rules
+@pytest.mark.parametrize("inside", [True, False])
+def test_a_member_without_a_derivative_leaves_its_neighbours_theirs(rule, inside):
+    one = lambda p: rooted(p, 0.5, sensitivity=rule, on_failure="nan")
+    gradients = torch.vmap(torch.func.grad(one)) if inside else torch.func.grad(lambda p: torch.vmap(one)(p).sum())
+    with pytest.warns(AccuracyWarning, match="of batch member 1 could not"):
+        got = gradients(torch.tensor([[1.0, 4], [1, 0], [2, 1]]))
+    close(got, torch.tensor([[math.exp(-0.5), 0.25], [0, 0], [math.exp(-0.5), 0.5]]), 1e-6)
+    with pytest.raises(SolveError, match="batch member 1"):
+        jacobian(lambda p: torch.vmap(lambda p: rooted(p, 0.5))(p).sum(), torch.tensor([[1.0, 4], [1, 0]]))
+
+
+@both_rules
+def test_a_placebo_among_the_subjects(rule):
+    """Only the undosed subject lacks the derivative by y0. The others keep their bits."""
+
+    def total(x, doses):
+        func = lambda t, y: [-x[1] * y[0], y[0].sqrt()]
+        one = lambda dose: solve(func, [x[0] * dose, 0], [0, 1], sensitivity=rule, **FINE).y[-1, 1]
+        return torch.vmap(one)(doses).sum()
+
+    doses, x = tensor(4, 0, 9), tensor(0.8, 0.5)
+    exact = lambda x: 5 * x[0].sqrt() * 2 * (1 - (-x[1] / 2).exp()) / x[1]
+    close_to_second_order(lambda x: total(x, doses), exact, x, 1e-5)
+    assert torch.equal(jacobian(lambda x: total(x, doses), x), jacobian(lambda x: total(x, tensor(4, 9)), x))
+
+
+@both_rules
+def test_members_whose_entries_are_tied_in_different_ways(rule):
+    def closed(x, volume):
+        on, off = x[0].exp(), 1e-9 * x[1]
+        q = torch.stack([torch.stack([-on, off * volume]), torch.stack([on / volume, -off])])
+        return solve(lambda t, y: q @ y, [1, 0], FOREVER, sensitivity=rule, **FINE).y[-1, 0]
+
+    volumes = torch.linspace(0.5, 4, 70)
+    ours, exact = (
+        lambda x: torch.vmap(closed, (None, 0))(x, volumes).mean(),
+        lambda x: 1 / (1 + 1e9 * x[0].exp() / x[1]),
+    )
+    x = tensor(0.7, 3e9)
+    close(jacobian(ours, x) * x, jacobian(exact, x) * x, 1e-5)
+
+
+class Doubled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return 2 * x
+
+    @staticmethod
+    def backward(ctx, cotangent):
+        return torch.from_numpy(2 * cotangent.detach().numpy())
+
+
+def test_a_direction_that_a_backward_pass_in_numpy_hides_is_not_dropped():
+    def total(p):
+        both = torch.stack([Doubled.apply(p[:, 0]), p[:, 1]], 1)
+        return torch.vmap(lambda p: rooted(p, 0.5))(both).sum()
+
+    with pytest.raises(SolveError):
+        jacobian(total, torch.ones(3, 2))

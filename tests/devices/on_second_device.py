@@ -161,6 +161,22 @@ def test_a_late_dose_keeps_the_digits_of_its_time(on, compiles):
     near_with_slope(y[2], k, math.exp(-0.97), -0.097 * math.exp(-0.97))
 
 
+@pytest.mark.parametrize("front", ["forward", "adjoint", "odeint"])
+def test_a_late_infusion_keeps_the_digits_of_its_times(on, front):
+    duration, begin = on(0.001, True), 86400
+    func = lambda t, y: torch.where((t >= begin) & (t < begin + duration), 1 / duration, 0) - 100 * y * (t > begin)
+    t = torch.tensor([0, begin + 0.01], dtype=torch.float64)
+    if front == "odeint":
+        y = ours.odeint(func, on(0.0), t, **LOOSE)
+    else:
+        y = solve(func, on(0.0), t, method="tsit5", sensitivity=front, **LOOSE).y
+    near_with_slope(y[1], duration, E * math.expm1(0.1) / 0.1, 1000 * E * (math.exp(0.1) - math.expm1(0.1) / 0.1))
+
+
+def test_a_start_on_a_strict_switch(on):
+    near(solve(lambda t, y: (t > 5) + 0 * y, on(0.0), [5, 6], **LOOSE).y[1], 1.0)
+
+
 @pytest.mark.parametrize(("coupling", "method"), [(0.99, "tsit5"), (0.99, "radau"), (1.0, "radau")])
 def test_a_mass_matrix_keeps_its_precision_under_tf32(coupling, method, torchs_default_dtype):
     k, mass = torch.tensor(1.1).to(DEVICE).requires_grad_(), 0.7 * torch.tensor([[1, coupling], [coupling, 1]])

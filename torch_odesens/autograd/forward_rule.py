@@ -24,7 +24,7 @@ from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
 from ..solver.progress import FACTORISATIONS
-from .function import Gradients, Quantity, compute, indices_of, needs_function
+from .function import Gradients, Quantity, added, compute, flagged, indices_of, needs_function, only_for
 from .instance import Instance, Solved, warn_of_grazing, without_grazing
 from .reach import Reach
 from .reverse_rule import Jvp
@@ -48,7 +48,7 @@ def note_growth(instance: Instance, inputs: Inputs, indices: Indices, values: Ar
     largest = to_numpy(inputs.xp.maximum(inputs.xp.amax(values, -1), -inputs.xp.amin(values, -1)))
     has_grown = largest[:, 1:] * to_numpy(inputs.sizes(indices)) * in_slope > most * largest[:, :1]
     if np.count_nonzero(has_grown):
-        instance.grown[indices] = has_grown.any(1) & (value_outcome(inputs).summary[:, FACTORISATIONS] > 0)
+        instance.grown[indices] = inputs, has_grown.any(1) & (value_outcome(inputs).summary[:, FACTORISATIONS] > 0)
 
 
 def _read_by_slope(model: Model, indices: Indices) -> np.ndarray:
@@ -106,8 +106,7 @@ class Derivative(Quantity):
         """Whether each member's derivatives have, as [..., 1], if any has. Those are taken along directions instead."""
         if indices not in self.instance.grown or self.columns or self.together[0]:
             return None
-        flags = compute(_Grown(self.instance, self.batched, (indices,)), [x.detach() for x in tensors])[0]
-        return move(flags, self.instance.problem.device) > 0
+        return flagged(self, tensors, [self.instance.grown[indices]])
 
     def _unpack(self, solved: Solved, indices: Indices) -> Array:
         """The wanted block of the full symmetric tensor, of which the tangents hold one triangle."""
@@ -147,30 +146,31 @@ class Derivative(Quantity):
             matrix = without_grazing(self.instance, matrix, cotangent)
         others: Gradients = [None] * len(tensors)
         if (grown := self._grown(tensors, indices)) is not None:
-            with contextlib.suppress(SolveError):
-                others = Jvp(self.instance, self.batched).backward(tensors, cotangent.where(grown, 0), wanted)
-                cotangent = cotangent.where(~grown, 0)
-        own = self.spread(matvec(matrix, cotangent), tensors, indices)
-        return [x if x is None or other is None else x + other for x, other in zip(own, others, strict=True)]
+            # Where the adjoint fails, the rule that was asked for stands.
+            with contextlib.suppress(SolveError), self.instance.listing_losses() as losses:
+                others = Jvp(self.instance, self.batched).backward(tensors, only_for(grown, cotangent), wanted)
+                cotangent = only_for(~grown | flagged(self, tensors, [loss[:2] for loss in losses]), cotangent)
+        return added(self.spread(matvec(matrix, cotangent), tensors, indices), others)
 
     def slope_along(
         self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices, reach: Reach
     ) -> Tensor | None:
-        order = len(self.columns)
-        if self.together[0] or (order and (any(self.batched) or set(self.columns) != {indices})):
+        order, lead = len(self.columns), any(self.batched)
+        if self.together[0] or (order and set(self.columns) != {indices}):
             return None
         if not order:
             return Jvp(self.instance, self.batched).slope_along(tensors, cotangent, direction, indices, reach)
         # Along each axis of columns, the cotangent is a sum of the same directions.
-        quantity = Jvp(self.instance, self.batched + (False,) * (order + 1), (indices,) * (order + 1))
-        directions, duals = (move(x, cotangent.device, cotangent.dtype) for x in reach)
+        quantity = Jvp(self.instance, self.batched + (lead,) * (order + 1), (indices,) * (order + 1))
+        direction, directions, duals = (move(x, cotangent.device, cotangent.dtype) for x in (direction, *reach))
         slope = cotangent.new_zeros(())
-        for choice in itertools.product(range(len(directions)), repeat=order):
+        for choice in itertools.product(range(directions.shape[-2]), repeat=order):
             weights = cotangent
             for k in choice:
-                weights = (weights.movedim(0, -1) * duals[k]).sum(-1)
-            vectors = [move(direction, cotangent.device, cotangent.dtype), *(directions[k] for k in choice)]
-            slope = slope + (weights * compute(quantity, [*tensors, *vectors])[0]).sum()
+                columns = weights.reshape(*weights.shape[: lead + 1], -1)
+                weights = matvec(columns.mT, duals[..., k, :]).reshape(weights.shape[:lead] + weights.shape[lead + 1 :])
+            vectors = [direction, *(directions[..., k, :] for k in choice)]
+            slope = slope + (weights * compute(quantity, [*tensors, *vectors])[0]).sum(-1)
         return slope
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
@@ -190,11 +190,4 @@ class Derivative(Quantity):
         product = product.reshape(*tensor.shape[:lead], *tensor.shape[lead + 1 :])
         if (grown := self._grown(tensors, indices)) is None:
             return product
-        return Jvp(self.instance, self.batched).jvp(tensors, tangents).where(grown, product)
-
-
-class _Grown(Derivative):
-    """What `note_growth` has found, as a quantity, so that `vmap` gives each member its own."""
-
-    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
-        return (self.instance.grown[self.columns[0]][:, None].astype(float),)
+        return Jvp(self.instance, self.batched).jvp(tensors, tangents).where(move(grown, product.device), product)

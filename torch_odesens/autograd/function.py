@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +17,11 @@ from .. import torch_private as private
 from ..backends.contract import Array
 from ..devices import move, to_host
 from ..errors import EventError, NonFiniteError, SolveError
+from ..runtime.failures import report_loss
+from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
 from .instance import Instance
-from .reach import Reach, find_reach, whole_reach
+from .reach import Reach, find_reach
 
 Gradients = list[Tensor | None]
 
@@ -47,8 +50,12 @@ class Quantity(abc.ABC):
     def slope_along(
         self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices, reach: Reach
     ) -> Tensor | None:
-        """Of the product with the cotangent, along one of the directions of `reach`. None if it cannot be had."""
-        return (cotangent * self.jvp(tensors, parted(direction, tensors, indices))).sum()
+        """Of each member's product with its cotangent, along one direction of `reach`. None if it cannot be had.
+
+        If there are members, each has its own tensors with those indices.
+        """
+        product = cotangent * self.jvp(tensors, parted(direction, tensors, indices))
+        return product.reshape(*direction.shape[:-1], -1).sum(-1)
 
     @property
     def own(self) -> int:
@@ -93,51 +100,98 @@ def indices_of(flags: Sequence[Any]) -> Indices:
 
 
 def parted(vector: Tensor, tensors: Sequence[Tensor], indices: Indices) -> Gradients:
-    """The joined entries of the tensors with those indices, in their shapes."""
+    """The joined entries of the tensors with those indices, in their shapes. All may have the members' axis."""
     parts: Gradients = [None] * len(tensors)
-    for k, part in zip(indices, vector.split([tensors[k].numel() for k in indices]), strict=True):
+    sizes = [math.prod(tensors[k].shape[vector.dim() - 1 :]) for k in indices]
+    for k, part in zip(indices, vector.split(sizes, -1), strict=True):
         parts[k] = move(part.reshape(tensors[k].shape), tensors[k].device, tensors[k].dtype)
     return parts
+
+
+def added(first: Gradients, second: Gradients) -> Gradients:
+    return [y if x is None else x if y is None else x + y for x, y in zip(first, second, strict=True)]
+
+
+@dataclass(eq=False)
+class _Flags(Quantity):
+    """Whether a member is among those that were `found`. As a quantity, `vmap` gives each member its own answer."""
+
+    found: Sequence[tuple[Inputs, np.ndarray]]
+
+    def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
+        inputs = self.instance.inputs(tensors, self.batched)
+        flags = np.zeros(inputs.count, bool)
+        for other, members in self.found:
+            flags |= inputs.flags_from(other, members)
+        return (flags[:, None].astype(float),)
+
+    def backward(self, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]) -> Gradients:
+        return [None] * len(tensors)
+
+    def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+        return torch.zeros_like(compute(self, tensors)[0])
+
+
+def flagged(quantity: Quantity, tensors: Sequence[Tensor], found: Sequence[tuple[Inputs, np.ndarray]]) -> Tensor:
+    """A mask of its members, as [..., 1] on the host."""
+    return compute(_Flags(quantity.instance, quantity.batched, found), [x.detach() for x in tensors])[0] > 0
+
+
+def only_for(members: Tensor, x: Tensor) -> Tensor:
+    """`x` with zeros for all other members."""
+    return x.where(move(members, x.device).reshape(*members.shape, *[1] * (x.dim() - members.dim())), 0)
 
 
 def backward_within_reach(
     quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]
 ) -> Gradients:
-    """The whole gradient, or failing that, as much of it as the user's own tensors need."""
-    memo = quantity.instance.memo
+    """The whole gradient. A member that has none gets as much of it as the user's own tensors need."""
+    instance, indices = quantity.instance, indices_of(wanted)
     try:
-        # A loss of the derivative must be heard of here, even where it would count as zero.
-        memo.insists = True
+        with instance.listing_losses() as losses:
+            whole = quantity.backward(tensors, cotangent, wanted)
+        if not losses:
+            return whole
+        error, lost = losses[0].error, flagged(quantity, tensors, [loss[:2] for loss in losses])
+    except SolveError as of_all:
+        error, lost = of_all, None
+    # The adjoint carries the derivative by y0 even if nobody asks for it.
+    blames_y0 = isinstance(error, NonFiniteError) and instance.problem.rule == "adjoint" and 0 not in indices
+    part = None
+    with contextlib.suppress(SolveError), instance.listing_losses() as losses:
+        if lost is not None or not isinstance(error, EventError):
+            part = _within_reach(quantity, tensors, cotangent, indices, lost, blames_y0)
+    if part is None:
+        if instance.problem.settings.raises:
+            raise error
         return quantity.backward(tensors, cotangent, wanted)
-    except SolveError as error:
-        gradients = None
-        if not isinstance(error, EventError):
-            with contextlib.suppress(SolveError):
-                gradients = _within_reach(quantity, tensors, cotangent, indices_of(wanted), error)
-        if gradients is None and quantity.instance.problem.settings.raises:
-            raise
-    finally:
-        memo.insists = False
-    return quantity.backward(tensors, cotangent, wanted) if gradients is None else gradients
+    if losses:
+        report_loss(losses[0]._replace(members=np.any([loss.members for loss in losses], 0)))
+    if lost is None:
+        return part
+    with instance.listing_losses():
+        return added(part, quantity.backward(tensors, only_for(~lost, cotangent), wanted))
 
 
 def _within_reach(
-    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, indices: Indices, error: SolveError
+    quantity: Quantity, given: Sequence[Tensor], cotangent: Tensor, indices: Indices, lost: Tensor | None, anyway: bool
 ) -> Gradients | None:
-    reach = find_reach([tensors[k] for k in indices])
-    is_adjoint = quantity.instance.problem.rule == "adjoint"
-    if reach is None and isinstance(error, NonFiniteError) and is_adjoint and 0 not in indices:
-        # The adjoint carries the derivative by y0 even if nobody asks for it.
-        reach = whole_reach([tensors[k] for k in indices])
+    """Of the `lost` members, or of all. If they can move freely it is None, unless it is to be tried `anyway`."""
+    shared = [k for k in indices if any(quantity.batched) and not quantity.batched[k]]
+    tensors = [x.expand(len(cotangent), *x.shape) if k in shared else x for k, x in enumerate(given)]
+    own = dataclasses.replace(quantity, batched=tuple(x or k in shared for k, x in enumerate(quantity.batched)))
+    reach = find_reach([given[k] for k in indices], [quantity.batched[k] for k in indices], lost, anyway)
     if reach is None:
         return None
-    gradient = reach.duals.sum(0) * 0
-    for direction, dual in zip(*reach, strict=True):
-        slope = quantity.slope_along(tensors, cotangent, direction, indices, reach)
+    gradient = reach.duals.sum(-2) * 0
+    for direction, dual in zip(reach.directions.unbind(-2), reach.duals.unbind(-2), strict=True):
+        slope = own.slope_along(tensors, cotangent, direction, indices, reach)
         if slope is None:
             return None
-        gradient = gradient + to_host(slope) * dual
-    return parted(gradient, tensors, indices)
+        gradient = gradient + to_host(slope).unsqueeze(-1) * dual
+    if losses := quantity.instance.memo.losses:
+        gradient = only_for(~flagged(own, tensors, [loss[:2] for loss in losses]), gradient)
+    return [x.sum(0) if k in shared and x is not None else x for k, x in enumerate(parted(gradient, tensors, indices))]
 
 
 def needs_function(tensors: Sequence[Tensor]) -> bool:

@@ -1,6 +1,7 @@
 """One call of the solver: its problem, and what has been computed for it so far."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..errors import EventError
 from ..model.tangents import Tangents
 from ..runtime.failures import GRAZING_CAUSE
 from ..runtime.forward import integrate
-from ..runtime.inputs import DeviceInputs, HostInputs, Inputs, Memo
+from ..runtime.inputs import DeviceInputs, HostInputs, Inputs, Loss, Memo
 from ..runtime.outcome import Outcome
 from ..runtime.problem import Indices, Problem
 from ..runtime.progress_bar import ProgressBar
@@ -37,7 +38,7 @@ class Instance:
         matrices: blocks of those, as the forward rule contracts them.
         controlled: under global control, the values.
         stored: the steps, for dense output.
-        grown: by the tensors of a derivative, the members that `note_growth` has found.
+        grown: by the tensors of a derivative, the inputs and their members that `note_growth` has found.
     """
 
     controlled: Values | None = None
@@ -49,7 +50,7 @@ class Instance:
         settings = problem.settings
         self.memo = Memo(keeps_steps or settings.dense_output, ProgressBar() if settings.progress else None)
         self.solved: dict[tuple[int, Indices], Solved] = {}
-        self.grown: dict[Indices, np.ndarray] = {}
+        self.grown: dict[Indices, tuple[Inputs, np.ndarray]] = {}
         self.matrices: dict[tuple[Indices, ...], Tensor] = {}
 
     def changed(self, **changes: Any) -> "Instance":
@@ -62,6 +63,19 @@ class Instance:
             kind = HostInputs if self.problem.native else DeviceInputs
             self._inputs = kind(self.problem, self.memo, self.numbers, tensors, batched)
         return self._inputs
+
+    @contextlib.contextmanager
+    def listing_losses(self) -> Iterator[list[Loss]]:
+        """As `Memo.losses`. Their zeros are not kept, since whoever asks next must hear of them too."""
+        earlier, losses = self.memo.losses, list[Loss]()
+        self.memo.losses = losses
+        try:
+            yield losses
+        finally:
+            self.memo.losses = earlier
+            if losses:
+                self.solved.clear()
+                self.matrices.clear()
 
     def solve_values(self, inputs: Inputs) -> tuple[Array, np.ndarray]:
         """Each member's results and report."""

@@ -62,10 +62,16 @@ def _tightened(settings: Settings, eps: float) -> Settings:
 
 
 def _solved_again(solve: Solver, inputs: Inputs, settings: Settings) -> Array:
-    """Raises a `SolveError` if it fails."""
+    """Raises a `SolveError` if it fails for a member whose first solve did not."""
     other = inputs.part(np.arange(inputs.count), settings._replace(progress=False))
-    other.memo.value, other.memo.insists = inputs.memo.value, True
-    return solve(other)
+    other.memo.value, other.memo.losses = inputs.memo.value, []
+    result, known = solve(other), np.zeros(inputs.count, bool)
+    for loss in inputs.memo.losses or ():
+        known |= inputs.flags_from(loss.inputs, loss.members)
+    for loss in other.memo.losses:
+        if (loss.members & ~known).any():
+            raise loss.error
+    return result
 
 
 def adjoint_gradient(
@@ -111,7 +117,7 @@ def _by_forward_rule(
     """The same for one member, from whole derivative tensors. None if those are too large, or fail."""
     own = lambda x: to_numpy(x[[member]] if len(x) > 1 else x)
     inputs = batch.part(np.array([member]), batch.problem.settings._replace(progress=False))
-    inputs.memo.value, inputs.memo.insists = Outcome(*map(own, value_outcome(batch))), True
+    inputs.memo.value, inputs.memo.losses = Outcome(*map(own, value_outcome(batch))), []
     indices, order = tuple(sorted({*by, *directions.indices})), directions.vectors.shape[1] + 1
     sizes = inputs.problem.model.sizes_of(indices)
     if count_tangents(sum(sizes), order) > MOST_TANGENTS:

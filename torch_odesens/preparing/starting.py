@@ -1,5 +1,6 @@
 """A y0 that is a function of `args`. It is traced by itself, as if it were a slope, and then joined to func's model."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,10 @@ from .. import torch_private as private
 from ..callers import user_line
 from ..calling.stagewise import CallAdapter
 from ..calling.watcher import VALUE_ESCAPES
+from ..devices import HOST, move
 from ..errors import DerivativeError
 from ..functions.functions import Functions, Role, code_of
-from ..functions.observer import Kind
+from ..functions.observer import Kind, tensors_in
 from ..functions.state import State
 from ..runtime.plan import CACHE
 from ..tracing.translation import Traced
@@ -33,6 +35,24 @@ class _StartAdapter(CallAdapter):
         return super().execute(function, name, kind, args, kwargs)
 
 
+class _Shield(_StartAdapter):
+    """Lets a gradient reach what the function reads only from the members that are `sound`."""
+
+    def __init__(self, sound: Tensor) -> None:
+        super().__init__({})
+        self._sound, self._made = sound, dict[int, Tensor]()
+
+    def substitute(self, x: Tensor) -> Tensor:
+        if id(x) in self._made or not private.is_differentiated(x):
+            return x
+        return x.where(move(self._sound, x.device), x.detach())
+
+    def execute(self, function: Any, name: str, kind: Kind, args: Any, kwargs: dict[str, Any]) -> Any:
+        result = super().execute(function, name, kind, args, kwargs)
+        self._made.update({id(x): x for x in tensors_in(result)})
+        return result
+
+
 class StartFunction:
     """`function(*args)`, which gives the initial state.
 
@@ -48,7 +68,18 @@ class StartFunction:
     def call(self) -> Any:
         """In torch, but with the meaning that it has when it is compiled."""
         with _StartAdapter({}):
-            return self._function(*self._args)
+            y0 = self._function(*self._args)
+        parts = [x for x in tensors_in(y0) if private.is_batched(x) and private.is_differentiated(x)]
+        if parts:
+            sound = torch.stack([move(x.isfinite().all(), HOST) for x in parts]).all()
+            with private.outside_transforms():
+                is_sound = bool(private.plain_values(sound).all())
+            if not is_sound:
+                # Such a member will fail, but zero times its infinite slope would spoil a gradient that all share.
+                # The first result stands if the function cannot take tensors that differ between the members.
+                with contextlib.suppress(RuntimeError), _Shield(sound):
+                    return self._function(*self._args)
+        return y0
 
     def by_guards(self) -> Traced | None:
         """If it does what it did before."""

@@ -16,7 +16,7 @@ from ..solver.progress import (
     UNSETTLED_ADJOINT,
     UNSETTLED_FORCING,
 )
-from .inputs import Inputs
+from .inputs import Inputs, Loss
 from .outcome import Outcome
 from .settings import Settings
 
@@ -158,11 +158,11 @@ def failure(inputs: Inputs, member: int, summary: np.ndarray, order: int, has_va
 
 
 def check_derivative(inputs: Inputs, outcome: Outcome, value: Outcome, order: int) -> np.ndarray:
-    """Which members have a value but no derivative. If any, this raises the error, or warns of it."""
+    """Which members have a value but no derivative. If any, that is reported, or listed in `Memo.losses`."""
     lost = ((outcome.status < 0) | ~outcome.agrees_with(value)) & (value.status >= 0)
     if not lost.any():
         return lost
-    member, *others = np.flatnonzero(lost).tolist()
+    member = int(lost.argmax())
     if outcome.status[member] < 0:
         error = failure(inputs, member, outcome.summary[member], order, has_value=True)
     else:
@@ -171,9 +171,20 @@ def check_derivative(inputs: Inputs, outcome: Outcome, value: Outcome, order: in
             "within the tolerance of an output time or of another event. Lower rtol and atol, or move that time.",
             float(inputs.times.clock[min(member, len(inputs.times.clock) - 1), 0]),
         )
-    if inputs.problem.settings.raises or inputs.memo.insists:
+    if inputs.memo.losses is None:
+        report_loss(Loss(inputs, lost, error))
+    elif lost.all():
         raise error
-    named = ", ".join(map(str, [member, *others][:MOST_NAMED])) + (", ..." if len(others) >= MOST_NAMED else "")
-    whose = f" of batch member{'s' * bool(others)} {named}" if inputs.count > 1 else ""
-    warn(f"The derivative{whose} could not be computed, and counts as zero. {error}")
+    else:
+        inputs.memo.losses.append(Loss(inputs, lost, error))
     return lost
+
+
+def report_loss(loss: Loss) -> None:
+    """Raises its error, or warns of it, as `on_failure` says."""
+    if loss.inputs.problem.settings.raises:
+        raise loss.error
+    members = np.flatnonzero(loss.members).tolist()
+    named = ", ".join(map(str, members[:MOST_NAMED])) + (", ..." if len(members) > MOST_NAMED else "")
+    whose = f" of batch member{'s' * (len(members) > 1)} {named}" if loss.inputs.count > 1 else ""
+    warn(f"The derivative{whose} could not be computed, and counts as zero. {loss.error}")

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torch import Tensor
 from .. import torch_private as private
 from ..backends.contract import Array, PackedInputs, Start, Task, check_memory
 from ..devices import move, to_numpy
+from ..errors import SolveError
 from ..model.directed import Variant
 from ..model.lock import take_spare
 from ..model.tangents import Tangents, count_tangents, tangents_for
@@ -38,6 +39,14 @@ VECTORS_IN_A_RUN, WORDS_PER_TANGENT = 30, 40
 MOST_KEPT_INPUTS = 2**15
 
 
+class Loss(NamedTuple):
+    """Flags the `members` of those inputs that have a value but no derivative. `error` is the first one's."""
+
+    inputs: "Inputs"
+    members: np.ndarray
+    error: SolveError
+
+
 class Memo:
     """What the solves of one call leave for each other.
 
@@ -47,12 +56,14 @@ class Memo:
         value: how the solve for the value went.
         recorded: the run that solved for it, if that kept its steps.
         grazed: the time of some event has no derivative, which is NaN in the results.
-        insists: a derivative that is lost raises its error, whatever `on_failure` says.
+        losses: if not None, lost derivatives are listed here, whatever `on_failure` says, and count as zero. If
+            all members lose theirs, the error is raised.
     """
 
     value: Outcome | None = None
     recorded: Workspace | None = None
-    grazed = insists = False
+    losses: list[Loss] | None = None
+    grazed = False
 
     def __init__(self, keeps_steps: bool = False, bar: ProgressBar | None = None) -> None:
         self.keeps_steps, self.bar = keeps_steps, bar
@@ -153,9 +164,20 @@ class Inputs(abc.ABC):
         places = {key: place for place, key in enumerate(source._contents(differing))}
         return np.array([places[key] for key in self._contents(differing)], np.int64)
 
+    def flags_from(self, other: "Inputs", flags: np.ndarray) -> np.ndarray:
+        """For each member, whether it is flagged in `other`, where a transform may have repeated it in any order."""
+        if other.count == self.count:
+            return flags
+        if 1 in (self.count, other.count):
+            return np.full(self.count, flags.any())
+        differing = [k for k, x in enumerate([*self.values, self.given_times]) if len(x) > 1]
+        flagged = set(itertools.compress(other._contents(differing), flags))
+        return np.array([key in flagged for key in self._contents(differing)])
+
     def _contents(self, indices: list[int]) -> list[bytes]:
         arrays = [*self.values, self.given_times]
-        return [row.tobytes() for row in np.concatenate([to_numpy(arrays[k]) for k in indices], 1)]
+        rows = [np.broadcast_to(to_numpy(arrays[k]), (self.count, arrays[k].shape[1])) for k in indices]
+        return [row.tobytes() for row in np.concatenate([np.zeros((self.count, 0)), *rows], 1)]
 
     def differentiating(self, order: int, indices: Indices) -> AbstractContextManager[None]:
         """The context in which to solve for a derivative of that order, by y0 and those inputs."""

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import move, small_matmul
+from ...devices import HOST, move, small_matmul
 from ...graph.arrays import MATMUL, Index
 from ...graph.elementwise import Elementwise
 from ...graph.node import LEAF, Node
 from ...model.algebraic import MOST_ALGEBRAIC
 from ...model.program import FIXED, MOVING, TANGENT, Program
+from .clock import split_off_clock
 
 # From this size on, a new array costs more in cache misses than in arithmetic.
 SMALLEST_REUSED = 4096
@@ -38,9 +39,15 @@ class Instruction(NamedTuple):
 
 
 class Interpreter:
-    """Scalars stay in the device's `wide` dtype, so that times far from zero keep their digits."""
+    """Scalars stay in the device's `wide` dtype, so that times far from zero keep their digits.
+
+    Attributes:
+        clock: runs the host's part of the program, if `wide` is not float64.
+    """
 
     def __init__(self, program: Program, dtype: torch.dtype, device: torch.device, wide: torch.dtype) -> None:
+        clock, program = (None, program) if wide == torch.float64 else split_off_clock(program)
+        self.clock = None if clock is None else Interpreter(clock, torch.float64, HOST, torch.float64)
         self.program, self.dtype, self.device, self.wide = program, dtype, device, wide
         stages = program.stages
         self.fixed, self.moving = (self._plan([n for n in stages if stages[n] == stage]) for stage in (FIXED, MOVING))
@@ -304,6 +311,7 @@ class BoundProgram:
         controls: np.ndarray,
     ) -> None:
         self.interpreter, self.controls = interpreter, controls
+        self.clock = None if interpreter.clock is None else BoundProgram(interpreter.clock, (), inputs, None, controls)
         program, device = interpreter.program, interpreter.device
         pairs = zip(program.inputs, inputs, strict=True)
         self.fixed = {node: interpreter.prepare(node, x) for node, x in pairs if node in program.stages}
@@ -322,8 +330,9 @@ class BoundProgram:
 
     def __call__(self, t: float, *banks: Tensor) -> Tensor:
         interpreter, values = self.interpreter, dict(self.fixed)
+        readings = None if self.clock is None else move(self.clock(t), interpreter.device)
         for node in interpreter.leaves:
-            values[node] = self._leaf(node, t, banks)
+            values[node] = self._leaf(node, t, banks, readings)
         _run(interpreter.moving, values)
         pieces = interpreter.program.levels
         blocks = [self._joined(pieces[0], values, 1)]
@@ -334,10 +343,13 @@ class BoundProgram:
             blocks.append(self._joined(pieces[order], values, count))
         return _concatenated(blocks, 0)
 
-    def _leaf(self, node: Node, t: float, banks: Sequence[Tensor]) -> Tensor:
+    def _leaf(self, node: Node, t: float, banks: Sequence[Tensor], readings: Tensor | None) -> Tensor:
         kind, *where = node.attr
         if kind == "row":
             return banks[where[0]][0, : node.size]
+        if kind == "clock":
+            assert readings is not None
+            return readings[0, where[0] : where[0] + node.size].view(node.shape)
         dtype, device = self.interpreter.dtype_of(node), self.interpreter.device
         if kind == "time":
             return torch.tensor(t, dtype=dtype, device=device)
