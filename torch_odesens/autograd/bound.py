@@ -17,6 +17,7 @@ from ..devices import matvec, move, to_numpy
 from ..runtime.bound import BoundSolve, can_bind, solve_values
 from ..runtime.inputs import HostInputs
 from ..runtime.problem import Indices
+from ..solver.progress import FRONT, SUMMARY_SIZE
 from .forward_rule import Derivative, note_growth
 from .function import Gradients, backward_within_reach, indices_of
 from .instance import Instance, Solved
@@ -36,7 +37,7 @@ def bound_values(instance: Instance, tensors: Sequence[Tensor], shape: Sequence[
     """The results in that shape, and the report."""
     results = private.apply_plainly(_Values, instance, shape, *tensors)
     assert instance.memo.value is not None
-    return results, torch.from_numpy(instance.memo.value.summary[0])
+    return results, torch.from_numpy(instance.memo.value.summary[0, :SUMMARY_SIZE])
 
 
 def _is_plain(x: Tensor) -> bool:
@@ -51,10 +52,10 @@ def _in_precision(x: np.ndarray, dtype: torch.dtype) -> np.ndarray:
 
 def _solved(instance: Instance, inputs: HostInputs, order: int, indices: Indices) -> Solved | None:
     """The derivatives up to that order by those tensors."""
-    if (order, indices) not in instance.solved and not (order > 1 and may_cancel(inputs, order)):
+    if (order, indices) not in instance.solved and not (order > 1 and may_cancel(inputs, order).item()):
         bound = BoundSolve.take(inputs, order, indices)
-        if not bound.has_failed:
-            solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.summary.copy())
+        if not (bound.has_failed or bound.outcome.summary.item(FRONT)):
+            solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.report.copy())
             instance.solved[order, indices] = solved
             if order == 1:
                 note_growth(instance, inputs, indices, solved.values)

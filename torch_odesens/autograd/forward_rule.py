@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..backends.contract import Array
 from ..control.derivatives import Tensors
-from ..control.repetition import check_amplification, checked_tensors, may_cancel
+from ..control.repetition import check_amplification, forward_derivatives
 from ..devices import matvec, move, to_numpy
 from ..errors import SolveError
 from ..graph.node import ancestors
@@ -85,12 +85,9 @@ class Derivative(Quantity):
         if (settings.global_control or settings.dense_output) and instance.memo.value is None:
             instance.solve_values(inputs)
         if instance.controlled is None:
-            values, outcome = integrate(inputs, start)
+            values, outcome = forward_derivatives(inputs, indices, lambda x, _: x.unit_start(order, indices))
             if order == 1:
                 note_growth(instance, inputs, indices, values)
-            if may_cancel(inputs, order):
-                again = lambda other: integrate(other, other.unit_start(order, indices))[0]
-                values = checked_tensors(inputs, start.tangents, indices, values, again)
             return Solved(start.tangents, values, instance.report(outcome))
         job = Tensors(instance.controlled, inputs, order, indices)
         values = job.solve(lambda: integrate(inputs, start)[0])

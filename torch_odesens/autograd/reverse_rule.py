@@ -19,9 +19,8 @@ from torch import Tensor
 
 from ..backends.contract import Array
 from ..control.derivatives import Gradient, Tangent
-from ..control.repetition import Directions, adjoint_gradient, check_amplification
+from ..control.repetition import Directions, adjoint_gradient, check_amplification, forward_derivatives
 from ..devices import to_numpy
-from ..runtime.forward import integrate
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
 from .function import Gradients, Quantity, compute, indices_of
@@ -114,7 +113,7 @@ class Jvp(_Directional):
         inputs, directions, size = self._joined(tensors)
 
         def plain() -> Array:
-            return integrate(inputs, inputs.start_along(*directions))[0][:, -1]
+            return forward_derivatives(inputs, directions.indices, directions.start)[0][:, -1]
 
         controlled = self.instance.controlled
         tangents = plain() if controlled is None else Tangent(controlled, inputs, directions).solve(plain, size)

@@ -1,51 +1,54 @@
-"""Derivatives that are solved for twice: higher ones across crossings and pulses, and the adjoint of a contact.
+"""Derivatives that are solved for twice: those that swell and cancel, and higher ones across crossings and pulses.
 
 The jump of order n has terms in the fastest rate to the power n, which cancel. They amplify rounding, and under an
 explicit method the state's own error, and no error estimate of a step can see that. It differs between two solves.
 So does the part of an unbounded slope, such as a Hertz contact has, that lies within the rounding of the crossing.
-A narrow pulse that a parameter moves is the smooth form of such a jump.
+A front or a narrow pulse that a parameter moves is the smooth form of such a jump.
 """
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.contract import Array
+from ..backends.contract import Array, Start
 from ..callers import warn
 from ..devices import to_numpy
 from ..errors import MemoryLimitError, SolveError
 from ..model.controls import STATE_DEPENDENT
-from ..model.tangents import Tangents, count_tangents, tangents_for
+from ..model.tangents import count_tangents, tangents_for
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import HostInputs, Inputs
 from ..runtime.outcome import Outcome
 from ..runtime.problem import Indices
-from ..runtime.reverse import TOO_STIFF, Pulled, pull_back
+from ..runtime.reverse import TOO_STIFF, pull_back
 from ..runtime.settings import Settings
 from ..solver.batch import ROUNDED, SWOLLEN
-from ..solver.progress import CROSSINGS, FACTORISATIONS
+from ..solver.progress import CROSSINGS, FACTORISATIONS, FRONT
 from ..solver.reverse.adjoint import MOST_SWELLING
 from ..solver.vectors import GOLDEN
 
 # Two sound solves differ by less than this share, or this many tolerances.
 LEAST_DIFFERENCE, LEAST_TOLERANCES = 1e-4, 1000.0
 ZERO_TOLERANCES = 10.0
-# If they differ by more than this many, a tighter pair takes their place.
 DOUBTFUL_TOLERANCES = 100.0
+# They share much of their error, so at this share of that difference a tighter pair takes their place.
+SUSPICION = 0.1
 # A tighter solve has the tolerances multiplied by this, down to that many roundings.
 TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
 # Its result is zero in truth if it is below this share of the first pair's difference.
 VANISHING = 3 * TIGHTENING
 
-# Up to this many tangents, the forward rule stands in for an adjoint that rounding has spoilt.
-MOST_TANGENTS = 1000
+# Up to this many tangents, the forward rule stands in for an adjoint that is spoilt, in so many members at once.
+MOST_TANGENTS, MOST_AT_ONCE = 1000, 32
 # The relative change in the states that shows func's fastest rates.
 PUSH = 1e-7
 
-Solver = Callable[[Inputs], Array]
+_NONE = np.zeros(1, bool)
+
+# It gets a part of a batch, and the numbers that its members have in the whole.
+Solver = Callable[[Inputs, np.ndarray], Array]
 
 
 class Directions(NamedTuple):
@@ -54,6 +57,22 @@ class Directions(NamedTuple):
     indices: Indices
     vectors: Array
 
+    def start(self, inputs: Inputs, members: np.ndarray) -> Start:
+        """For `inputs`, which are those members."""
+        return inputs.start_along(self.indices, _of_members(inputs, self.vectors, members))
+
+
+class _Repeat(NamedTuple):
+    """A further solve: the numbers of the members that it served, their results, and why any other failed."""
+
+    members: np.ndarray
+    results: Array
+    error: SolveError | None
+
+
+def _of_members(inputs: Inputs, x: Array, members: np.ndarray) -> Array:
+    return x[inputs.index(members)] if len(x) > 1 else x
+
 
 def _tightened(settings: Settings, eps: float) -> Settings:
     rtol = min(settings.rtol, max(TIGHTENING * settings.rtol, LEAST_ROUNDINGS * eps))
@@ -61,17 +80,54 @@ def _tightened(settings: Settings, eps: float) -> Settings:
     return settings._replace(rtol=rtol, atol=settings.atol * (rtol / settings.rtol), adjoint=adjoint)
 
 
-def _solved_again(solve: Solver, inputs: Inputs, settings: Settings) -> Array:
-    """Raises a `SolveError` if it fails for a member whose first solve did not."""
-    other = inputs.part(np.arange(inputs.count), settings._replace(progress=False))
-    other.memo.value, other.memo.losses = inputs.memo.value, []
-    result, known = solve(other), np.zeros(inputs.count, bool)
+def _solved_again(solve: Solver, inputs: Inputs, members: np.ndarray, settings: Settings) -> _Repeat:
+    """Those members by themselves, apart from any whose first solve has failed."""
+    value = value_outcome(inputs)
+    is_sound = value.status >= 0
     for loss in inputs.memo.losses or ():
-        known |= inputs.flags_from(loss.inputs, loss.members)
-    for loss in other.memo.losses:
-        if (loss.members & ~known).any():
-            raise loss.error
-    return result
+        is_sound &= ~inputs.flags_from(loss.inputs, loss.members)
+    members = members[is_sound[members]]
+    if not len(members):
+        return _Repeat(members, None, None)
+    part = inputs.part(members, settings._replace(progress=False))
+    part.memo.value, part.memo.losses = Outcome(value.summary[members], value.fired[members]), []
+    try:
+        results = solve(part, members)
+    except SolveError as error:
+        return _Repeat(members[:0], None, error)
+    if not part.memo.losses:
+        return _Repeat(members, results, None)
+    served = np.flatnonzero(~np.any([loss.members for loss in part.memo.losses], 0))
+    return _Repeat(members[served], results[inputs.index(served)], part.memo.losses[0].error)
+
+
+def _replace(inputs: Inputs, result: Array, repeat: _Repeat) -> None:
+    if len(repeat.members):
+        result[inputs.index(repeat.members)] = repeat.results
+
+
+def _tighten(inputs: Inputs, result: Array, swollen: np.ndarray, solve: Solver) -> None:
+    """In place: the flagged members get what a tighter solve gives."""
+    tighter = _tightened(inputs.problem.settings, inputs.problem.precision.eps)
+    repeat = _solved_again(solve, inputs, np.flatnonzero(swollen), tighter)
+    _replace(inputs, result, repeat)
+    if repeat.error is not None:
+        warn(f"A derivative swells and cancels, which amplifies its errors, and a tighter solve failed. {repeat.error}")
+
+
+def forward_derivatives(
+    inputs: Inputs, indices: Indices, start: Callable[[Inputs, np.ndarray], Start]
+) -> tuple[Array, Outcome]:
+    """As `integrate`, for tangents by those tensors. They are solved again where step control cannot vouch for them."""
+    first = start(inputs, np.arange(inputs.count))
+    values, outcome = integrate(inputs, first)
+    again = lambda part, members: integrate(part, start(part, members))[0]
+    swollen = (outcome.summary[:, FRONT] > 0) & (outcome.status >= 0)
+    if np.count_nonzero(cancelling := may_cancel(inputs, first.tangents.order)):
+        _check(inputs, values, cancelling, again, _tensor_measure(inputs, first, indices, values))
+    if np.count_nonzero(swollen := swollen & ~cancelling):
+        _tighten(inputs, values, swollen, again)
+    return values, outcome
 
 
 def adjoint_gradient(
@@ -82,70 +138,73 @@ def adjoint_gradient(
     Where the reverse sweep has doubts, it is made again more tightly, or the forward rule takes its place.
     """
     order, pulled = directions.vectors.shape[1] + 1, tuple([k for k in by if k])
-    first = 0 if 0 in by else inputs.size
+    first, start, asked = 0 if 0 in by else inputs.size, inputs.start_along(*directions), inputs.problem.settings
 
-    def sweep(inputs: Inputs, members: np.ndarray, defers_stiffness: bool = False) -> Pulled:
-        return pull_back(inputs, inputs.start_along(*directions), pulled, cotangents, members, defers_stiffness)
+    def again(part: Inputs, members: np.ndarray) -> Array:
+        own, wanted = _of_members(part, cotangents, members), np.ones(1, bool)
+        return pull_back(part, directions.start(part, members), pulled, own, wanted).gradients[:, first:]
 
-    gradient, doubts = sweep(inputs, present, True)
-    is_stiff = doubts & TOO_STIFF != 0
-    gradient, again = gradient[:, first:], lambda other: sweep(other, present & ~is_stiff).gradients[:, first:]
-    if may_cancel(inputs, order):
-        weights, floor = _gradient_weights(inputs, directions, by), _gradient_floor(inputs, cotangents)
-        gradient = _checked(inputs, gradient, again, lambda x: to_numpy(x) * weights, floor)
-    elif np.count_nonzero(doubts & SWOLLEN):
-        asked, members = inputs.problem.settings, inputs.index(np.flatnonzero(doubts & SWOLLEN))
-        tighter = _tightened(asked, inputs.problem.precision.eps)
-        if tighter.rtol * MOST_SWELLING > asked.rtol:
+    gradient, doubts = pull_back(inputs, start, pulled, cotangents, present, defers_stiffness=True)
+    gradient, is_stiff = gradient[:, first:], doubts & TOO_STIFF != 0
+    if np.count_nonzero(cancelling := may_cancel(inputs, order) & present & ~is_stiff):
+        _check(inputs, gradient, cancelling, again, _gradient_measure(inputs, directions, by, cotangents))
+    if not np.count_nonzero(doubts):
+        return gradient
+    if np.count_nonzero(swollen := (doubts & SWOLLEN != 0) & ~cancelling & ~is_stiff):
+        _tighten(inputs, gradient, swollen, again)
+        if _tightened(asked, inputs.problem.precision.eps).rtol * MOST_SWELLING > asked.rtol:
             # The arithmetic has no digits to spare, as in float32.
-            doubts = np.where(doubts & SWOLLEN, doubts | ROUNDED, doubts)
-        try:
-            gradient[members] = _solved_again(again, inputs, tighter)[members]
-        except SolveError as error:
-            warn(f"The adjoint amplifies its errors between two crossings, and a tighter solve failed. {error}")
-    for member in np.flatnonzero(doubts & (ROUNDED | TOO_STIFF)).tolist():
-        if (forward := _by_forward_rule(inputs, member, directions, by, cotangents)) is not None:
-            gradient[member], is_stiff[member] = forward[0], False
+            doubts = np.where(swollen, doubts | ROUNDED, doubts)
+    spoilt = np.flatnonzero(doubts & (ROUNDED | TOO_STIFF))
+    for members in np.split(spoilt, range(MOST_AT_ONCE, len(spoilt), MOST_AT_ONCE)):
+        repeat = _by_forward_rule(inputs, members, directions, by, cotangents)
+        _replace(inputs, gradient, repeat)
+        is_stiff[repeat.members] = False
     if np.count_nonzero(is_stiff):
-        sweep(inputs, is_stiff)  # It raises, or warns.
+        pull_back(inputs, start, pulled, cotangents, is_stiff)  # It raises, or warns.
     return gradient
 
 
 def _by_forward_rule(
-    batch: Inputs, member: int, directions: Directions, by: Indices, cotangents: Array
-) -> Array | None:
-    """The same for one member, from whole derivative tensors. None if those are too large, or fail."""
-    own = lambda x: to_numpy(x[[member]] if len(x) > 1 else x)
-    inputs = batch.part(np.array([member]), batch.problem.settings._replace(progress=False))
-    inputs.memo.value, inputs.memo.losses = Outcome(*map(own, value_outcome(batch))), []
+    inputs: Inputs, members: np.ndarray, directions: Directions, by: Indices, cotangents: Array
+) -> _Repeat:
+    """The same for those members, from whole derivative tensors, unless they are too large."""
     indices, order = tuple(sorted({*by, *directions.indices})), directions.vectors.shape[1] + 1
-    sizes = inputs.problem.model.sizes_of(indices)
+    sizes, nothing = inputs.problem.model.sizes_of(indices), _Repeat(members[:0], None, None)
+
+    def solve(part: Inputs, members: np.ndarray) -> Array:
+        own = lambda x: to_numpy(_of_members(part, x, members))
+        tensors = to_numpy(forward_derivatives(part, indices, lambda x, _: x.unit_start(order, indices))[0])
+        weights = own(cotangents)[:, None]
+        whole = np.where(weights != 0, tensors * weights, 0).sum(2)[:, tangents_for(sum(sizes), order).spread(order)]
+        for vector in np.broadcast_to(own(directions.vectors), (len(whole), *directions.vectors.shape[1:])).swapaxes(
+            0, 1
+        ):
+            whole = np.einsum("m...c,mc->m...", whole[..., np.isin(indices, directions.indices).repeat(sizes)], vector)
+        return part.from_numpy(whole[:, np.isin(indices, by).repeat(sizes)])
+
     if count_tangents(sum(sizes), order) > MOST_TANGENTS:
-        return None
+        return nothing
     try:
-        tensors = to_numpy(integrate(inputs, inputs.unit_start(order, indices))[0])
-    except (SolveError, MemoryLimitError):
-        return None
-    weights = own(cotangents)[:, None]
-    whole = np.where(weights != 0, tensors * weights, 0).sum(2)[:, tangents_for(sum(sizes), order).spread(order)]
-    for vector in own(directions.vectors).swapaxes(0, 1):
-        whole = np.einsum("m...c,mc->m...", whole[..., np.isin(indices, directions.indices).repeat(sizes)], vector)
-    return inputs.from_numpy(whole[:, np.isin(indices, by).repeat(sizes)])
+        return _solved_again(solve, inputs, members, inputs.problem.settings)
+    except MemoryLimitError:
+        return nothing
 
 
-def may_cancel(inputs: Inputs, order: int) -> bool:
-    problem, value = inputs.problem, inputs.memo.value
-    if order < 2 or value is None:
-        return False
-    has_crossed = bool(np.count_nonzero(value.summary[:, CROSSINGS]))
-    if has_crossed and value.summary[:, FACTORISATIONS].any():
-        return True
+def may_cancel(inputs: Inputs, order: int) -> np.ndarray:
+    """For each member, or for all, whether its derivative of that order has the terms of a jump."""
+    problem = inputs.problem
+    if order < 2 or inputs.memo.value is None:
+        return _NONE
+    summary = value_outcome(inputs).summary
+    has_crossed = summary[:, CROSSINGS] > 0
+    is_stiff_jump = has_crossed & (summary[:, FACTORISATIONS] > 0)
     if problem.rule == "discrete" or not problem.settings.method.adaptive:
-        return False
+        return is_stiff_jump
     system = problem.system(inputs.times.signs[0], order)
-    if has_crossed and (system.has_powers or STATE_DEPENDENT in system.switches.traits):
-        return True
-    return system.has_moving_pulses
+    if system.has_moving_pulses:
+        return np.ones(1, bool)
+    return has_crossed if system.has_powers or STATE_DEPENDENT in system.switches.traits else is_stiff_jump
 
 
 def log_factors(inputs: Inputs, indices: Indices) -> np.ndarray:
@@ -154,19 +213,39 @@ def log_factors(inputs: Inputs, indices: Indices) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def checked_tensors(inputs: Inputs, tangents: Tangents, indices: Indices, values: Array, solve: Solver) -> Array:
+class _Measure(NamedTuple):
+    """How two solves are compared.
+
+    Attributes:
+        weigh: for the results of the members with those numbers, it makes the entries along the last axis of one kind.
+        floor: has the shape of the other axes. Differences below it are no cause for doubt.
+    """
+
+    weigh: Callable[[Array, np.ndarray], np.ndarray]
+    floor: np.ndarray
+
+
+def _tensor_measure(inputs: Inputs, start: Start, indices: Indices, values: Array) -> _Measure:
     """Of a forward solve. Each result's highest derivatives are compared with each other, and with its value."""
-    factors = log_factors(inputs, indices)
+    tangents, factors = start.tangents, log_factors(inputs, indices)
+    if start.variant.first_seed is None:
+        # Each column is a direction, which is scaled to change some entry by as much as its size.
+        parts = [to_numpy(start.initial)] * (0 in indices) + [to_numpy(start.seeds)]
+        rows = np.array([0, tangents.count - 1])
+        lengths = abs(np.concatenate(parts, 2) / factors[:, None]).max(2)
+        factors = 1 / np.where(lengths > 0, lengths, 1)
+    else:
+        rows = np.unique([0, *tangents.spread(tangents.order).ravel()])
     factors = np.concatenate([factors, np.ones((len(factors), 1))], 1)
-    rows = np.unique([0, *tangents.spread(tangents.order).ravel()])
     weights = math.prod([factors[:, chosen[rows]] for chosen in tangents.members], start=np.ones((1, 1)))
-    weighted = lambda x: to_numpy(x)[:, rows].swapaxes(1, 2) * weights[:, None]
-    first = weighted(values)
+    weights = np.broadcast_to(weights, (inputs.count, len(rows)))
+    weigh = lambda x, members: to_numpy(x)[:, rows].swapaxes(1, 2) * weights[members, None]
+    first = to_numpy(values[:, 0])
     # What is zero in truth has an error of some tolerances of the largest state, in the units that atol suggests.
     units, is_time = _units(inputs, first.shape[1])
-    largest = np.nan_to_num(abs(first[..., 0]) / units * ~is_time).max(1, keepdims=True) * ~is_time
+    largest = np.nan_to_num(abs(first) / units * ~is_time).max(1, keepdims=True) * ~is_time
     floor = (ZERO_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * units
-    return _checked(inputs, values, solve, weighted, floor)
+    return _Measure(weigh, floor)
 
 
 def _units(inputs: Inputs, results: int) -> tuple[np.ndarray, np.ndarray]:
@@ -177,66 +256,60 @@ def _units(inputs: Inputs, results: int) -> tuple[np.ndarray, np.ndarray]:
     return np.fmax(np.nan_to_num(units, nan=atol.min()), np.finfo(float).tiny), np.isnan(units)
 
 
-def _gradient_floor(inputs: Inputs, cotangents: Array) -> np.ndarray:
-    """A gradient that is zero in truth has the errors of one of the states' size, in the units of those that count."""
-    weights = abs(to_numpy(cotangents))
-    units, _ = _units(inputs, weights.shape[1])
-    unit = (weights * units).max(1) / np.fmax(weights.max(1), np.finfo(float).tiny)
-    largest = (to_numpy(inputs.sizes((0,))) / units[: inputs.size]).max() or 1 / units.max()
-    return (DOUBTFUL_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * unit
-
-
-def _gradient_weights(inputs: Inputs, directions: Directions, by: Indices) -> np.ndarray:
-    """They make the entries of a reverse sweep's gradient those by logarithms, along relative directions."""
+def _gradient_measure(inputs: Inputs, directions: Directions, by: Indices, cotangents: Array) -> _Measure:
+    """Of a reverse sweep. Its entries are made those by logarithms, along relative directions."""
     lengths = abs(to_numpy(directions.vectors) / log_factors(inputs, directions.indices)[:, None]).max(2).prod(1)
-    return log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
+    weights = log_factors(inputs, by) / np.where(lengths > 0, lengths, 1)[:, None]
+    weights = np.broadcast_to(weights, (inputs.count, weights.shape[1]))
+    # A gradient that is zero in truth has the errors of one of the states' size, in the units of those that count.
+    given = abs(to_numpy(cotangents))
+    units, _ = _units(inputs, given.shape[1])
+    unit = (given * units).max(1) / np.fmax(given.max(1), np.finfo(float).tiny)
+    largest = (to_numpy(inputs.sizes((0,))) / units[: inputs.size]).max(1)
+    largest = np.where(largest > 0, largest, 1 / units.max())
+    floor = (DOUBTFUL_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * unit
+    return _Measure(lambda x, members: to_numpy(x) * weights[members], np.broadcast_to(floor, inputs.count))
 
 
-def _checked(
-    inputs: Inputs, result: Array, solve: Solver, weigh: Callable[[Array], np.ndarray], floor: np.ndarray
-) -> Array:
-    """`result` is what `solve` gave. `weigh` makes the entries along the last axis of one kind.
+def _check(inputs: Inputs, result: Array, flags: np.ndarray, solve: Solver, measure: _Measure) -> None:
+    """`result` is what `solve` gave. The flagged members are solved again, and in doubt get a tighter result."""
+    asked, everyone = inputs.problem.settings, np.arange(inputs.count)
+    difference, rtol = np.zeros(measure.floor.shape), np.full(measure.floor.shape, asked.rtol)
 
-    Differences below `floor`, which has the shape of the other axes, are no cause for doubt.
-    """
-    asked = inputs.problem.settings
+    def compare(first: Array, members: np.ndarray, settings: Settings) -> _Repeat:
+        other = _solved_again(solve, inputs, members, settings._replace(rtol=settings.rtol / GOLDEN, crosses_late=True))
+        if len(served := other.members):
+            own = measure.weigh(first[inputs.index(np.searchsorted(members, served))], served)
+            difference[served] = np.nan_to_num(abs(own - measure.weigh(other.results, served))).max(-1)
+            rtol[served] = settings.rtol
+        return other
 
-    def doubt(first: Array, settings: Settings) -> np.ndarray:
-        other = settings._replace(rtol=settings.rtol / GOLDEN, crosses_late=True)
-        return np.nan_to_num(abs(weigh(first) - weigh(_solved_again(solve, inputs, other)))).max(-1)
-
-    def is_large(difference: np.ndarray, share: float) -> np.ndarray:
-        return difference > share * np.nan_to_num(abs(weigh(result))).max(-1) + floor
-
-    used = asked
-    try:
-        difference = doubt(result, asked)
-    except SolveError as error:
-        warn(f"A higher derivative could not be checked, since a second solve failed. {error}")
-        return result
+    size = lambda: np.nan_to_num(abs(measure.weigh(result, everyone))).max(-1)
+    members = everyone[np.broadcast_to(flags, inputs.count)]
+    second = compare(result[inputs.index(members)], members, asked)
+    if second.error is not None:
+        warn(f"A higher derivative could not be checked, since a second solve failed. {second.error}")
     vanishing = VANISHING * difference
-    # If a tighter solve fails, the first pair stands.
-    with contextlib.suppress(SolveError):
-        is_doubtful = is_large(difference, DOUBTFUL_TOLERANCES * asked.rtol).reshape(len(difference), -1).any(1)
-        # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
-        members = np.flatnonzero(is_doubtful | inputs.problem.system(inputs.times.signs[0], 2).has_powers)
-        if len(members):
-            tighter = _tightened(asked, inputs.problem.precision.eps)
-            finer = _solved_again(solve, inputs, tighter)
-            difference[members], used = doubt(finer, tighter)[members], tighter
-            result[inputs.index(members)] = finer[inputs.index(members)]
-    spoilt = is_large(difference, max(LEAST_DIFFERENCE, DOUBTFUL_TOLERANCES * asked.rtol, LEAST_TOLERANCES * used.rtol))
-    size = np.nan_to_num(abs(weigh(result))).max(-1)
-    spoilt &= size > vanishing
+    is_doubtful = difference > SUSPICION * (DOUBTFUL_TOLERANCES * asked.rtol * size() + measure.floor)
+    members = second.members
+    # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
+    if not inputs.problem.system(inputs.times.signs[0], 2).has_powers:
+        members = members[is_doubtful.reshape(inputs.count, -1).any(1)[members]]
+    tighter = _tightened(asked, inputs.problem.precision.eps)
+    finer = _solved_again(solve, inputs, members, tighter)
+    # Where a tighter solve fails, the first pair stands.
+    if len(served := compare(finer.results, finer.members, tighter).members):
+        result[inputs.index(served)] = finer.results[inputs.index(np.searchsorted(finer.members, served))]
+    share, sizes = np.fmax(max(LEAST_DIFFERENCE, DOUBTFUL_TOLERANCES * asked.rtol), LEAST_TOLERANCES * rtol), size()
+    spoilt = (difference > share * sizes + measure.floor) & (sizes > vanishing)
     if spoilt.any():
-        share = (difference[spoilt] / np.fmax(size[spoilt], difference[spoilt])).max()
+        worst = (difference[spoilt] / np.fmax(sizes[spoilt], difference[spoilt])).max()
         warn(
             f"A higher derivative across a switch, a kink, an event or a pulse is off: two solves differ by "
-            f"{share:.2%}. The model's fast rates amplify its errors there, or the base of a fractional power passes "
+            f"{worst:.2%}. The model's fast rates amplify its errors there, or the base of a fractional power passes "
             "zero. Use a stiff method and tighter tolerances, make the fast equations algebraic with mass=, or round "
             "off the power."
         )
-    return result
 
 
 def check_amplification(inputs: Inputs, order: int, indices: Indices) -> None:

@@ -33,13 +33,13 @@ def widened(x: np.ndarray, width: int, blank: float) -> np.ndarray:
 
 
 def report_of(outcome: Outcome) -> np.ndarray:
-    return np.concatenate(outcome, 1)
+    return np.concatenate([outcome.summary[:, : progress.SUMMARY_SIZE], outcome.fired], 1)
 
 
 def outcome_of(report: np.ndarray, width: int) -> Outcome:
     """With room for that many events."""
     fired = widened(report[:, progress.SUMMARY_SIZE :], width, -1).astype(np.int64)
-    return Outcome(report[:, : progress.SUMMARY_SIZE].copy(), fired)
+    return Outcome(widened(report[:, : progress.SUMMARY_SIZE], progress.WRITTEN_SIZE, 0), fired)
 
 
 def agree(report: np.ndarray, other: np.ndarray) -> np.ndarray:

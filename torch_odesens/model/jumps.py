@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DerivativeError
-from ..graph.arrays import concatenate, scatter, split, sum_of_entries, take
+from ..graph.arrays import concatenate, scatter, split, sum_of_entries, table, take
 from ..graph.derive import jvp, vjp
 from ..graph.elementwise import equal, less, where
 from ..graph.kinks import JUST_SPENT
@@ -129,7 +129,7 @@ def crossing_maps(model: Model, switches: Switches, algebraic: Sequence[int], or
         first += event.guard.size
     if algebraic:
         restart += leaf(state.shape, "control", controls.MODES + controls.BLOCKS * switches.count + state.size + 1)
-        resets = constant(1)
+        resets += table(np.isin(np.arange(state.size), algebraic).astype(int))
     if followed:
         restart = Dae(_rhs_in(controls.NOW, switches), followed).consistent(TIME + delay, restart, order, chord=True)
     back = _mean_slope(_slope_in(controls.NOW, switches, followed), state, TIME + delay, restart, -delay, order)

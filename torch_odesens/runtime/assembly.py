@@ -152,11 +152,12 @@ def forward_solve(backend: Backend, method: Method, steady: bool) -> ForwardSolv
     if model.has_barriers:
         solve.integrator.has_barriers = True
         solve.integrator.barriers = Barriers(system, vectors, model.model.nonnegative)
-        if vectors.has_algebraic:
-            solve.integrator.barriers.constraints = solve.integrator.constraints
     for record in records_from(solve.integrator.stepper):
         if isinstance(record, Newton):
             solve.can_project, solve.projector = True, Projector(record, solve.integrator.stepper, system)
+            if model.has_barriers and vectors.has_algebraic:
+                barriers = solve.integrator.barriers
+                barriers.constraints, barriers.newton = solve.integrator.constraints, record
     if count:
         locator = Locator(solve.integrator, system, margins)
         if solve.can_project:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import Status
 from ..solver import progress
-from ..solver.progress import EVENTS, OUTPUTS, STATUS, SUMMARY_SIZE
+from ..solver.progress import EVENTS, OUTPUTS, STATUS, SUMMARY_SIZE, WRITTEN_SIZE
 
 _PUBLIC = {
     progress.OVERFLOW: Status.NON_FINITE,
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     @classmethod
     def empty(cls, count: int, events: int) -> "Outcome":
         fired = np.full((count, events), -1) if events else np.empty((count, 0), np.int64)
-        return cls(np.zeros((count, SUMMARY_SIZE)), fired)
+        return cls(np.zeros((count, WRITTEN_SIZE)), fired)
 
     @property
     def status(self) -> np.ndarray:
@@ -44,9 +44,10 @@ class Outcome(NamedTuple):
     @property
     def report(self) -> np.ndarray:
         """Both parts side by side, as a `Solution` keeps them."""
+        summary = self.summary[:, :SUMMARY_SIZE]
         if not (self.fired.size or self.eventful):
-            return self.summary
-        report = np.concatenate([self.summary, self.fired], axis=1)
+            return summary
+        report = np.concatenate([summary, self.fired], axis=1)
         for cause, status in _PUBLIC.items():
             report[self.status == cause, STATUS] = status
         return report

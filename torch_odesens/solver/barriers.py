@@ -6,6 +6,7 @@ in proportion to itself.
 """
 
 from .constraints import Constraints
+from .newton import Newton
 from .records import Ints, Record
 from .system import System
 from .vectors import ARG, ATOL, EXTRA, FLOOR, SPARE, STATE, TRIAL, Vectors
@@ -26,10 +27,10 @@ MOST_TESTED = 4
 class Barriers(Record):
     """Tests the states that a step takes below zero, or out of the noise below it, and that are still falling."""
 
-    has_borrowed: bool  # the stepper's linear solver, in the last test
     is_nonnegative: Ints  # for each state
 
     constraints: Constraints  # if there are algebraic states
+    newton: Newton  # then the stepper's, whose linear solver those borrow
     system: System
     vectors: Vectors
 
@@ -40,7 +41,7 @@ class Barriers(Record):
 
     def first_barred(self, end: float) -> int:
         """The first state that the step to TRIAL, at the time `end`, has taken past a barrier; or -1."""
-        vectors, tested, self.has_borrowed = self.vectors, 0, False
+        vectors, tested = self.vectors, 0
         entry = vectors.next_falling(0, NOISE)
         if entry >= 0:
             self.system.plain_slope(end, TRIAL, EXTRA)
@@ -50,7 +51,7 @@ class Barriers(Record):
                 tested += 1
                 if self.is_barred(end, entry, slope):
                     return entry
-                if self.has_borrowed:
+                if vectors.has_algebraic:
                     self.system.plain_slope(end, TRIAL, EXTRA)
             entry = vectors.next_falling(entry + 1, NOISE)
         return -1
@@ -71,8 +72,8 @@ class Barriers(Record):
         vectors.lift_negatives(SPARE, TRIAL, reach, factor)
         vectors.set_entry(SPARE, entry, -factor * vectors.entry(TRIAL, entry))
         if vectors.has_algebraic:
-            self.has_borrowed = True
             self.constraints.improve(SPARE, t)
+            self.newton.forget()
         self.system.plain_slope(t, SPARE, ARG)
         return vectors.entry(ARG, entry)
 

@@ -13,7 +13,7 @@ LEAST_ROUNDINGS = 100
 # A number was rounded to the coarsest precision that holds it, unless it fits this many bits, as 0.5 and 1000 do.
 ROUND_BITS, SINGLE_BITS = 12, 24
 
-# The cotangent grew and cancelled between two crossings; the rounding of the states counts for more than the tolerance.
+# The cotangent grew and cancelled, at a front or between crossings; the rounding of the states exceeds the tolerance.
 SWOLLEN, ROUNDED = 1, 2
 
 

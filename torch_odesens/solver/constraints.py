@@ -51,7 +51,7 @@ class Constraints(Record):
 
 
 class NewtonConstraints(Constraints):
-    """It borrows the stepper's linear solver, so the stepper must begin again afterwards."""
+    """It borrows the stepper's linear solver, so the stepper needs a new matrix afterwards."""
 
     solver: LinearSolver
     system: System

@@ -5,19 +5,22 @@ import math
 from ..model.controls import LIVE, STAMP
 from .batch import Batch
 from .integrator import Integrator
-from .progress import NON_FINITE, OVERFLOW, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
+from .progress import FRONT, NON_FINITE, OVERFLOW, RUNNING, SUCCESS, TOO_MANY_STEPS, UNSETTLED, Clock, Progress
 from .projection import Projector
 from .records import BatchDriver
 from .settling import AT_REST, CYCLING, LOST, MOVING, Settling
+from .steppers.contract import RUNGE_KUTTA
 from .switching.contract import Switching
 from .system import ForwardSystem
 from .trajectory import CONSISTENT, POINT, STEADY, Trajectory
-from .vectors import ATOL, FLOOR, PEAK, REST, SPARE, STATE, Vectors
+from .vectors import ATOL, FLOOR, PEAK, REST, SPARE, STATE, SWIFTEST, Vectors
 
 # A span that needs this many times `max_steps` of the longest steps is refused at once.
 HOPELESS = 1.02
 # So many readings of the margins take about as long as a step, and as much fuel.
 READINGS_PER_STEP = 6
+# A derivative that shifts a front in time is this many times the state there, and its errors outlast the front.
+LEAST_SHARPNESS = 30.0
 
 
 class ForwardSolve(BatchDriver):
@@ -61,7 +64,29 @@ class ForwardSolve(BatchDriver):
             if progress.status == RUNNING:
                 return
             progress.summarise(self.batch.summary, self.system.time_at(self.clock.t))
+            self.batch.summary[FRONT] = 1.0 if self.has_passed_front() else 0.0
             self.member += 1
+
+    def minds_fronts(self) -> bool:
+        """The implicit methods' errors are near the tolerance, which leaves a derivative no digits to spare."""
+        return self.can_project and (self.for_reverse or self.vectors.rows > 1)
+
+    def has_passed_front(self) -> bool:
+        """Whether some state has crossed its whole range in a small share of the time that led up to that."""
+        if not (self.minds_fronts() and self.progress.factorisations > 0):
+            return False
+        self.vectors.weigh(PEAK, PEAK)
+        return self.vectors.rtol * self.vectors.worst_state(SWIFTEST) > LEAST_SHARPNESS
+
+    def watch_for_front(self) -> None:
+        vectors, step = self.vectors, self.integrator.step
+        vectors.track(PEAK, STATE, 1)
+        if step.end > LEAST_SHARPNESS * step.span:
+            self.integrator.interpolate(step.end, SPARE, 1, True)
+            vectors.axpby(SPARE, step.end, SPARE, 0.0, STATE)
+            if vectors.has_algebraic:
+                vectors.keep_differential(SPARE)
+            vectors.track(SWIFTEST, SPARE, 1)
 
     def begin(self) -> None:
         batch, control, controls = self.batch, self.integrator.control, self.system.programs.controls
@@ -76,7 +101,9 @@ class ForwardSolve(BatchDriver):
         self.clock.end, self.clock.offset = span, abs(batch.origin)
         self.system.lifts = self.is_settling = self.is_steady = False
         self.stop = self.system.cursor = self.trajectory.entries = self.trajectory.smooth_since = 0
-        if self.for_reverse or self.has_events or span == math.inf:
+        if self.minds_fronts():
+            self.vectors.clear(SWIFTEST)
+        if self.for_reverse or self.has_events or span == math.inf or self.minds_fronts():
             self.vectors.clear(PEAK)
             self.vectors.track_peak()
         longest = min(control.step_size, control.longest)
@@ -155,6 +182,8 @@ class ForwardSolve(BatchDriver):
             self.vectors.track_peak()
         if self.for_reverse:
             integrator.complete()
+        if self.minds_fronts() and integrator.step.stepper != RUNGE_KUTTA:
+            self.watch_for_front()
         if self.has_switches:
             self.switching.scan()
             self.fuel = max(self.fuel - self.switching.readings // READINGS_PER_STEP, 0)

@@ -151,7 +151,6 @@ class Integrator(Record):
         barred = self.barriers.first_barred(step.end)
         if barred >= 0:
             self.take_back(self.barriers.hold_back(step.start, barred) * step.span)
-        self.fresh = self.fresh or self.barriers.has_borrowed
         return barred < 0
 
     def resolve_falling_states(self) -> None:

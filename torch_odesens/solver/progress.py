@@ -27,6 +27,8 @@ AMPLIFIED = -107
 # The entries of a summary. Pickled solutions hold them, so their places are fixed.
 STATUS, REACHED, STEPS, REJECTED, EVALUATIONS, JACOBIANS, FACTORISATIONS, CROSSINGS, OUTPUTS, EVENTS = range(10)
 SUMMARY_SIZE = 10
+# The drivers write one more, which no solution holds: see `ForwardSolve.has_passed_front`.
+FRONT, WRITTEN_SIZE = 10, 11
 
 
 class Progress(Record):

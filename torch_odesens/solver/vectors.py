@@ -18,7 +18,8 @@ CARRY = PEAK  # going back, the cotangent of the state before a crossing
 ARG, ERROR, SPARE, EXTRA = range(6, 10)  # free for any use
 LIFTED = 10  # see `lift_negatives`
 LAST_LOOK, LAST_STEP, WINDOW_START, REST = range(11, 15)  # states on the way to a steady one
-OWN = 15  # the first of the stepper's own
+SWIFTEST = 15  # the largest slope of each state so far, times the time since the last restart
+OWN = 16  # the first of the stepper's own
 STORED = 100  # the first of the trajectory's
 MOST_WEIGHTS, BASES = 32, 20
 # A push is at least this many roundings of the state.
@@ -122,6 +123,9 @@ class Vectors(FusedPasses):
     def export(self, x: int, to: Floats, at: int) -> None:
         """Copy the first row out."""
 
+    def track_peak(self) -> None:
+        self.track(PEAK, STATE, self.rows)
+
     def extrapolate(self, out: int, weighted: int, first: int, order: int, table: Floats, factor: float) -> None:
         for k in range(order + 1):
             self.weights[k] = 1.0
@@ -178,8 +182,8 @@ class Vectors(FusedPasses):
         """out = x, but with factor |x| for each state that is below zero by less than `reach` times its ATOL."""
 
     @abstractmethod
-    def track_peak(self) -> None:
-        """PEAK = max(PEAK, |STATE|)."""
+    def track(self, peak: int, x: int, rows: int) -> None:
+        """peak = max(peak, |x|), in at least that many rows."""
 
     @abstractmethod
     def drop_remnants(self, out: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.tangents import Tangents
 from ...solver.batch import FAINTEST_SHARE, LEAST_ROUNDINGS, ROUND_BITS, SINGLE_BITS, Batch, BatchGradients
-from ...solver.progress import SUMMARY_SIZE
+from ...solver.progress import WRITTEN_SIZE
 from ...solver.records import Floats, Ints, Record
 from ...solver.vectors import ATOL, FLOOR, PEAK, STATE
 from .layout import fields_of
@@ -87,7 +87,7 @@ class NativeBatch(Batch):
             self.all_seeds.of(member),
         )
         self.out, self.reports = self.all_out.of(member), self.all_reports.of(member)
-        self.summary = moved(self.all_summaries, member * SUMMARY_SIZE)
+        self.summary = moved(self.all_summaries, member * WRITTEN_SIZE)
         self.fired = moved(self.all_fired, member * self.event_capacity)
         state, size = vectors.at(STATE), vectors.size
         fill(state, vectors.entries, 0.0)
@@ -157,7 +157,7 @@ class NativeGradients(BatchGradients):
         vectors, size, width = self.vectors, self.vectors.size, self.vectors.width
         self.cotangents = self.all_cotangents.of(member)
         self.event_cotangents = moved(self.cotangents, self.batch.time_count * size)
-        self.summary, self.out = moved(self.all_summaries, member * SUMMARY_SIZE), moved(self.all_out, member * width)
+        self.summary, self.out = moved(self.all_summaries, member * WRITTEN_SIZE), moved(self.all_out, member * width)
         peak = self.batch.vectors.at(PEAK)
         for k in range(size):
             self.sizes[k] = max(peak[k], self.least_sizes[k])

@@ -241,10 +241,10 @@ class NativeVectors(Vectors):
             if -reach * atol[k] < to[k] < 0:
                 to[k] = factor * abs(to[k])
 
-    def track_peak(self) -> None:
-        peak, state = self.at(PEAK), self.at(STATE)
-        for k in range(self.entries):
-            peak[k] = abs(state[k]) if abs(state[k]) > peak[k] else peak[k]
+    def track(self, peak: int, x: int, rows: int) -> None:
+        largest, values = self.at(peak), self.at(x)
+        for k in range(rows * self.width):
+            largest[k] = abs(values[k]) if abs(values[k]) > largest[k] else largest[k]
 
     def drop_remnants(self, out: int) -> None:
         to, state, floor, peak = self.at(out), self.at(STATE), self.at(FLOOR), self.at(PEAK)

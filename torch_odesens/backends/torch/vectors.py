@@ -157,8 +157,8 @@ class TorchVectors(Vectors):
         near_zero = (state < 0) & (state > -reach * self.held[ATOL][0])
         self.held[out] = torch.stack([torch.where(near_zero, -factor * state, state), *tangents])
 
-    def track_peak(self) -> None:
-        self.held[PEAK] = torch.fmax(self.held[PEAK], self.held[STATE].abs())
+    def track(self, peak: int, x: int, rows: int) -> None:
+        self.held[peak] = torch.fmax(self.held[peak], self.held[x].abs())
 
     def drop_remnants(self, out: int) -> None:
         state = self.held[STATE]

@@ -3,13 +3,14 @@
 import math
 
 from ...model.controls import BLOCKS, FIRED, MODES
+from ..batch import SWOLLEN
 from ..forward import ForwardSolve
 from ..progress import GRAZING, NON_FINITE, OVERFLOW, RUNNING, SINGULAR, SUCCESS, Progress
 from ..records import BatchDriver
 from ..switching.locator import moment_at
 from ..switching.regularity import LEAST_JUMP, Regularity
-from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, POINT, REACHED
-from ..vectors import ATOL, CARRY, EXTRA, FLOOR, STATE, TRIAL
+from ..trajectory import BASE, FIRST_OUTPUT, JUMP, KIND, OCCURRENCE, OPENS, POINT, REACHED, SMOOTH_SINCE, STEP
+from ..vectors import ARG, ATOL, CARRY, EXTRA, FLOOR, PEAK, STATE, TRIAL
 from .rule import Position, Rule
 
 # The phases of a member.
@@ -66,13 +67,45 @@ class ReverseSweep(BatchDriver):
         if forward.progress.status < 0:
             self.progress.status = forward.progress.status
         position.gradients.select(self.member)
+        position.outputs, position.reached = forward.progress.outputs, forward.clock.now()
+        position.lifts, position.doubts = forward.system.lifts, SWOLLEN if forward.has_passed_front() else 0
+        position.entry = -1 if self.in_pieces else forward.trajectory.entries - 1
+        if not self.in_pieces and self.progress.status == RUNNING and self.skips_tail():
+            position.gradients.select(self.member)
         position.vectors.copy(FLOOR, ATOL)
         position.vectors.clear(STATE)
         position.vectors.clear(CARRY)
-        position.outputs, position.reached = forward.progress.outputs, forward.clock.now()
-        position.lifts, position.doubts = forward.system.lifts, 0
-        position.entry = -1 if self.in_pieces else forward.trajectory.entries - 1
         self.rule.begin()
+
+    def skips_tail(self) -> bool:
+        """What follows the last cotangent has no part in the gradient, so its sizes must not loosen the tolerances."""
+        forward, position, trajectory = self.forward, self.position, self.position.trajectory
+        last = position.outputs - 1
+        while last > 0 and position.gradients.is_zero(last):
+            last -= 1
+        if last == position.outputs - 1 or self.has_event_cotangents():
+            return False
+        while trajectory.read(position.entry, FIRST_OUTPUT) > last:
+            position.outputs = int(trajectory.read(position.entry, FIRST_OUTPUT))
+            position.entry -= 1
+        forward.vectors.clear(PEAK)
+        for slot in range(position.entry + 1):
+            if trajectory.read(slot, KIND) == STEP:
+                trajectory.load_step(slot, position.step)
+                if trajectory.read(slot, SMOOTH_SINCE) == slot:
+                    self.track_stored_state(position.step.start)
+                self.track_stored_state(trajectory.read(slot, REACHED))
+        return True
+
+    def track_stored_state(self, t: float) -> None:
+        self.forward.integrator.stepper.interpolate(self.position.step, t, ARG, 1, False)
+        self.forward.vectors.track(PEAK, ARG, 1)
+
+    def has_event_cotangents(self) -> bool:
+        for k in range(self.forward.batch.event_capacity * (self.position.vectors.size + 1)):
+            if self.position.gradients.event_cotangents[k] != 0:
+                return True
+        return False
 
     def finish(self) -> None:
         position, progress = self.position, self.progress
