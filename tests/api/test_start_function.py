@@ -154,4 +154,10 @@ def test_a_member_that_divides_by_zero_spoils_no_shared_gradient(func, options):
         return sol.y[sol.status == 0, -1].sum()
 
     x = tensor(0.3, 2)
-    close(jacobian(total, x), jacobian(lambda x: x[1] * 2 * x[0] * (-2 * x[0]).exp(), x), 1e-5)
+    for derivative in jacobian, hessian:
+        close(derivative(total, x), derivative(lambda x: x[1] * 2 * x[0] * (-2 * x[0]).exp(), x), 1e-5)
+
+
+def test_a_complex_start_beside_an_odd_number_of_parameters():
+    size = lambda p: solve(lambda t, y: 1j * p[0] * y, 2 * p, [0, 1], rtol=1e-8).y[-1].abs().square().sum()
+    close(torch.vmap(torch.func.grad(size))(torch.tensor([[0.5, 2, 1]] * 2)), torch.tensor([[4.0, 16, 8]] * 2), 1e-5)

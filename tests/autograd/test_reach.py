@@ -7,7 +7,7 @@ import torch
 from problems import close, close_to_second_order, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import AccuracyWarning, SolveError, solve
+from torch_odesens import AccuracyWarning, DerivativeError, SolveError, solve
 
 FOREVER = [0, math.inf]
 FINE = {"method": "auto", "rtol": 1e-8, "atol": 1e-11, "max_steps": 5000}
@@ -218,3 +218,75 @@ def test_a_direction_that_a_backward_pass_in_numpy_hides_is_not_dropped():
 
     with pytest.raises(SolveError):
         jacobian(total, torch.ones(3, 2))
+
+
+SECOND_DERIVATIVES = [
+    hessian,
+    lambda f, x: torch.func.hessian(f)(x),
+    lambda f, x: torch.func.jacrev(torch.func.jacrev(f))(x),
+]
+
+
+@both_rules
+@pytest.mark.parametrize("second", SECOND_DERIVATIVES)
+@pytest.mark.parametrize("doses", [(4, 0, 1), (0,)])
+def test_a_hessian_where_the_parameters_lose_rank(rule, second, doses):
+    """At equal rates, and at a random effect of zero."""
+    parts = lambda x: (x[0] * x[1], x[0] + x[1], (x[2] * x[3]).exp())
+
+    def one(x, dose):
+        k, baseline, effect = parts(x)
+        func = lambda t, y: [-k * y[0], effect * y[0].sqrt()]
+        return solve(func, torch.stack([x[0] * dose, baseline]), [0, 1], sensitivity=rule, **FINE).y[-1, 1] * effect
+
+    def exact(x):
+        k, baseline, effect = parts(x)
+        area = tensor(*doses).sqrt().sum() * x[0].sqrt() * 2 * (1 - (-k / 2).exp()) / k
+        return (len(doses) * baseline + effect * area) * effect
+
+    x = tensor(1, 1, 0, 0)
+    close(second(lambda x: torch.vmap(one, (None, 0))(x, tensor(*doses)).sum(), x), hessian(exact, x), 1e-5)
+
+
+@both_rules
+@pytest.mark.parametrize("second", SECOND_DERIVATIVES)
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_matrix_of_rates_where_the_parameters_lose_rank(rule, second, batched):
+    def closed(x):
+        on, off = x[0] * x[1], x[0] + x[1]
+        q = torch.stack([torch.stack([-on, off]), torch.stack([on, -off])])
+        return solve(lambda t, y: q @ y, [1, 0], FOREVER, sensitivity=rule, **FINE).y[-1, 1]
+
+    ours = (lambda x: torch.vmap(closed)(torch.stack([x, x])).mean()) if batched else closed
+    exact = lambda x: x.prod() / (x.prod() + x.sum())
+    close(second(ours, tensor(1, 1.5)), hessian(exact, tensor(1, 1.5)), 1e-5)
+    if second is SECOND_DERIVATIVES[1]:
+        with pytest.raises(DerivativeError, match="two rates are equal"):
+            second(ours, tensor(1, 1))
+    else:
+        close(second(ours, tensor(1, 1)), hessian(exact, tensor(1, 1)), 1e-5)
+
+
+def test_the_adjoints_hessian_beside_a_member_without_one():
+    def loss(x):
+        func, start = lambda t, y, x, dose: -x[0] * y, lambda x, dose: 1 / (1 + (x[1] / dose) ** 2)
+        options = {"sensitivity": "adjoint", "on_failure": "nan", **FINE}
+        one = lambda dose: solve(func, start, [0, 1], args=(x, dose), **options).y[-1]
+        return torch.vmap(one)(tensor(0, 1)).square().sum()
+
+    x = tensor(0.5, 2)
+    with pytest.warns(AccuracyWarning, match="member 0"):
+        close(hessian(loss, x), hessian(lambda x: ((-x[0]).exp() / (1 + x[1] ** 2)) ** 2, x), 1e-5)
+
+
+@both_rules
+def test_a_tie_that_bends(rule):
+    def closed(x):
+        on, off, volume = x
+        q = torch.stack([torch.stack([-on, off * volume]), torch.stack([on / volume, -off])])
+        return solve(lambda t, y: q @ y, [1, 0], FOREVER, sensitivity=rule, **FINE).y[-1, 1]
+
+    x = tensor(1, 2, 4)
+    close(torch.func.grad(closed)(x), jacobian(lambda x: x[0] / (x[0] + x[1]) / x[2], x), 1e-5)
+    with pytest.raises(SolveError, match="order 2"):
+        hessian(closed, x)

@@ -173,6 +173,26 @@ def test_a_late_infusion_keeps_the_digits_of_its_times(on, front):
     near_with_slope(y[1], duration, E * math.expm1(0.1) / 0.1, 1000 * E * (math.exp(0.1) - math.expm1(0.1) / 0.1))
 
 
+def test_doses_at_the_output_times(on):
+    doses = Event(time=[0.1, 0.3, 0.7], reset=lambda t, y: y + 1)
+    near(solve(lambda t, y: 0 * y, on(0.0), [0.1, 0.3, 0.7, 1], events=doses).y, [0.0, 1, 2, 3])
+
+
+@pytest.mark.parametrize("kind", ["previous", "linear", "pchip"])
+@pytest.mark.parametrize("front", [lambda *x: solve(*x, method="tsit5").y, ours.odeint])
+def test_late_knots_keep_their_digits(on, kind, front):
+    height = on(100.0, True)
+    rate = ours.interpolant([86399, 86400, 86400.01, 86400.02, 86401], on([0.0, 0, 1, 0, 0]) * height, kind)
+    y = front(lambda t, y: rate(t), on(0.0), torch.tensor([86399.5, 86400.5], dtype=torch.float64))
+    near_with_slope(y[1], height, 1.0, 0.01)
+
+
+def test_a_switch_time_for_each_subject(on):
+    ends = torch.tensor([1.0, 2.0], dtype=torch.float32).to(DEVICE)
+    y = solve(lambda t, y: torch.where(t < ends, 1.0, 0.0) - y, torch.zeros_like(ends), [0, 3], **LOOSE).y
+    near(y[1], [(1 - E) * E**2, (1 - E**2) * E])
+
+
 def test_a_start_on_a_strict_switch(on):
     near(solve(lambda t, y: (t > 5) + 0 * y, on(0.0), [5, 6], **LOOSE).y[1], 1.0)
 

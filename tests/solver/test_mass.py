@@ -268,3 +268,22 @@ def test_tight_binding_keeps_to_its_root_through_a_wash_out(method):
     func = lambda t, y: [0 * y[0], (y[0] - y[1]) * (0.9 - y[1]) - 2e-6 * y[1]]
     wash = Event(time=1, reset=lambda t, y: [0.01 * y[0], y[1]])
     close(solve(func, [2, 0], [0, 2], mass=[1, 0], events=wash, method=method, rtol=1e-5).y[-1, 1], 0.02, 1e-4)
+
+
+def test_a_state_that_flickers_round_zero_does_not_keep_the_order_low():
+    def func(t, y):
+        exchange = 6000 * torch.exp(22254.2 * (1e-3 - 1 / y[2])) * (y[3] - y[0])
+        return [exchange - 33.5 * y[0], 33.5 * y[0] - y[4], 1.4e-4 * (1000 - y[2]), -exchange, 21 * y[1] - y[4]]
+
+    options = {"mass": [1, 1, 1, 1, 0], "method": "ode15s", "rtol": 1e-7, "atol": [1e-16, 1e-16, 1e-7, 1e-16, 6e-13]}
+    y = solve(func, [1.5e-6, 0, 300, 2.3e-6, 0], [0, 18500, 3e7], **options).y
+    assert y[1, 2].item() == pytest.approx(1000 - 700 * math.exp(-1.4e-4 * 18500), rel=2e-6)
+
+
+def test_a_slow_crossing_keeps_the_derivative_of_an_integral():
+    """The first state reaches zero by its own error alone, at a slope of next to nothing."""
+    start = torch.tensor(100.0, requires_grad=True)
+    func = lambda t, y: [-y[3], y[3], y[1], 100 * (y[0] / 100).clamp(min=0) ** 1.5 - y[3]]
+    options = {"mass": [1, 1, 1, 0], "method": "ode15s", "rtol": 1e-6, "atol": 1e-7, "sensitivity": "forward"}
+    y = solve(func, [start, 0, 0, 0], [0, 7e7], **options).y
+    assert torch.autograd.grad(y[-1, 2], start)[0].item() == pytest.approx(7e7, rel=1e-5)

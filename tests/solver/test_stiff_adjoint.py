@@ -170,3 +170,28 @@ def test_a_cotangent_that_outgrows_its_own_differences_is_left_to_the_forward_ru
     bound = lambda k: (total(k) - (total(k) ** 2 - 8e8).sqrt()) / 2
     for end in 1e3, 3e11:
         close(jacobian(lambda k: area(k, end), scalar(2e5)), jacobian(bound, scalar(2e5)), 1e-4)  # noqa: B023
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_a_gradient_past_a_sharp_front(rule):
+    """The source runs dry at t = 1000. What is then left of the second state is a Gaussian integral."""
+    k = torch.tensor(0.005, requires_grad=True)
+
+    def func(t, y):
+        supply = 0.1 * k * y[0] / (2.5e-10 + y[0])
+        return [-supply, supply - 2000 * y[0] * y[1]]
+
+    y = solve(func, [0.5, 0], [0, 3e6], method="ode15s", sensitivity=rule, rtol=1e-6, atol=1e-10).y[-1, 1]
+    exact = (torch.pi * 0.1 * k / 4000).sqrt()
+    assert torch.autograd.grad(y, k)[0].item() == pytest.approx(torch.autograd.grad(exact, k)[0].item(), rel=1e-4)
+
+
+def test_a_tail_without_a_cotangent_loosens_nothing():
+    def gradient(times):
+        c = torch.tensor(4.0, requires_grad=True)
+        func = lambda t, y: [-0.01 * y[0] * y[1], -0.01 * y[0] * y[1], y[0]]
+        y = solve(func, [c, 0.2, 0], times, method="ode15s", sensitivity="adjoint", rtol=1e-6, atol=1e-9).y[1, 2]
+        exact = 100 * ((c * (0.01 * (c - 0.2) * 100).exp() - 0.2) / (c - 0.2)).log()
+        return torch.autograd.grad(y - exact, c)[0].abs() / exact
+
+    assert gradient([0, 100, 1e12]) < 3e-6

@@ -87,9 +87,10 @@ def _at_time(when: Tensor, given: Tensor, device: torch.device) -> Callable[...,
     moved, given = (move(when, device),) * 2 if when is given else (move(when, device), move(given, device))
     if moved.dtype == when.dtype:
         return lambda t, *_: torch.cat([t - moved, given])
-    # The device has no float64, so the rest of each time is taken off apart, as the engine does for the present one.
-    remainder = move((when - when.float()).detach().nan_to_num(0, 0, 0), device)
-    return lambda t, *_: torch.cat([t - moved - remainder, given])
+    # The device has no float64, so the rest of each time is taken off apart. Three parts hold all its digits.
+    rest = (when - when.float()).detach().nan_to_num(0, 0, 0)
+    second, third = move(rest, device), move(rest - rest.float(), device)
+    return lambda t, *_: torch.cat([t - moved - second - third, given])
 
 
 def _names_fired(reset: Callable[..., Any], arg_count: int) -> bool:

@@ -57,7 +57,7 @@ def interpolant(knots: Numbers, values: Numbers, kind: Kind = "linear") -> "Inte
         value_tensor = value_tensor.to(knot_tensor.dtype)
     if not isinstance(values, Tensor):
         value_tensor = move(value_tensor, knot_tensor.device)
-    knot_tensor = move(knot_tensor, value_tensor.device)
+    knot_tensor = _beside(knot_tensor, value_tensor.device)
     if isinstance(private.innermost_mode(), Observer):
         # Within func, a trace sees one member of a batch. A new tensor is computed again, and checked, for all.
         knot_tensor = _checked_copy(knot_tensor)
@@ -86,7 +86,7 @@ class Interpolant(torch.nn.Module):
 
     def forward(self, x: Numbers) -> Tensor:
         if self._follows and isinstance(x, Tensor) and x.device != self.values.device:
-            return self._evaluate(x, move(self.knots, x.device), move(self.values, x.device))
+            return self._evaluate(x, _beside(self.knots, x.device), move(self.values, x.device))
         return self._evaluate(x, self.knots, self.values)
 
     def _evaluate(self, x: Numbers, knots: Tensor, values: Tensor) -> Tensor:
@@ -99,17 +99,20 @@ class Interpolant(torch.nn.Module):
         count = torch.searchsorted(knots.contiguous(), point.contiguous(), right=True)
         # Outside the knots, both ends of the interval are the nearest knot.
         left = (count - 1).clamp(min=0)
-        result = values[left]
+        result = values[move(left, values.device)]
         if self.kind != "previous" and len(knots) > 1:
             result = result + self._rise(knots, values, point, left, count.clamp(max=len(knots) - 1))
-        return torch.where(self._against_values(point.isnan()), math.nan, result)
+        return torch.where(self._against_values(move(point.isnan(), values.device)), math.nan, result)
 
     def _rise(self, knots: Tensor, values: Tensor, point: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """How far the interpolant at `point` lies above its value at the knot `left`."""
         inside, start = left < right, knots[left]
         width = torch.where(inside, knots[right] - start, 1)
         fraction = torch.where(inside, point - start, 0) / width
-        width, fraction = (self._against_values(x.to(values.dtype.to_real())) for x in (width, fraction))
+        width, fraction = (
+            move(self._against_values(x), values.device, values.dtype.to_real()) for x in (width, fraction)
+        )
+        left, right = move(left, values.device), move(right, values.device)
         step = values[right] - values[left]
         if self.kind == "linear" or len(knots) == 2:
             return fraction * step
@@ -123,13 +126,18 @@ class Interpolant(torch.nn.Module):
         return x.reshape((*x.shape, *[1] * (self.values.dim() - 1)))
 
 
+def _beside(knots: Tensor, device: torch.device) -> Tensor:
+    """On that device, unless it would round them."""
+    return knots if knots.dtype.itemsize > widest_dtype(device).itemsize else move(knots, device)
+
+
 def _read_points(x: Numbers, knots: Tensor) -> Tensor:
     point = as_tensor(x, "The argument of an interpolant")
     if point.is_complex():
         raise TypeError("The argument of an interpolant must be real. Pass its real part or its absolute value.")
     if not isinstance(x, Tensor) or not point.is_floating_point():
         return move(point, knots.device, knots.dtype)
-    return point.to(torch.promote_types(point.dtype, knots.dtype))
+    return move(point, knots.device, torch.promote_types(point.dtype, knots.dtype))
 
 
 def _check_forms(knots: Tensor, values: Tensor, kind: Kind) -> None:

@@ -15,6 +15,7 @@ from ..calling.stagewise import Stagewise
 from ..errors import NotCompilableError
 from ..graph.kinks import is_switch
 from ..methods import Tableau
+from ..model.landmarks import has_pulses
 from ..model.model import Model
 from ..runtime.problem import FEW_KINKS
 from ..tracing.translation import Traced
@@ -178,5 +179,6 @@ def _suits_a_tape(call: Call) -> bool:
 
 
 def _needs_locating(model: Model) -> bool:
-    """Whether the state decides a jump, or a ramp that may be steep enough to act like one."""
-    return any(node.from_state for node in (*filter(is_switch, model.nodes), *model.sharp_kinks))
+    """Whether the state decides a jump or a ramp that may be as steep as one, or a step may pass over a pulse."""
+    switches = (*filter(is_switch, model.nodes), *model.sharp_kinks)
+    return any(node.from_state for node in switches) or has_pulses(model.rhs)

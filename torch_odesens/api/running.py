@@ -119,12 +119,14 @@ def _by_the_function(call: Call, route: Route) -> Solution:
 
 
 def compute_values(call: Call, route: Route) -> Computed:
-    """A black box may first read a tensor late in the solve. That must be an input too, so it is solved again."""
+    """A black box may first read a tensor, or compare the time, late in the solve. Then it is solved again."""
     black_box = call.form
     if not isinstance(black_box, BlackBox):
         return _compute(call, route, False)
     # Forward mode differentiates at once, so it has to wait until all inputs are known.
     rehearsal = private.in_dual_level()
+    if call.settings.method.adaptive:
+        black_box.locate_switch_times(call.t)
     if call.outer is None and not (rehearsal or private.transforms_active()):
         black_box.expect_own_tensors()
     computed = _compute(call, route, rehearsal)

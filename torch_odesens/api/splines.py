@@ -6,9 +6,11 @@ Values are [knots, ...]. The widths of the intervals have ones for the further a
 import torch
 from torch import Tensor
 
+from ..devices import move
+
 
 def widths_and_secants(knots: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    widths = knots.diff().to(values.real.dtype).reshape(-1, *[1] * (values.dim() - 1))
+    widths = move(knots.diff(), values.device, values.real.dtype).reshape(-1, *[1] * (values.dim() - 1))
     return widths, values.diff(dim=0) / widths
 
 

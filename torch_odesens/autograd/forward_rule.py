@@ -24,9 +24,8 @@ from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
 from ..solver.progress import FACTORISATIONS
-from .function import Gradients, Quantity, added, compute, flagged, indices_of, needs_function, only_for
+from .function import Gradients, Quantity, added, compute, flagged, indices_of, lost_members, needs_function, only_for
 from .instance import Instance, Solved, warn_of_grazing, without_grazing
-from .reach import Reach
 from .reverse_rule import Jvp
 
 # A derivative by a logarithm that is less than this many times the states has not grown.
@@ -72,11 +71,19 @@ class Derivative(Quantity):
         instance, order = self.instance, len(self.columns)
         if not (order or self.together[0]):
             return instance.solve_values(instance.inputs(tensors, self.batched))
-        key = max(order, self.together[0]), tuple(sorted(set(self.together[1]).union(*self.columns)))
+        key = self._key
         if key not in instance.solved:
+            known = len(instance.memo.losses or ())
             instance.solved[key] = self._solve(instance.inputs(tensors, self.batched), *key)
+            if instance.memo.losses:
+                instance.lacking[key] = instance.memo.losses[known:]
         tensor = self._unpack(instance.solved[key], key[1])
         return (tensor,) if order else (tensor, instance.solved[key].report)
+
+    @property
+    def _key(self) -> tuple[int, Indices]:
+        """Of what it is a block of."""
+        return max(len(self.columns), self.together[0]), tuple(sorted(set(self.together[1]).union(*self.columns)))
 
     def _solve(self, inputs: Inputs, order: int, indices: Indices) -> Solved:
         instance, settings = self.instance, inputs.problem.settings
@@ -146,27 +153,25 @@ class Derivative(Quantity):
             # Where the adjoint fails, the rule that was asked for stands.
             with contextlib.suppress(SolveError), self.instance.listing_losses() as losses:
                 others = Jvp(self.instance, self.batched).backward(tensors, only_for(grown, cotangent), wanted)
-                cotangent = only_for(~grown | flagged(self, tensors, [loss[:2] for loss in losses]), cotangent)
+                cotangent = only_for(~grown | lost_members(self, tensors, losses), cotangent)
         return added(self.spread(matvec(matrix, cotangent), tensors, indices), others)
 
     def slope_along(
-        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices, reach: Reach
+        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices
     ) -> Tensor | None:
-        order, lead = len(self.columns), any(self.batched)
-        if self.together[0] or (order and set(self.columns) != {indices}):
+        order, lead, model = len(self.columns), any(self.batched), self.instance.problem.model
+        if self.together[0]:
             return None
         if not order:
-            return Jvp(self.instance, self.batched).slope_along(tensors, cotangent, direction, indices, reach)
-        # Along each axis of columns, the cotangent is a sum of the same directions.
-        quantity = Jvp(self.instance, self.batched + (lead,) * (order + 1), (indices,) * (order + 1))
-        direction, directions, duals = (move(x, cotangent.device, cotangent.dtype) for x in (direction, *reach))
-        slope = cotangent.new_zeros(())
-        for choice in itertools.product(range(directions.shape[-2]), repeat=order):
-            weights = cotangent
-            for k in choice:
-                columns = weights.reshape(*weights.shape[: lead + 1], -1)
-                weights = matvec(columns.mT, duals[..., k, :]).reshape(weights.shape[:lead] + weights.shape[lead + 1 :])
-            vectors = [direction, *(directions[..., k, :] for k in choice)]
+            return Jvp(self.instance, self.batched).slope_along(tensors, cotangent, direction, indices)
+        quantity = Jvp(self.instance, self.batched + (lead,) * (order + 1), (indices, *self.columns))
+        # Where this derivative was lost itself, it stands for zero.
+        sound = ~lost_members(self, tensors, self.instance.lacking.get(self._key, []))
+        direction, slope = move(direction, cotangent.device, cotangent.dtype), cotangent.new_zeros(())
+        units = [torch.eye(sum(model.sizes_of(x)), dtype=slope.dtype, device=slope.device) for x in self.columns]
+        choices = itertools.product(*units)
+        for weights, choice in zip(cotangent.flatten(int(lead), -2).unbind(-2), choices, strict=True):
+            vectors = [only_for(sound, x) for x in (direction, *choice)]
             slope = slope + (weights * compute(quantity, [*tensors, *vectors])[0]).sum(-1)
         return slope
 

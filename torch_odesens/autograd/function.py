@@ -15,13 +15,14 @@ from torch.autograd import forward_ad
 
 from .. import torch_private as private
 from ..backends.contract import Array
-from ..devices import move, to_host
+from ..devices import HOST, move, to_host
 from ..errors import EventError, NonFiniteError, SolveError
 from ..runtime.failures import report_loss
-from ..runtime.inputs import Inputs
+from ..runtime.inputs import Inputs, Loss
 from ..runtime.problem import Indices
 from .instance import Instance
-from .reach import Reach, find_reach
+from .reach import MOST_DIRECTIONS, check_tangents, find_reach
+from .upstream import is_any
 
 Gradients = list[Tensor | None]
 
@@ -48,14 +49,19 @@ class Quantity(abc.ABC):
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor: ...
 
     def slope_along(
-        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices, reach: Reach
+        self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices
     ) -> Tensor | None:
-        """Of each member's product with its cotangent, along one direction of `reach`. None if it cannot be had.
+        """Of each member's product with its cotangent, along a direction among those tensors. None if it cannot be had.
 
         If there are members, each has its own tensors with those indices.
         """
         product = cotangent * self.jvp(tensors, parted(direction, tensors, indices))
         return product.reshape(*direction.shape[:-1], -1).sum(-1)
+
+    @property
+    def has_cotangent(self) -> bool:
+        """Whether its last tensor is one."""
+        return False
 
     @property
     def own(self) -> int:
@@ -88,6 +94,8 @@ class Quantity(abc.ABC):
             x = tensors[k]
             if is_batch:
                 part = self.gathered(part, k)
+            if x.shape[-1:] == (2,) and (vector.shape[-1] % 2 or part.storage_offset() % 2):
+                part = part.clone(memory_format=torch.contiguous_format)  # It may be viewed as complex.
             gradients[k] = move(part if part.shape == x.shape else part.reshape(x.shape), x.device, x.dtype)
         return gradients
 
@@ -146,21 +154,20 @@ def backward_within_reach(
     quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, wanted: Sequence[bool]
 ) -> Gradients:
     """The whole gradient. A member that has none gets as much of it as the user's own tensors need."""
-    instance, indices = quantity.instance, indices_of(wanted)
+    instance = quantity.instance
     try:
         with instance.listing_losses() as losses:
             whole = quantity.backward(tensors, cotangent, wanted)
         if not losses:
             return whole
-        error, lost = losses[0].error, flagged(quantity, tensors, [loss[:2] for loss in losses])
+        error, lost = losses[0].error, lost_members(quantity, tensors, losses)
     except SolveError as of_all:
         error, lost = of_all, None
-    # The adjoint carries the derivative by y0 even if nobody asks for it.
-    blames_y0 = isinstance(error, NonFiniteError) and instance.problem.rule == "adjoint" and 0 not in indices
     part = None
-    with contextlib.suppress(SolveError), instance.listing_losses() as losses:
-        if lost is not None or not isinstance(error, EventError):
-            part = _within_reach(quantity, tensors, cotangent, indices, lost, blames_y0)
+    # Looking upstream may lead back here.
+    if not instance.is_reaching and (lost is not None or not isinstance(error, EventError)):
+        with contextlib.suppress(SolveError), instance.reaching(), instance.listing_losses() as losses:
+            part = _within_reach(quantity, tensors, cotangent, wanted, lost, error)
     if part is None:
         if instance.problem.settings.raises:
             raise error
@@ -173,25 +180,60 @@ def backward_within_reach(
         return added(part, quantity.backward(tensors, only_for(~lost, cotangent), wanted))
 
 
+def lost_members(quantity: Quantity, tensors: Sequence[Tensor], losses: Sequence[Loss]) -> Tensor:
+    return flagged(quantity, tensors, [(loss.inputs, loss.members) for loss in losses])
+
+
 def _within_reach(
-    quantity: Quantity, given: Sequence[Tensor], cotangent: Tensor, indices: Indices, lost: Tensor | None, anyway: bool
+    quantity: Quantity,
+    given: Sequence[Tensor],
+    cotangent: Tensor,
+    wanted: Sequence[bool],
+    lost: Tensor | None,
+    error: SolveError,
 ) -> Gradients | None:
-    """Of the `lost` members, or of all. If they can move freely it is None, unless it is to be tried `anyway`."""
-    shared = [k for k in indices if any(quantity.batched) and not quantity.batched[k]]
+    """Of the `lost` members, or of all. None if that cannot help."""
+    is_batch, is_linear = any(quantity.batched), quantity.has_cotangent and wanted[-1]
+    indices = indices_of(wanted[: len(wanted) - is_linear])
+    lost = torch.ones(*cotangent.shape[:is_batch], 1, dtype=torch.bool, device=HOST) if lost is None else lost
+    # The adjoint carries the derivative by y0 even if nobody asks for it.
+    anyway = isinstance(error, NonFiniteError) and quantity.instance.problem.rule == "adjoint" and 0 not in indices
+    reach = indices and find_reach([given[k] for k in indices], [quantity.batched[k] for k in indices], lost, anyway)
+    if not reach:
+        return None
+    shared = [k for k in indices if is_batch and not quantity.batched[k]]
     tensors = [x.expand(len(cotangent), *x.shape) if k in shared else x for k, x in enumerate(given)]
     own = dataclasses.replace(quantity, batched=tuple(x or k in shared for k, x in enumerate(quantity.batched)))
-    reach = find_reach([given[k] for k in indices], [quantity.batched[k] for k in indices], lost, anyway)
-    if reach is None:
-        return None
-    gradient = reach.duals.sum(-2) * 0
-    for direction, dual in zip(reach.directions.unbind(-2), reach.duals.unbind(-2), strict=True):
-        slope = own.slope_along(tensors, cotangent, direction, indices, reach)
-        if slope is None:
-            return None
-        gradient = gradient + to_host(slope).unsqueeze(-1) * dual
+    gradient, taken = reach.duals.sum(-2) * 0, []
+    for direction, dual, needed in zip(*(x.unbind(-2) for x in (*reach[:2], reach.needed[..., None])), strict=True):
+        if torch.is_grad_enabled() and gradient.shape[-1] <= MOST_DIRECTIONS and is_any(lost & ~needed):
+            # A later pass may be by other tensors, so only what does not exist is left out.
+            needed = needed | _has_slope(own, tensors, cotangent, only_for(lost & ~needed, direction), indices) & lost
+        taken.append(needed | ~lost)
+        if is_any(needed):
+            slope = own.slope_along(tensors, cotangent, only_for(needed, direction), indices)
+            if slope is None:
+                return None
+            gradient = gradient + to_host(slope).unsqueeze(-1) * dual
+    check_tangents(reach, ~torch.cat(taken, -1))
     if losses := quantity.instance.memo.losses:
-        gradient = only_for(~flagged(own, tensors, [loss[:2] for loss in losses]), gradient)
-    return [x.sum(0) if k in shared and x is not None else x for k, x in enumerate(parted(gradient, tensors, indices))]
+        lost = lost & ~lost_members(own, tensors, losses)
+    parts = parted(only_for(lost, gradient), tensors, indices)
+    parts = [x.sum(0) if k in shared and x is not None else x for k, x in enumerate(parts)]
+    if is_linear:
+        parts[-1] = quantity.backward(given, only_for(lost, cotangent), [False] * (len(given) - 1) + [True])[-1]
+    return parts
+
+
+def _has_slope(
+    quantity: Quantity, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices
+) -> Tensor:
+    try:
+        with quantity.instance.listing_losses() as losses:
+            quantity.slope_along([x.detach() for x in tensors], cotangent.detach(), direction.detach(), indices)
+    except SolveError:
+        return torch.zeros(1, dtype=torch.bool, device=HOST)
+    return ~lost_members(quantity, tensors, losses)
 
 
 def needs_function(tensors: Sequence[Tensor]) -> bool:

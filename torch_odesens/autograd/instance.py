@@ -35,14 +35,17 @@ class Instance:
 
     Attributes:
         solved: whole derivative tensors, by their order and what they are by.
-        matrices: blocks of those, as the forward rule contracts them.
+        lacking: by the same keys, the members that have none.
+        matrices: blocks of the tensors, as the forward rule contracts them.
         controlled: under global control, the values.
         stored: the steps, for dense output.
+        is_reaching: a lost derivative is being taken along the directions of its `Reach`.
         grown: by the tensors of a derivative, the inputs and their members that `note_growth` has found.
     """
 
     controlled: Values | None = None
     stored: StoredSteps | None = None
+    is_reaching = False
     _inputs: Inputs | None = None
 
     def __init__(self, problem: Problem, numbers: Sequence[float], keeps_steps: bool = False) -> None:
@@ -51,6 +54,7 @@ class Instance:
         self.memo = Memo(keeps_steps or settings.dense_output, ProgressBar() if settings.progress else None)
         self.solved: dict[tuple[int, Indices], Solved] = {}
         self.grown: dict[Indices, tuple[Inputs, np.ndarray]] = {}
+        self.lacking: dict[tuple[int, Indices], list[Loss]] = {}
         self.matrices: dict[tuple[Indices, ...], Tensor] = {}
 
     def changed(self, **changes: Any) -> "Instance":
@@ -76,6 +80,14 @@ class Instance:
             if losses:
                 self.solved.clear()
                 self.matrices.clear()
+
+    @contextlib.contextmanager
+    def reaching(self) -> Iterator[None]:
+        self.is_reaching = True
+        try:
+            yield
+        finally:
+            self.is_reaching = False
 
     def solve_values(self, inputs: Inputs) -> tuple[Array, np.ndarray]:
         """Each member's results and report."""

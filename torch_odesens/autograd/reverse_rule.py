@@ -23,7 +23,7 @@ from ..control.repetition import Directions, adjoint_gradient, check_amplificati
 from ..devices import to_numpy
 from ..runtime.inputs import Inputs
 from ..runtime.problem import Indices
-from .function import Gradients, Quantity, compute, indices_of
+from .function import Gradients, Quantity, compute, indices_of, parted
 from .instance import object_to_grazing, warn_of_grazing
 
 
@@ -134,6 +134,10 @@ class Vjp(_Directional):
 
     by: Indices = ()
 
+    @property
+    def has_cotangent(self) -> bool:
+        return True
+
     def evaluate(self, tensors: Sequence[Tensor]) -> tuple[Array, ...]:
         inputs, directions, size = self._joined(tensors)
         given, controlled = inputs.working(tensors[-1], self.batched[-1]), self.instance.controlled
@@ -155,6 +159,13 @@ class Vjp(_Directional):
         if wanted[-1]:
             gradients[-1] = self.gathered(self._jvp(tensors, directions), len(tensors) - 1)
         return gradients
+
+    def slope_along(self, tensors: Sequence[Tensor], cotangent: Tensor, direction: Tensor, indices: Indices) -> Tensor:
+        """By forward solves alone, since a sweep would carry the entries that have failed."""
+        outer, slope = _Vector(cotangent, any(self.batched), self.by), cotangent.new_zeros(())
+        for *directions, weights in self._varied(tensors, parted(direction, tensors, indices)):
+            slope = slope + (weights.values * self._jvp(tensors, [*directions, outer])).sum(-1)
+        return slope
 
     def jvp(self, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
         first, *rest = (self._vjp(tensors, vs[:-1], vs[-1], self.by) for vs in self._varied(tensors, tangents))

@@ -35,6 +35,8 @@ from .watcher import ALL_BITS, FIRST_INPUT_BIT, STATE_BIT, TIME_BIT, Findings, T
 SMALLEST_SCALE = 1e-6
 # A solve is repeated with the tensors that it found late, and may then take a new branch, but not for ever.
 MOST_ROUNDS = 8
+# Each switch in time costs a restart.
+MOST_SWITCH_TIMES = 20_000
 
 
 class BlackBox:
@@ -57,6 +59,7 @@ class BlackBox:
         self.namespace, self.reason = namespace, reason
         self.first_call: tuple[Monitor, list[Tensor]] | None = None
         self._jumps: Tensor | None = None
+        self._span, self._placed, self._placings = (0.0, 0.0), set[float](), 0
         self.findings = Findings(namespace.objects)
         self.captured: list[Tensor] = [] if functions.parameters is None else [functions.parameters]
         self.complex_result = self._for_value = self._keeps_tensors = False
@@ -82,6 +85,27 @@ class BlackBox:
     def set_jumps(self, jumps: Tensor | None, moving: np.ndarray, locates_switches: bool) -> None:
         """The sorted times of `jump_t` become one more input. The other two are the `Supervisor`'s."""
         self._jumps, self.supervisor.moving_jumps, self.supervisor.locates_switches = jumps, moving, locates_switches
+
+    def locate_switch_times(self, times: Tensor) -> None:
+        """From now on, each constant within their span that func compares the time with counts as one of `jump_t`."""
+        with private.outside_transforms():
+            values = private.plain_values(times)
+            self._span = values.min().item(), values.max().item()
+        self._place_switch_times()
+
+    def _place_switch_times(self) -> bool:
+        """Says whether there are new ones."""
+        found = {time for time in self.findings.switch_times if self._span[0] < time < self._span[1]}
+        if found and self._jumps is not None:
+            with private.outside_transforms():
+                self._placed.update(private.plain_values(self._jumps).reshape(-1).tolist())
+        new = found - self._placed
+        if not new or len(found) > MOST_SWITCH_TIMES or self._placings >= MOST_ROUNDS:
+            return False
+        added = torch.tensor(sorted(new), dtype=torch.float64, device="cpu")
+        self._jumps = added if self._jumps is None else torch.cat([self._jumps, added]).sort().values
+        self._placed, self._placings = self._placed | new, self._placings + 1
+        return True
 
     def problem(self, *choices: Any) -> Problem:
         """For the tensors that it is known to read by now, and `Problem`'s other arguments."""
@@ -281,6 +305,7 @@ class BlackBox:
         findings.reads_time |= monitor.reads_time
         findings.has_branches |= monitor.branches
         findings.branches_on_time |= monitor.branches_on_time
+        findings.switch_times |= monitor.switch_times
         for x, version in zip(monitor.buffers, monitor.versions, strict=True):
             findings.read.setdefault(id(x), (x, version))
 
@@ -354,7 +379,7 @@ class BlackBox:
         return torch.stack([function(t, moved, *inputs) - slope for moved in y + steps.diag()], 1) / steps
 
     def finish(self) -> bool:
-        """After a solve: says whether it had all its inputs. If so, what func reads must now stay as it is."""
+        """After a solve: says whether it had all its inputs and jumps. If so, what func reads must not change."""
         self._own_calls = None
         if self.capture_more():
             self._rounds += 1
@@ -363,6 +388,8 @@ class BlackBox:
                     "Each solve finds func reading new tensors that require grad, so it must be carrying them from "
                     "call to call. Compute them afresh in each call, or detach what func keeps."
                 )
+            return False
+        if self._place_switch_times():
             return False
         self._for_value = False
         self.supervisor.freeze()

@@ -1,8 +1,10 @@
 """How to tell which branch a call has taken, for the operations that declare a jump or a kink."""
 
 import math
+from collections.abc import Callable, Container
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,9 +46,26 @@ _OTHER_KINKS = {"softshrink", "elu", "l1_loss", *_ORDERINGS, *_BREAKS, *_NORMS}
 _HARMLESS = {"celu", "softsign", "smooth_l1_loss", "huber_loss", "hypot", "std", "frobenius_norm"}
 _WITH_BRANCHES = _STEPS | _REMAINDERS | _GATES | _ANGLES | _PICKS | _SELECTIONS | _OTHER_KINKS
 
+INEQUALITIES = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
+_COMPARISONS = {*INEQUALITIES, "bucketize", "searchsorted"}
+COPIES = {
+    "detach", "clone", "contiguous", "to", "type_as", "float", "double", "view", "reshape", "unsqueeze", "expand",
+}  # fmt: skip
+
 
 def is_real(x: Tensor) -> bool:
     return x.is_floating_point() or x.is_complex()
+
+
+def compared_with_time(name: str, args: Any, times: Container[int], is_constant: Callable[[Any], bool]) -> Any:
+    """The constant that an operation compares the time with, or None. `times` has the ids of the time's copies."""
+    others = [x for x in args[:2] if id(x) not in times]
+    is_test = name in _COMPARISONS and len(args) > 1 and len(others) == 1
+    return others[0] if is_test and is_constant(others[0]) else None
+
+
+def numbers_in(x: Any) -> list[float]:
+    return np.ravel(x.tolist() if isinstance(x, Tensor) else x).astype(float).tolist()
 
 
 def may_branch(name: str) -> bool:

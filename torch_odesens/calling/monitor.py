@@ -14,17 +14,22 @@ from torch import Tensor
 from .. import torch_private as private
 from ..functions.functions import Functions
 from ..functions.observer import Kind, Needs, describe, map_tensors, tensors_in, with_history
-from .branches import is_real, kink_branch, may_branch, safe_power, switch_branch
+from .branches import (
+    COPIES,
+    INEQUALITIES,
+    compared_with_time,
+    is_real,
+    kink_branch,
+    may_branch,
+    numbers_in,
+    safe_power,
+    switch_branch,
+)
 from .stagewise import CallAdapter
 
-_INEQUALITIES = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
-_COMPARISONS = {*_INEQUALITIES, "bucketize", "searchsorted"}
 _LOGIC = {"any", "all", "and", "or", "invert", "logical_and", "logical_or", "logical_not"}
 # A solution that is sound never changes their results.
 _TESTS_OF_HEALTH = {"isnan", "isinf", "isfinite"}
-_COPIES = {
-    "detach", "clone", "contiguous", "to", "type_as", "float", "double", "view", "reshape", "unsqueeze", "expand",
-}  # fmt: skip
 
 
 class _Traits(NamedTuple):
@@ -228,7 +233,7 @@ class Monitor(CallAdapter):
             self._from_state.update(map(id, tensors_in(args[:1]) if kind is Kind.IN_PLACE else results))
             # Through a view, it may reach any tensor.
             self._sees_state |= kind is Kind.IN_PLACE
-        is_test = name in _INEQUALITIES and self._live and kind is Kind.PLAIN
+        is_test = name in INEQUALITIES and self._live and kind is Kind.PLAIN
         if not self._tests.isdisjoint(read):
             is_test = name in _LOGIC and kind is Kind.PLAIN
             self.tests_live = True
@@ -259,15 +264,14 @@ class Monitor(CallAdapter):
         if kind is Kind.IN_PLACE:
             result = args[0]
             self._times.clear()
-        others = [x for x in args[:2] if id(x) not in self._times]
-        is_constant = len(others) == 1 and id(others[0]) not in self._timed | self._from_state
-        if name in _COMPARISONS and len(args) > 1 and is_constant:
-            self.switch_times.update(torch.as_tensor(others[0], dtype=torch.float64).reshape(-1).tolist())
+        varying = self._timed | self._from_state
+        if (other := compared_with_time(name, args, self._times, lambda x: id(x) not in varying)) is not None:
+            self.switch_times.update(numbers_in(other))
         elif may_branch(name) or switch_branch(name, args, kwargs, result) is not None:
             self.has_unplaced_branch = True
         for x in filter(is_real, tensors_in(result)):
             self._timed.add(id(x))
-            if name in _COPIES and id(args[0]) in self._times:
+            if name in COPIES and id(args[0]) in self._times:
                 self._times.add(id(x))
 
 

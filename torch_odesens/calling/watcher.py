@@ -16,7 +16,16 @@ from .. import torch_private as private
 from ..callers import user_line
 from ..functions.audit import Audit
 from ..functions.observer import Kind, Needs, tensors_in
-from .branches import is_real, kink_branch, may_branch, safe_power, switch_branch
+from .branches import (
+    COPIES,
+    compared_with_time,
+    is_real,
+    kink_branch,
+    may_branch,
+    numbers_in,
+    safe_power,
+    switch_branch,
+)
 from .stagewise import CallAdapter
 
 TIME_BIT, STATE_BIT, FIRST_INPUT_BIT = 1, 2, 4
@@ -64,6 +73,7 @@ class Findings:
         switches, kinks: those that were crossed, by place.
         switch: the place of some switch on the state or an input, crossed or not.
         branches_on_time: func has a switch in time, or hands the time to Python, which may have one.
+        switch_times: the constants that the time itself was compared with.
         escapes: for each place where a value that needs a derivative leaves torch, its sources.
         escape, escaped: the first place where any value leaves torch, detached or not, and the sources of all.
         hidden: some of func's operations are out of sight.
@@ -84,6 +94,7 @@ class Findings:
     kinks: dict[str, BranchChanges] = field(default_factory=dict)
     switch: str | None = None
     branches_on_time: bool = False
+    switch_times: set[float] = field(default_factory=set)
     escapes: dict[str, int] = field(default_factory=dict)
     escape: str | None = None
     escaped: int = 0
@@ -124,6 +135,7 @@ class Watcher(CallAdapter):
         super().__init__(swaps)
         self.findings, self.role, self.time = findings, role, time
         self.sources = {id(x): (x, bits) for x, bits in roots}
+        self._times = {id(x) for x, bits in roots if bits == TIME_BIT}
         self._first_late_bit = FIRST_INPUT_BIT << len(swaps)
         self._audit, self._tampering = audit, tampering
         self.escape_places: set[str] = set()
@@ -195,6 +207,7 @@ class Watcher(CallAdapter):
 
         if judged:
             self._note_branches(name, before, kwargs, result, bits)
+            self._note_time(name, kind, args, result)
         findings.cut |= name == "register_hook"
         if name in ("detach", "data"):
             findings.cut = True
@@ -203,6 +216,16 @@ class Watcher(CallAdapter):
             # What is computed from an integer changes only where the integer does, and that has been noted.
             self.sources[id(x)] = x, bits if is_real(x) else 0
         return result
+
+    def _note_time(self, name: str, kind: Kind, args: Any, result: Any) -> None:
+        is_constant = lambda x: not self.sources.get(id(x), (x, 0))[1] & (TIME_BIT | STATE_BIT)
+        if kind is Kind.IN_PLACE and args and id(args[0]) in self._times:
+            self._times.clear()
+        elif name in COPIES and args and id(args[0]) in self._times and is_real(result):
+            self._times.add(id(result))
+        elif not (self.role or self.findings.escaped & STATE_BIT):
+            other = compared_with_time(name, args, self._times, is_constant)
+            self.findings.switch_times.update(() if other is None else numbers_in(other))
 
     def _note_escape(self, name: str, args: Any, bits: int) -> Any:
         findings, place = self.findings, f"{name} at {user_line()}"

@@ -71,7 +71,7 @@ class Node:
         self.serial: int = next(_serials)
         self._starts: list[int] | None = None
         from_state = op is LEAF and attr[0] == "row"
-        moving = varying = from_state or (op is LEAF and attr[0] == "time")
+        moving = varying = from_state or (op is LEAF and attr[0] in ("time", "clock"))
         risky = False
         for arg in args:
             from_state |= arg.from_state

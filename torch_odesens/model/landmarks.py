@@ -12,6 +12,7 @@ from ..graph.arrays import GATHER, MATMUL, arithmetic, broadcast, concatenate, r
 from ..graph.bounds import smallest_entry
 from ..graph.calls import CALL
 from ..graph.elementwise import less, where
+from ..graph.kinks import is_kink
 from ..graph.node import CONSTANT, Node, ancestors, apply, constant, leaf, substitute
 from . import controls
 from .model import TIME, state_leaf
@@ -153,6 +154,21 @@ def _find(rhs: Node) -> tuple[list[Zero], list[Node]]:
     waves = [node for node in ancestors([*sharpening, *exponents, *denominators]) if node.op.name in ("sin", "cos")]
     phases = [node.args[0] for node in waves if node.moving and not node.from_state]
     return list(dict.fromkeys(zeros)), list(dict.fromkeys(phases))
+
+
+def has_pulses(rhs: Node) -> bool:
+    """Whether the time alone makes a landmark, other than through a layer of weights, as in a network's gate."""
+    zeros, phases = _find(rhs)
+    timed = [zero.value for zero in zeros if not zero.value.from_state]
+    return any(not any(node.op is MATMUL and node.moving for node in ancestors([x])) for x in (*timed, *phases))
+
+
+def has_narrow_features(rhs: Node) -> bool:
+    """Whether a step that does not look for them may miss something. What follows a layer of weights is wide."""
+    direct = [x for x in ancestors([rhs]) if x.moving]
+    if any(node.op is MATMUL and node.from_state for node in direct):
+        return has_pulses(rhs)
+    return any(map(is_kink, direct)) or any(_find(rhs))
 
 
 def has_moving_pulses(rhs: Node, inputs: Sequence[Node]) -> bool:

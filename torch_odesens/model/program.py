@@ -2,7 +2,7 @@
 
 The leaves are named:
 
-- `("time",)`, and `("time remainder",)`;
+- `("time",)`, `("time remainder",)`, and the torch engine's `("clock", offset)`;
 - `("control", offset)`: part of the control array;
 - `("data", number)`: an input;
 - `("row", bank, subset)`: the state (bank 0) or its cotangent (bank 1), differentiated by the subset of

@@ -22,6 +22,7 @@ from ..functions.audit import RandomState
 from ..functions.bindings import Namespace
 from ..functions.functions import Functions
 from ..functions.observer import Needs
+from ..model.landmarks import has_narrow_features
 from ..tracing.guards import Guards
 from ..tracing.trace import Trace
 from ..tracing.translation import Family, Traced, Translation
@@ -124,9 +125,11 @@ class ShapeHistory:
         return has_settled or hash(trace.key) in self._compiled or self._counts[_calls(trace)] < FREE_SHAPES
 
     def note_compiled(self, trace: Trace, translation: Translation) -> None:
-        """Only a plan can locate switches, so a model that has any is always compiled."""
+        """Only a plan can locate switches and pulses, so a model that has any is always compiled."""
         model = translation.plan and translation.plan.model
-        if model and not (model.has_switches or model.sharp_kinks) and hash(trace.key) not in self._compiled:
+        if not model or hash(trace.key) in self._compiled:
+            return
+        if not (model.has_switches or model.sharp_kinks or has_narrow_features(model.rhs)):
             self._compiled.add(hash(trace.key))
             self._counts[_calls(trace)] += 1
 

@@ -15,7 +15,7 @@ from ..calling.watcher import VALUE_ESCAPES
 from ..devices import HOST, move
 from ..errors import DerivativeError
 from ..functions.functions import Functions, Role, code_of
-from ..functions.observer import Kind, tensors_in
+from ..functions.observer import Kind, map_tensors, tensors_in
 from ..functions.state import State
 from ..runtime.plan import CACHE
 from ..tracing.translation import Traced
@@ -77,8 +77,10 @@ class StartFunction:
             if not is_sound:
                 # Such a member will fail, but zero times its infinite slope would spoil a gradient that all share.
                 # The first result stands if the function cannot take tensors that differ between the members.
-                with contextlib.suppress(RuntimeError), _Shield(sound):
-                    return self._function(*self._args)
+                with contextlib.suppress(RuntimeError):
+                    with _Shield(sound):
+                        shielded = self._function(*self._args)
+                    return map_tensors(_Shield(sound).substitute, shielded)
         return y0
 
     def by_guards(self) -> Traced | None:

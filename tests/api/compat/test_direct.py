@@ -355,3 +355,21 @@ def test_the_logger_tells_what_ran(options, words, matrix, caplog):
     with caplog.at_level("DEBUG", "torch_odesens"):
         odeint(lambda t, y: y @ matrix, torch.ones(2, 12), SPAN, options=options)
     assert words in caplog.text
+
+
+@pytest.mark.parametrize("form", ["bell", "bump"])
+def test_a_narrow_feature_is_found_at_every_batch_size(form):
+    k = torch.tensor(0.1, requires_grad=True)
+    bell = lambda t, y: k * torch.exp(-(((t - 7) / 0.05) ** 2)) + 0 * y
+    bump = lambda t, y: torch.stack([1 + 0 * y[0], k * (1 - 4 * (y[0] - 7).abs()).relu()])
+    func, area = (bell, 0.05 * torch.pi**0.5) if form == "bell" else (bump, 0.25)
+    for size in range(2, 7):
+        y = odeint(func, torch.zeros(2, size), torch.tensor([0.0, 24]))
+        assert y[-1, 1, 0].item() == pytest.approx(0.1 * area, rel=1e-5)
+
+
+def test_a_large_network_does_not_step_over_a_pulse():
+    net = torch.nn.Sequential(torch.nn.Linear(64, 256), torch.nn.Tanh(), torch.nn.Linear(256, 64))
+    func = lambda t, y: 1e-9 * net(y) + torch.exp(-(((t - 7) / 0.05) ** 2))
+    y = odeint(func, torch.zeros(16, 64), torch.tensor([0.0, 24]), rtol=1e-5, atol=1e-7)
+    assert y[-1].mean().item() == pytest.approx(0.05 * torch.pi**0.5, rel=1e-3)

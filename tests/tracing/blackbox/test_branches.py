@@ -1,5 +1,6 @@
 """In a func that cannot be traced, a derivative that lacks a jump or a term is warned of or refused."""
 
+import contextlib
 import math
 
 import pytest
@@ -7,6 +8,8 @@ import torch
 from problems import close, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 from torch_odesens import AccuracyWarning, DerivativeError, solve
 
@@ -113,3 +116,27 @@ def test_a_value_that_is_only_logged_or_is_detached_is_not_refused():
 
     close(jacobian(end, scalar(1.0)), -(scalar(0.75) ** 3))
     assert all(0 < x <= 1.01 for x in log)
+
+
+def infusion(t):
+    return torch.where((t > 0.7) & (t < 0.71), 100.0, 0.0)
+
+
+class Hooked(torch.nn.Module):
+    def forward(self, t):
+        return infusion(t).clone()
+
+
+@pytest.mark.parametrize("form", ["if", "checkpoint", "flops", "float32"])
+def test_a_short_pulse_between_two_comparisons_of_the_time(form):
+    k, module = torch.tensor(0.5, requires_grad=True), Hooked()
+    rate = {"checkpoint": lambda t: checkpoint(infusion, t, use_reentrant=False), "flops": module}.get(
+        form, lambda t: 100.0 if 0.7 < t < 0.71 else 0.0
+    )
+    y0 = torch.zeros(1, dtype=torch.float32 if form == "float32" else torch.float64)
+    with FlopCounterMode(display=False) if form == "flops" else contextlib.nullcontext():
+        sol = solve(lambda t, y: rate(t) - k * y, y0, [0, 2], method="tsit5", rtol=1e-6)
+    exact = 100 / k * ((-1.29 * k).exp() - (-1.3 * k).exp())
+    assert sol.engine == "torch"
+    assert sol.y[-1].item() == pytest.approx(exact.item(), rel=1e-5)
+    assert torch.autograd.grad(sol.y[-1], k)[0] == pytest.approx(torch.autograd.grad(exact, k)[0], rel=1e-5)

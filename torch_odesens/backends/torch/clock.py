@@ -1,4 +1,4 @@
-"""On a device without float64, the host computes what a program makes of the time alone.
+"""For a state in float32, the host computes in float64 what a program makes of the time alone.
 
 In float32 a late switch would move by a rounding of the time, which may be longer than the dose that it starts.
 """
@@ -8,6 +8,7 @@ from dataclasses import replace
 from ...graph.arrays import MATMUL
 from ...graph.calls import CALL
 from ...graph.node import LEAF, Node, leaf, substitute
+from ...model.model import TIME
 from ...model.program import Program
 
 # A larger function of the time is a network's work, and too much to upload in each call.
@@ -27,7 +28,7 @@ def split_off_clock(program: Program) -> tuple[Program | None, Program]:
     pieces = [piece for level in program.levels for piece in level]
     read = [arg for node in program.stages if node not in on_host for arg in node.args]
     uploads = [node for node in dict.fromkeys([*read, *pieces]) if node in on_host and node.varying]
-    if not uploads:
+    if uploads in ([], [TIME]):
         return None, program
     leaves, offset = {}, 0
     for node in uploads:

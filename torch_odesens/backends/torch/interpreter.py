@@ -42,11 +42,11 @@ class Interpreter:
     """Scalars stay in the device's `wide` dtype, so that times far from zero keep their digits.
 
     Attributes:
-        clock: runs the host's part of the program, if `wide` is not float64.
+        clock: runs the host's part of the program, if `dtype` is not float64.
     """
 
     def __init__(self, program: Program, dtype: torch.dtype, device: torch.device, wide: torch.dtype) -> None:
-        clock, program = (None, program) if wide == torch.float64 else split_off_clock(program)
+        clock, program = (None, program) if dtype == torch.float64 else split_off_clock(program)
         self.clock = None if clock is None else Interpreter(clock, torch.float64, HOST, torch.float64)
         self.program, self.dtype, self.device, self.wide = program, dtype, device, wide
         stages = program.stages
@@ -58,8 +58,9 @@ class Interpreter:
         self._converted = {arg for node in readers for arg in node.args if arg.shape}
 
     def _shifts_time(self, node: Node) -> bool:
-        """Whether it is like `t - times`, in which the time must not be rounded before the difference is taken."""
-        if node.op.name not in ("add", "sub") or not node.shape or self.dtype == self.wide or node.from_state:
+        """Whether it is like `t - times` or `t < times`, in which the time must not be rounded first."""
+        is_difference = node.op.name in ("add", "sub") or (isinstance(node.op, Elementwise) and node.op.discrete)
+        if not (is_difference and len(node.args) == 2 and node.shape) or self.dtype == self.wide or node.from_state:
             return False
         return self.program.stages[node] != TANGENT and any(x.moving and not x.shape for x in node.args)
 
@@ -347,10 +348,10 @@ class BoundProgram:
         kind, *where = node.attr
         if kind == "row":
             return banks[where[0]][0, : node.size]
+        dtype, device = self.interpreter.dtype_of(node), self.interpreter.device
         if kind == "clock":
             assert readings is not None
-            return readings[0, where[0] : where[0] + node.size].view(node.shape)
-        dtype, device = self.interpreter.dtype_of(node), self.interpreter.device
+            return readings[0, where[0] : where[0] + node.size].view(node.shape).to(dtype)
         if kind == "time":
             return torch.tensor(t, dtype=dtype, device=device)
         if kind == "time remainder":
