@@ -290,3 +290,22 @@ def test_a_tie_that_bends(rule):
     close(torch.func.grad(closed)(x), jacobian(lambda x: x[0] / (x[0] + x[1]) / x[2], x), 1e-5)
     with pytest.raises(SolveError, match="order 2"):
         hessian(closed, x)
+
+
+@both_rules
+def test_a_matrix_of_round_rates(rule):
+    """The derivative by one entry grows until its rounding stops it, which is no steady state."""
+
+    def generator(k):
+        rows = [-k[0] - k[1], k[2], k[4]], [k[0], -k[2] - k[3], k[5]], [k[1], k[3], -k[4] - k[5]]
+        return torch.stack([torch.stack(row) for row in rows])
+
+    def rest(q):
+        func = lambda t, y: [(q @ y)[k] for k in range(3)]
+        return solve(func, [1, 0, 0], FOREVER, method="auto", sensitivity=rule, rtol=1e-5, atol=1e-8).y[-1, 2]
+
+    k = tensor(2, 2, 2.5, 2.5, 5, 5)
+    exact = lambda k: torch.linalg.solve(generator(k) + 1, torch.ones(3))[2]
+    close_to_second_order(lambda k: rest(generator(k)), exact, k, 1e-4)
+    with pytest.raises(SolveError, match="steady"):
+        torch.func.jvp(rest, (generator(k),), (torch.eye(3) * tensor(1, 0, 0),))

@@ -52,7 +52,8 @@ def _in_precision(x: np.ndarray, dtype: torch.dtype) -> np.ndarray:
 
 def _solved(instance: Instance, inputs: HostInputs, order: int, indices: Indices) -> Solved | None:
     """The derivatives up to that order by those tensors."""
-    if (order, indices) not in instance.solved and not (order > 1 and may_cancel(inputs, order).item()):
+    is_plain = not may_cancel(inputs, order).item() if order > 1 else not inputs.problem.settings.steady
+    if is_plain and (order, indices) not in instance.solved:
         bound = BoundSolve.take(inputs, order, indices)
         if not (bound.has_failed or bound.outcome.summary.item(FRONT)):
             solved = Solved(bound.tangents, bound.results[None].copy(), bound.outcome.report.copy())

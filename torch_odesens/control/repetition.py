@@ -18,6 +18,7 @@ from ..devices import to_numpy
 from ..errors import MemoryLimitError, SolveError
 from ..model.controls import STATE_DEPENDENT
 from ..model.tangents import count_tangents, tangents_for
+from ..runtime.failures import check_derivative
 from ..runtime.forward import integrate, value_outcome
 from ..runtime.inputs import HostInputs, Inputs
 from ..runtime.outcome import Outcome
@@ -25,8 +26,9 @@ from ..runtime.problem import Indices
 from ..runtime.reverse import TOO_STIFF, pull_back
 from ..runtime.settings import Settings
 from ..solver.batch import ROUNDED, SWOLLEN
-from ..solver.progress import CROSSINGS, FACTORISATIONS, FRONT
+from ..solver.progress import CROSSINGS, FACTORISATIONS, FRONT, UNSETTLED
 from ..solver.reverse.adjoint import MOST_SWELLING
+from ..solver.settling import MOST_LEAK
 from ..solver.vectors import GOLDEN
 
 # Two sound solves differ by less than this share, or this many tolerances.
@@ -115,12 +117,25 @@ def _tighten(inputs: Inputs, result: Array, swollen: np.ndarray, solve: Solver) 
         warn(f"A derivative swells and cancels, which amplifies its errors, and a tighter solve failed. {repeat.error}")
 
 
+def _drop_unsettled(inputs: Inputs, measure: "_Measure", values: Array, outcome: Outcome) -> None:
+    """In place. A derivative that grows without end comes to rest once its slope is lost in its own rounding."""
+    sizes = np.nan_to_num(abs(measure.weigh(values, np.arange(inputs.count))))
+    scales = np.fmax(sizes[..., 0].max(1), measure.floor.max(1))
+    has_grown = inputs.problem.precision.eps * sizes.max((1, 2)) > MOST_LEAK * scales
+    if np.count_nonzero(has_grown := has_grown & (outcome.status >= 0)):
+        failed = Outcome(outcome.summary.copy(), outcome.fired)
+        failed.status[has_grown] = UNSETTLED
+        values[inputs.index(check_derivative(inputs, failed, outcome, 1)), 1:] = 0
+
+
 def forward_derivatives(
     inputs: Inputs, indices: Indices, start: Callable[[Inputs, np.ndarray], Start]
 ) -> tuple[Array, Outcome]:
     """As `integrate`, for tangents by those tensors. They are solved again where step control cannot vouch for them."""
     first = start(inputs, np.arange(inputs.count))
     values, outcome = integrate(inputs, first)
+    if inputs.problem.settings.steady and first.tangents.order == 1 and indices:
+        _drop_unsettled(inputs, _tensor_measure(inputs, first, indices, values), values, outcome)
     again = lambda part, members: integrate(part, start(part, members))[0]
     swollen = (outcome.summary[:, FRONT] > 0) & (outcome.status >= 0)
     if np.count_nonzero(cancelling := may_cancel(inputs, first.tangents.order)):
