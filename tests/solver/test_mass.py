@@ -287,3 +287,9 @@ def test_a_slow_crossing_keeps_the_derivative_of_an_integral():
     options = {"mass": [1, 1, 1, 0], "method": "ode15s", "rtol": 1e-6, "atol": 1e-7, "sensitivity": "forward"}
     y = solve(func, [start, 0, 0, 0], [0, 7e7], **options).y
     assert torch.autograd.grad(y[-1, 2], start)[0].item() == pytest.approx(7e7, rel=1e-5)
+
+
+def test_radaus_steps_grow_beside_a_root_of_a_state_that_stays_zero():
+    func = lambda t, y: [-y[2], -0.1 * y[1].clamp(min=0) ** 0.5, 0.2 * y[0] ** 2 - y[2]]
+    y = solve(func, [5, 0, 0], [0, 13700], mass=[1, 1, 0], method="radau", max_steps=2000).y
+    assert y[-1, 0].item() == pytest.approx(5 / 13701, rel=1e-4)

@@ -186,6 +186,19 @@ class Radau(Stepper):
             return True
         return not newton.freezes(self.closing, self.closing if newton.age else self.opening, PUSH, c)
 
+    def solve_stages(self, start: float, end: float) -> bool:
+        """Says whether Newton's iteration has converged."""
+        newton, h = self.newton, end - start
+        if newton.prepare(start, START, h * self.eigenvalues[0], False):
+            newton.solver.factor_complex(h * self.eigenvalues[1], h * self.eigenvalues[2])
+        self.predict(h)
+        self.control.non_finite, newton.rate = False, 1.0
+        iteration, verdict = 0, GOING
+        while verdict == GOING:
+            verdict = newton.verdict(iteration, self.iterate(start, end), self.system.depth, NEWTON_TOLERANCE)
+            iteration += 1
+        return verdict == CONVERGED
+
     def attempt(self) -> bool:
         vectors, control, newton = self.vectors, self.control, self.newton
         start, end = self.clock.t, control.step_end()
@@ -194,16 +207,16 @@ class Radau(Stepper):
             self.moved = False
             vectors.copy(START, STATE)
             vectors.copy(FIRST_SLOPE, LAST_SLOPE)
-        if newton.prepare(start, START, h * self.eigenvalues[0], False):
-            newton.solver.factor_complex(h * self.eigenvalues[1], h * self.eigenvalues[2])
-        self.predict(h)
-        control.non_finite, newton.rate = False, 1.0
-        iteration, verdict = 0, GOING
-        while verdict == GOING:
-            verdict = newton.verdict(iteration, self.iterate(start, end), self.system.depth, NEWTON_TOLERANCE)
-            iteration += 1
+        converges = self.solve_stages(start, end)
         is_slow = SLOW_RATE < newton.rate < 1
-        if verdict != CONVERGED or not self.matrix_holds(start, end):
+        holds = converges and self.matrix_holds(start, end)
+        if converges and not holds and newton.age > 0:
+            # That is no fault of the step's length. Beside a root it happens in every step, which could never grow.
+            newton.forget()
+            converges = self.solve_stages(start, end)
+            is_slow = SLOW_RATE < newton.rate < 1
+            holds = converges and self.matrix_holds(start, end)
+        if not holds:
             self.has_past = self.has_past and newton.age > 0
             newton.give_up(h, NEWTON_SHRINKAGE)
             return False
