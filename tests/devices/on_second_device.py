@@ -193,6 +193,39 @@ def test_a_switch_time_for_each_subject(on):
     near(y[1], [(1 - E) * E**2, (1 - E**2) * E])
 
 
+def test_a_reset_gets_the_time_that_was_given(on):
+    times, scale = [0.1, 0.3, 0.7, 0.9], on(1.0, True)
+    amount = ours.interpolant(times, on([1.0, 10, 100, 1000]), "previous")
+    doses = Event(time=times, reset=lambda t, y: y + scale * amount(t))
+    near_with_slope(solve(lambda t, y: 0 * y, on(0.0), [0, 1], events=doses).y[1], scale, 1111.0, 1111.0)
+
+
+def test_knots_in_whole_seconds(on):
+    rate = ours.interpolant(torch.tensor([0, 100, 300]).to(DEVICE) + 1_700_000_000, on([1.0, 1.5, 0]), "previous")
+    near(solve(lambda t, y: rate(t), on(0.0), [1.7e9, 1.7e9 + 400], **LOOSE).y[1], 400.0)
+
+
+def test_a_network_beside_a_late_wave(on):
+    weights = on([[0.0] * 8] * 8, True)
+    func = lambda t, y: (y @ weights).tanh() + torch.cos(t - 1.7e9)
+    y = ours.odeint(func, on([0.0] * 8), torch.tensor([1.7e9, 1.7e9 + 10], dtype=torch.float64), **LOOSE)
+    near(y[1, 0], math.sin(10))
+
+
+@pytest.mark.parametrize("use", ["derivative", "first call", "black box", "reset"])
+def test_a_time_that_must_be_rounded_is_warned_of(use, torchs_default_dtype):
+    t, kept = torch.tensor([1.7e9, 1.7e9 + 10], dtype=torch.float64, requires_grad=use == "derivative"), {}
+    func = {
+        "derivative": lambda t, y: torch.cos(t - 1.7e9),
+        "first call": lambda t, y: torch.cos(t - kept.setdefault("start", t)),
+        "black box": lambda t, y: torch.cos(t - 1.7e9) if y < 9 else y,
+        "reset": lambda t, y: -y,
+    }[use]
+    events = Event(time=1.7e9 + 1, reset=lambda t, y: y + (t < 1.7e9 + 2)) if use == "reset" else None
+    with single_precision_only(), pytest.warns(ours.AccuracyWarning, match="far from zero"):
+        solve(func, torch.zeros(()).to(DEVICE), t, events=events, **LOOSE)
+
+
 def test_a_start_on_a_strict_switch(on):
     near(solve(lambda t, y: (t > 5) + 0 * y, on(0.0), [5, 6], **LOOSE).y[1], 1.0)
 

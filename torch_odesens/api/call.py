@@ -21,7 +21,9 @@ from ..devices import widest_dtype
 from ..functions.functions import Functions, Role, current_autocast
 from ..functions.observer import Needs, Observer, map_tensors, tensors_in
 from ..functions.state import State, as_real
+from ..graph.node import ancestors
 from ..methods import Auto
+from ..model.model import TIME
 from ..preparing.history import Form, NeedsComplexState, Origin, Prepared
 from ..preparing.prepare import prepare, prepare_by_guards
 from ..preparing.starting import StartFunction
@@ -101,7 +103,7 @@ class Call:
     form: Form
     mass: Mass | None = None
     needs = Needs.NOTHING
-    stays_explicit = False
+    stays_explicit = _has_set_state = False
 
     def __init__(
         self, func: Any, y0: Any, t: Any, options: Options, outer: Observer | None = None, front: Front = SOLVE
@@ -123,6 +125,28 @@ class Call:
             self._read(func, y0, args)
         if self.state.size and isinstance(self.form, BlackBox):
             self.form.set_jumps(self.jumps, _moving_jumps(jump_t), front.locates_switches)
+        if self.state.size and self.rounds_time and self._needs_time_on_device():
+            warn(
+                f"The times are far from zero, and {self.state.device} has no float64, so func gets them too coarsely. "
+                "Count the time from the start of the span."
+            )
+
+    @property
+    def rounds_time(self) -> bool:
+        """Whether a call of func itself gets the time with too few digits, for want of float64."""
+        is_rounded = self.state.device_type != "cpu" and self.time_dtype.itemsize < self.t.dtype.itemsize
+        return is_rounded and _is_far(self.t)
+
+    def _needs_time_on_device(self) -> bool:
+        """A trace of func gets it on the host, unless it is differentiated, or func has kept it from a real call.
+
+        A reset compares it in float32, as torch would.
+        """
+        if isinstance(self.form, Traced):
+            model = self.form.plan.model
+            readers = [event.reset for event in model.events if event.reset is not None]
+            return TIME in ancestors(readers + [model.rhs] * (self.is_timed or self._has_set_state))
+        return not isinstance(self.form, BlackBox) or self.form.findings.reads_time
 
     def _read(self, func: Any, y0: Any, args: list[Any]) -> None:
         state, parts, guessed = read_state(y0, func, args)
@@ -232,7 +256,7 @@ class Call:
         return self._prepare_as(dataclasses.replace(functions, state=state), [part.to(state.dtype) for part in parts])
 
     def _accept(self, prepared: Prepared) -> None:
-        self.form, self.needs, ignored_effects = prepared
+        self.form, self.needs, ignored_effects, self._has_set_state = prepared
         if ignored_effects is not None:
             warn_of_side_effects(ignored_effects)
         if isinstance(self.form, Stagewise) and self._may_stay_explicit():
@@ -330,12 +354,15 @@ def _moving_jumps(jump_t: Any) -> np.ndarray:
         return np.array([time for x in moving for time in private.plain_values(x).reshape(-1).tolist()])
 
 
+def _is_far(times: Tensor) -> bool:
+    with private.outside_transforms():
+        first, last = private.stand_in(times)[[0, -1]].tolist()
+    return math.isfinite(first) and abs(first) > FAR_FROM_ZERO * abs(last - first) > 0
+
+
 def _time_dtype(times: Tensor, state: State) -> torch.dtype:
     """func gets times in the state's precision, unless that is too coarse for times so far from zero."""
     dtype = state.real_dtype
     if dtype is times.dtype or dtype is torch.float64:
         return dtype
-    with private.outside_transforms():
-        first, last = private.stand_in(times)[[0, -1]].tolist()
-    is_far = math.isfinite(first) and abs(first) > FAR_FROM_ZERO * abs(last - first) > 0
-    return widest_dtype(state.device) if is_far else dtype
+    return widest_dtype(state.device) if _is_far(times) else dtype

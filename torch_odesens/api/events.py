@@ -1,5 +1,6 @@
 """Events: zero crossings that stop a solve or reset its state."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -82,15 +83,23 @@ def _reconciled(given: list[Tensor], t: Tensor) -> list[Tensor]:
     ]
 
 
+def _in_parts(times: Tensor, device: torch.device) -> list[Tensor]:
+    """On that device, with the times as their sum. Without float64, it takes three to hold all the digits."""
+    moved = move(times, device)
+    if moved.dtype == times.dtype:
+        return [moved]
+    rest = (times - times.float()).detach().nan_to_num(0, 0, 0)
+    return [moved, move(rest, device), move(rest - rest.float(), device)]
+
+
 def _at_time(when: Tensor, given: Tensor, device: torch.device) -> Callable[..., Tensor]:
     """The guards of a timed event, and then its times."""
-    moved, given = (move(when, device),) * 2 if when is given else (move(when, device), move(given, device))
-    if moved.dtype == when.dtype:
-        return lambda t, *_: torch.cat([t - moved, given])
-    # The device has no float64, so the rest of each time is taken off apart. Three parts hold all its digits.
-    rest = (when - when.float()).detach().nan_to_num(0, 0, 0)
-    second, third = move(rest, device), move(rest - rest.float(), device)
-    return lambda t, *_: torch.cat([t - moved - second - third, given])
+    parts = _in_parts(when, device)
+    first, *rest = parts if when is given else _in_parts(given, device)
+    if len(parts) == 1 and not rest:
+        [moved] = parts
+        return lambda t, *_: torch.cat([t - moved, first])
+    return lambda t, *_: torch.cat([functools.reduce(torch.sub, parts, t), sum(rest, first)])
 
 
 def _names_fired(reset: Callable[..., Any], arg_count: int) -> bool:

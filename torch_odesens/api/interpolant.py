@@ -16,7 +16,7 @@ from torch.overrides import wrap_torch_function
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .. import torch_private as private
-from ..devices import move, widest_dtype
+from ..devices import HOST, move, to_host, widest_dtype
 from ..functions.observer import Observer
 from .inputs import as_tensor
 from .splines import not_a_knot_slopes, pchip_slopes, widths_and_secants
@@ -48,15 +48,16 @@ def interpolant(knots: Numbers, values: Numbers, kind: Kind = "linear") -> "Inte
         raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}.")
     knot_tensor, value_tensor = as_tensor(knots, "knots"), as_tensor(values, "values")
     _check_forms(knot_tensor, value_tensor, kind)
+    device = knot_tensor.device
     if not knot_tensor.is_floating_point():
-        knot_tensor = knot_tensor.to(widest_dtype(knot_tensor.device))
+        knot_tensor = to_host(knot_tensor)
     if not (value_tensor.is_floating_point() or value_tensor.is_complex()):
-        value_tensor = value_tensor.to(knot_tensor.dtype)
+        value_tensor = move(move(value_tensor, HOST, knot_tensor.dtype), value_tensor.device)
     elif not isinstance(values, Tensor | np.ndarray) and value_tensor.is_floating_point():
         # Python's numbers have no precision of their own.
         value_tensor = value_tensor.to(knot_tensor.dtype)
     if not isinstance(values, Tensor):
-        value_tensor = move(value_tensor, knot_tensor.device)
+        value_tensor = move(value_tensor, device)
     knot_tensor = _beside(knot_tensor, value_tensor.device)
     if isinstance(private.innermost_mode(), Observer):
         # Within func, a trace sees one member of a batch. A new tensor is computed again, and checked, for all.

@@ -151,7 +151,8 @@ def _may_backpropagate(call: Call) -> bool:
     if call.outer is not None or private.transforms_active() or private.in_dual_level():
         return False
     is_plain = not isinstance(call.form, BlackBox) or call.form.findings.plain
-    return is_plain and not call.is_timed and call.can_backpropagate()
+    keeps_digits = isinstance(call.form, BlackBox) or not call.rounds_time
+    return is_plain and keeps_digits and not call.is_timed and call.can_backpropagate()
 
 
 def _compiling_pays(call: Call) -> bool:

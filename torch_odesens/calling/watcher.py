@@ -78,7 +78,7 @@ class Findings:
         escape, escaped: the first place where any value leaves torch, detached or not, and the sources of all.
         hidden: some of func's operations are out of sight.
         cut: func cuts or replaces a derivative on purpose.
-        reads_time: some operation took the time.
+        reads_time: some operation of func took the time.
         has_branches: Python has seen a value.
         plain: so far a `Monitor` has been enough for the solver's calls, so their kinks have not been noted.
         catches_up: the calls for a derivative note them instead.
@@ -188,7 +188,7 @@ class Watcher(CallAdapter):
         bits = 0
         for x in tensors_in([*args, *kwargs.values()]):
             bits |= self.sources.get(id(x), (x, 0))[1]
-        findings.reads_time |= bool(bits & TIME_BIT)
+        findings.reads_time |= bool(bits & TIME_BIT) and not self.role
         findings.has_branches |= kind is Kind.ESCAPE and bool(bits)
         plain = not private.transforms_active()
         judged = bool(bits) and plain and self.time is not None

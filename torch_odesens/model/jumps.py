@@ -121,7 +121,7 @@ def crossing_maps(model: Model, switches: Switches, algebraic: Sequence[int], or
         entry, own_time = _FIRED - first, TIME + delay
         fired = less(-1, entry) * less(entry, event.guard.size)
         if event.rule.timed:
-            own_time = where(fired, take(substitute([event.given_times], {state: y})[0], entry), own_time)
+            own_time = where(fired, take(substitute([event.given_times], {state: y})[0], entry), TIME)
             time = where(fired, own_time, time)
         if event.reset is not None:
             [reset] = substitute([event.reset], {TIME: own_time, state: reached, FIRED_ENTRY: entry})

@@ -61,11 +61,13 @@ class Prepared(NamedTuple):
     Attributes:
         needs: what they need if they are called for real.
         ignored_effects: side effects that will not happen as they would in torch, or None.
+        sets_state: they may have kept something from a real first call.
     """
 
     form: Form
     needs: Needs = Needs.NOTHING
     ignored_effects: str | None = None
+    sets_state: bool = False
 
 
 @dataclass

@@ -73,7 +73,7 @@ def prepare(functions: Functions, origin: Origin, allow_stagewise: bool, spares_
     examination = Examination(functions, origin, history, allow_stagewise)
     if spares_compiling:
         examination.shapes, examination.has_settled = outlines.shapes, has_settled
-    prepared = examination.run(first)._replace(needs=history.needs)
+    prepared = examination.run(first)._replace(needs=history.needs, sets_state=history.sets_state)
     if first is not None and isinstance(prepared.form, Stagewise):
         first.restore_buffers()
     _remember(outlines, first, prepared)
