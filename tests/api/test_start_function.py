@@ -161,3 +161,10 @@ def test_a_member_that_divides_by_zero_spoils_no_shared_gradient(func, options):
 def test_a_complex_start_beside_an_odd_number_of_parameters():
     size = lambda p: solve(lambda t, y: 1j * p[0] * y, 2 * p, [0, 1], rtol=1e-8).y[-1].abs().square().sum()
     close(torch.vmap(torch.func.grad(size))(torch.tensor([[0.5, 2, 1]] * 2)), torch.tensor([[4.0, 16, 8]] * 2), 1e-5)
+
+
+def test_one_that_draws_a_dose_draws_once_whatever_came_before():
+    volume, doses = tensor(2.0), iter(range(10, 100, 10))
+    simulate = lambda start: solve(lambda t, y: -y, lambda: start(volume), [0, 1]).y[0].item()
+    assert [simulate(lambda v: v * v) for _ in range(3)] == [4, 4, 4]
+    assert [simulate(lambda v: v * v * next(doses)) for _ in range(4)] == [40, 80, 120, 160]

@@ -172,3 +172,12 @@ def test_a_time_that_is_nan_is_warned_of():
     assert dosed([1, math.inf]) == 1
     with pytest.warns(AccuracyWarning, match="NaN"):
         dosed([1, math.nan])
+
+
+@pytest.mark.parametrize("times", [[], torch.zeros(0)])
+def test_a_subject_without_doses(times):
+    doses, low = Event(time=times, reset=lambda t, y: y + 1), Event(lambda t, y: y - 0.5)
+    sol = solve(lambda t, y: -y, 1.0, [0, 1], events=doses)
+    assert sol.y[-1].item() == pytest.approx(math.exp(-1), rel=1e-5) and not len(sol.event_t)
+    sol = solve(lambda t, y: -y, 1.0, [0, 1], events=[doses, low])
+    assert sol.event_t.item() == pytest.approx(math.log(2), rel=1e-5) and sol.event_index.item() == 0

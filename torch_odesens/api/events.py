@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -124,10 +124,20 @@ def _as_event(x: Any) -> Event | Role:
     return Event(x, direction=int(direction > 0) - int(direction < 0), terminal=getattr(x, "terminal", None))
 
 
+def _has_no_times(event: Event | Role) -> bool:
+    if not isinstance(event, Event) or event.time is None:
+        return False
+    if hasattr(event.time, "shape"):
+        return 0 in event.time.shape
+    return isinstance(event.time, Sized) and not len(event.time)
+
+
 def roles_of(events: Any, t: Tensor, arg_count: int, device: torch.device) -> list[Role]:
     if not isinstance(events, list | tuple):
         events = () if events is None else [events]
-    listed = list(map(_as_event, events))
+    listed = [x for x in map(_as_event, events) if not _has_no_times(x)]
+    if events and not listed:
+        listed = [Event(time=math.inf, terminal=False)]  # The solution still lists its events.
     times = [as_tensor(x.time, "An Event's time") for x in listed if isinstance(x, Event) and x.function is None]
     given = [move(x.reshape(-1), HOST, None if x.is_floating_point() else torch.float64) for x in times]
     with private.outside_transforms():

@@ -6,7 +6,7 @@ Neither changes a result. The one choice that earlier calls decide is in `ShapeH
 
 import weakref
 from collections import Counter, deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -95,9 +95,9 @@ class History:
     def vouches_for(self, traced: Traced) -> bool:
         return self.counted is None or self.counted == traced.numbers
 
-    def check_guards(self, functions: Functions) -> Traced | None:
+    def check_guards(self, functions: Functions, before_call: Callable[[], None] | None = None) -> Traced | None:
         for guards in self.guards:
-            traced = guards.check(functions)
+            traced = guards.check(functions, before_call)
             if traced is not None and self.vouches_for(traced):
                 if self.guards[:1] != [guards]:  # Another thread may have emptied the list.
                     self.guards = [guards, *(other for other in self.guards if other is not guards)]

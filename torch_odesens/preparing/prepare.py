@@ -4,7 +4,7 @@ A repeated func passes its guards, or is known by the outline of its first call.
 """
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import torch
@@ -32,12 +32,14 @@ def _key(functions: Functions, time_dtype: torch.dtype, spares_compiling: bool) 
     )
 
 
-def prepare_by_guards(functions: Functions, time_dtype: torch.dtype, spares_compiling: bool) -> Prepared | None:
+def prepare_by_guards(
+    functions: Functions, time_dtype: torch.dtype, spares_compiling: bool, before_call: Callable[[], None] | None = None
+) -> Prepared | None:
     """The warm path: if the functions make the calls of an earlier trace, only their tensors and numbers are new."""
     history = CACHE.get(_key(functions, time_dtype, spares_compiling))
     if history is None or history.sets_state or (has_ranks() and holds_shards(Namespace(functions.roots()))):
         return None
-    traced = history.check_guards(functions)
+    traced = history.check_guards(functions, before_call)
     return traced and Prepared(traced, history.needs)
 
 

@@ -14,8 +14,9 @@ from ..calling.stagewise import CallAdapter
 from ..calling.watcher import VALUE_ESCAPES
 from ..devices import HOST, move
 from ..errors import DerivativeError
+from ..functions.effects import Surroundings, obstacle_to_trials
 from ..functions.functions import Functions, Role, code_of
-from ..functions.observer import Kind, map_tensors, tensors_in
+from ..functions.observer import Kind, OnlyForReal, map_tensors, tensors_in
 from ..functions.state import State
 from ..runtime.plan import CACHE
 from ..tracing.translation import Traced
@@ -60,6 +61,8 @@ class StartFunction:
         state: the form of its result in the last call that had such args, if there was one.
     """
 
+    _before_guards: Surroundings | None = None
+
     def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
         self._function, self._args = function, args
         self._key = code_of(function), *[(x.shape, x.dtype, x.device) for x in args if isinstance(x, Tensor)]
@@ -67,6 +70,8 @@ class StartFunction:
 
     def call(self) -> Any:
         """In torch, but with the meaning that it has when it is compiled."""
+        if self._before_guards is not None:
+            self._before_guards.restore()
         with _StartAdapter({}):
             y0 = self._function(*self._args)
         parts = [x for x in tensors_in(y0) if private.is_batched(x) and private.is_differentiated(x)]
@@ -87,7 +92,21 @@ class StartFunction:
         """If it does what it did before."""
         if self.state is None:
             return None
-        prepared = prepare_by_guards(self._functions(self.state), self.state.real_dtype, False)
+        functions = self._functions(self.state)
+
+        def before_call() -> None:
+            # It may draw the next subject's dose, so just one call must count.
+            if self._before_guards is None:
+                self._before_guards = Surroundings(functions)
+                if (obstacle := obstacle_to_trials(self._before_guards.namespace)) is not None:
+                    raise OnlyForReal(obstacle)
+            else:
+                self._before_guards.restore()
+
+        try:
+            prepared = prepare_by_guards(functions, self.state.real_dtype, False, before_call)
+        except OnlyForReal:
+            return None
         return prepared and _if_compilable(prepared.form)
 
     def by_trial(self, state: State) -> Traced | None:

@@ -10,6 +10,7 @@ import contextlib
 import functools
 import sys
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -137,7 +138,7 @@ class Guards:
             return _ExpectedCall(entry.function, entry, kind)
         return _ExpectedCall(entry.function, entry, kind, False, entry.function, operands, [*entry.args], made[0])
 
-    def check(self, functions: Functions) -> Traced | None:
+    def check(self, functions: Functions, before_call: Callable[[], None] | None = None) -> Traced | None:
         """The plan with this solve's values, or None if the functions must be traced."""
         if self.needs_values and (private.transforms_active() or private.in_dual_level()):
             return None
@@ -148,6 +149,8 @@ class Guards:
         if not self._lock.acquire(blocking=False):
             return None
         try:
+            if before_call is not None:
+                before_call()
             references = self._references()
             check = _Check(self)
             passed = check.run(functions)
