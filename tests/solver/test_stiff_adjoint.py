@@ -1,13 +1,14 @@
 """Where the adjoint would amplify the error of the stored solution, or step over what the solution did not feel."""
 
 import math
+import warnings
 
 import pytest
 import torch
 from problems import close, scalar, tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torch_odesens import Event, SolveError, solve
+from torch_odesens import AccuracyWarning, Event, SolveError, solve
 
 FOREVER = [0, math.inf]
 stiff_methods = pytest.mark.parametrize("method", ["ode15s", "radau", "auto"])
@@ -195,3 +196,17 @@ def test_a_tail_without_a_cotangent_loosens_nothing():
         return torch.autograd.grad(y - exact, c)[0].abs() / exact
 
     assert gradient([0, 100, 1e12]) < 3e-6
+
+
+@pytest.mark.parametrize("rule", ["forward", "adjoint"])
+def test_a_hessian_past_a_sharp_front_is_right_or_warned_of(rule):
+    def rest(k):
+        func = lambda t, y: [-y[2], y[2] - 2000 * y[0] * y[1], 0.1 * k * y[0] / (2.5e-10 + y[0]) - y[2]]
+        options = {"method": "auto", "sensitivity": rule, "mass": [1, 1, 0], "atol": [1e-10, 1e-10, 2e-8]}
+        return solve(func, [0.5, 0, 0], [0, 3e6], **options).y[-1, 1]
+
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", AccuracyWarning)
+        got = hessian(rest, scalar(0.005))
+    if not any(x.category is AccuracyWarning for x in seen):
+        close(got, hessian(lambda k: (torch.pi * 0.1 * k / 4000).sqrt(), scalar(0.005)), 1e-3)

@@ -39,7 +39,7 @@ DOUBTFUL_TOLERANCES = 100.0
 SUSPICION = 0.1
 # A tighter solve has the tolerances multiplied by this, down to that many roundings.
 TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
-# Its result is zero in truth if it is below this share of the first pair's difference.
+# Its result is zero in truth if it is below this share of the first pair's difference, and small beside the states.
 VANISHING = 3 * TIGHTENING
 
 # Up to this many tangents, the forward rule stands in for an adjoint that is spoilt, in so many members at once.
@@ -110,6 +110,8 @@ def _replace(inputs: Inputs, result: Array, repeat: _Repeat) -> None:
 
 def _tighten(inputs: Inputs, result: Array, swollen: np.ndarray, solve: Solver) -> None:
     """In place: the flagged members get what a tighter solve gives."""
+    if not np.count_nonzero(swollen):
+        return
     tighter = _tightened(inputs.problem.settings, inputs.problem.precision.eps)
     repeat = _solved_again(solve, inputs, np.flatnonzero(swollen), tighter)
     _replace(inputs, result, repeat)
@@ -138,10 +140,10 @@ def forward_derivatives(
         _drop_unsettled(inputs, _tensor_measure(inputs, first, indices, values), values, outcome)
     again = lambda part, members: integrate(part, start(part, members))[0]
     swollen = (outcome.summary[:, FRONT] > 0) & (outcome.status >= 0)
-    if np.count_nonzero(cancelling := may_cancel(inputs, first.tangents.order)):
-        _check(inputs, values, cancelling, again, _tensor_measure(inputs, first, indices, values))
-    if np.count_nonzero(swollen := swollen & ~cancelling):
+    if first.tangents.order < 2:
         _tighten(inputs, values, swollen, again)
+    elif np.count_nonzero(cancelling := may_cancel(inputs, first.tangents.order) | swollen):
+        _check(inputs, values, cancelling, swollen, again, _tensor_measure(inputs, first, indices, values))
     return values, outcome
 
 
@@ -161,11 +163,12 @@ def adjoint_gradient(
 
     gradient, doubts = pull_back(inputs, start, pulled, cotangents, present, defers_stiffness=True)
     gradient, is_stiff = gradient[:, first:], doubts & TOO_STIFF != 0
-    if np.count_nonzero(cancelling := may_cancel(inputs, order) & present & ~is_stiff):
-        _check(inputs, gradient, cancelling, again, _gradient_measure(inputs, directions, by, cotangents))
+    swollen = (doubts & SWOLLEN != 0) & ~is_stiff
+    if order > 1 and np.count_nonzero(cancelling := (may_cancel(inputs, order) & present & ~is_stiff) | swollen):
+        _check(inputs, gradient, cancelling, swollen, again, _gradient_measure(inputs, directions, by, cotangents))
     if not np.count_nonzero(doubts):
         return gradient
-    if np.count_nonzero(swollen := (doubts & SWOLLEN != 0) & ~cancelling & ~is_stiff):
+    if order == 1 and np.count_nonzero(swollen):
         _tighten(inputs, gradient, swollen, again)
         if _tightened(asked, inputs.problem.precision.eps).rtol * MOST_SWELLING > asked.rtol:
             # The arithmetic has no digits to spare, as in float32.
@@ -282,12 +285,14 @@ def _gradient_measure(inputs: Inputs, directions: Directions, by: Indices, cotan
     unit = (given * units).max(1) / np.fmax(given.max(1), np.finfo(float).tiny)
     largest = (to_numpy(inputs.sizes((0,))) / units[: inputs.size]).max(1)
     largest = np.where(largest > 0, largest, 1 / units.max())
-    floor = (DOUBTFUL_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * unit
+    floor = (ZERO_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * unit
     return _Measure(lambda x, members: to_numpy(x) * weights[members], np.broadcast_to(floor, inputs.count))
 
 
-def _check(inputs: Inputs, result: Array, flags: np.ndarray, solve: Solver, measure: _Measure) -> None:
-    """`result` is what `solve` gave. The flagged members are solved again, and in doubt get a tighter result."""
+def _check(
+    inputs: Inputs, result: Array, flags: np.ndarray, swollen: np.ndarray, solve: Solver, measure: _Measure
+) -> None:
+    """`result` is what `solve` gave. The flagged members are solved again, and if swollen or in doubt more tightly."""
     asked, everyone = inputs.problem.settings, np.arange(inputs.count)
     difference, rtol = np.zeros(measure.floor.shape), np.full(measure.floor.shape, asked.rtol)
 
@@ -304,12 +309,12 @@ def _check(inputs: Inputs, result: Array, flags: np.ndarray, solve: Solver, meas
     second = compare(result[inputs.index(members)], members, asked)
     if second.error is not None:
         warn(f"A higher derivative could not be checked, since a second solve failed. {second.error}")
-    vanishing = VANISHING * difference
+    vanishing = np.fmin(VANISHING * difference, measure.floor / TIGHTENING)
     is_doubtful = difference > SUSPICION * (DOUBTFUL_TOLERANCES * asked.rtol * size() + measure.floor)
     members = second.members
     # Near an unbounded slope the error falls so slowly with the tolerance that two solves share it.
     if not inputs.problem.system(inputs.times.signs[0], 2).has_powers:
-        members = members[is_doubtful.reshape(inputs.count, -1).any(1)[members]]
+        members = members[(is_doubtful.reshape(inputs.count, -1).any(1) | swollen)[members]]
     tighter = _tightened(asked, inputs.problem.precision.eps)
     finer = _solved_again(solve, inputs, members, tighter)
     # Where a tighter solve fails, the first pair stands.
@@ -320,7 +325,7 @@ def _check(inputs: Inputs, result: Array, flags: np.ndarray, solve: Solver, meas
     if spoilt.any():
         worst = (difference[spoilt] / np.fmax(sizes[spoilt], difference[spoilt])).max()
         warn(
-            f"A higher derivative across a switch, a kink, an event or a pulse is off: two solves differ by "
+            "A higher derivative across a switch, a kink, an event, a front or a pulse is off: two solves differ by "
             f"{worst:.2%}. The model's fast rates amplify its errors there, or the base of a fractional power passes "
             "zero. Use a stiff method and tighter tolerances, make the fast equations algebraic with mass=, or round "
             "off the power."
