@@ -1,4 +1,4 @@
-"""The one `autograd.Function`. What it computes, and how that is differentiated, is its `Quantity`."""
+"""The general `autograd.Function`. What it computes, and how that is differentiated, is its `Quantity`."""
 
 import abc
 import contextlib

@@ -70,7 +70,8 @@ def find_reach(tensors: Sequence[Tensor], batched: Sequence[bool], lost: Tensor,
             # A pass for each entry would cost as many passes as there are members.
             products = itertools.islice(random_products(tensors, sources_of(tensors)), size + OVERSAMPLING)
             columns = [_joined(parts, batched, lost).unsqueeze(-1) for parts in products]
-            columns *= len(columns) == size + OVERSAMPLING
+            if len(columns) < size + OVERSAMPLING:
+                columns = []
         else:
             columns = exact_columns(tensors, sources_of(tensors))
         rounding = RANK_ROUNDINGS * max(torch.finfo(x.dtype).eps for x in (*tensors, *columns))

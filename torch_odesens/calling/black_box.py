@@ -330,6 +330,7 @@ class BlackBox:
         judged = (self._for_value or self.findings.catches_up or audit is not None) and tampering is None
         moment = float(time.detach()) if judged else None
         watcher = Watcher(self.findings, swaps, roots, role, moment, audit, tampering)
+        watcher.shared = sum(FIRST_INPUT_BIT << k for k, x in enumerate(self.captured) if not private.is_batched(x))
         if audit is None:
             watcher.swaps.update(self._copies_of_work_space())
         return self._call(role, time, parts, fired, watcher, audit), watcher.escape_places

@@ -118,9 +118,12 @@ class Watcher(CallAdapter):
     Attributes:
         role: which of the functions is called.
         time: that of the call, if its branches are to be noted.
+        shared: the sources that are constants, and the same for all members of a batch.
         escape_places: where values that need a derivative have left torch in this call.
         sources: each tensor met so far with its sources, by id. Holding it keeps its id from being used again.
     """
+
+    shared = 0
 
     def __init__(
         self,
@@ -218,7 +221,7 @@ class Watcher(CallAdapter):
         return result
 
     def _note_time(self, name: str, kind: Kind, args: Any, result: Any) -> None:
-        is_constant = lambda x: not self.sources.get(id(x), (x, 0))[1] & (TIME_BIT | STATE_BIT)
+        is_constant = lambda x: not self.sources.get(id(x), (x, 0))[1] & ~self.shared
         if kind is Kind.IN_PLACE and args and id(args[0]) in self._times:
             self._times.clear()
         elif name in COPIES and args and id(args[0]) in self._times and is_real(result):

@@ -195,9 +195,8 @@ def _by_forward_rule(
         tensors = to_numpy(forward_derivatives(part, indices, lambda x, _: x.unit_start(order, indices))[0])
         weights = own(cotangents)[:, None]
         whole = np.where(weights != 0, tensors * weights, 0).sum(2)[:, tangents_for(sum(sizes), order).spread(order)]
-        for vector in np.broadcast_to(own(directions.vectors), (len(whole), *directions.vectors.shape[1:])).swapaxes(
-            0, 1
-        ):
+        vectors = np.broadcast_to(own(directions.vectors), (len(whole), *directions.vectors.shape[1:]))
+        for vector in vectors.swapaxes(0, 1):
             whole = np.einsum("m...c,mc->m...", whole[..., np.isin(indices, directions.indices).repeat(sizes)], vector)
         return part.from_numpy(whole[:, np.isin(indices, by).repeat(sizes)])
 

@@ -140,3 +140,9 @@ def test_a_short_pulse_between_two_comparisons_of_the_time(form):
     assert sol.engine == "torch"
     assert sol.y[-1].item() == pytest.approx(exact.item(), rel=1e-5)
     assert torch.autograd.grad(sol.y[-1], k)[0] == pytest.approx(torch.autograd.grad(exact, k)[0], rel=1e-5)
+
+
+def test_a_members_switch_time_is_no_stop_for_its_neighbours():
+    one = lambda end: solve(lambda t, y: -y if t < end else -2 * y, 1.0, [0, 2], method="tsit5").y[-1]
+    ends = torch.tensor([0.5, 1.0, 1.5])
+    assert torch.vmap(one)(ends)[0] == torch.vmap(one)(ends[:2])[0]
