@@ -243,7 +243,9 @@ class Call:
     def _prepare_as(self, functions: Functions, parts: list[Tensor]) -> Prepared:
         self.functions, self.state, options = functions, functions.state, self.options
         self.time_dtype = _time_dtype(self.t, self.state)
-        spares_compiling = self.front.may_backpropagate and options.engine != "native"
+        # A stiff model may need the compiled engine's float64.
+        is_stiff = self.settings.method.stiff
+        spares_compiling = self.front.may_backpropagate and options.engine != "native" and not is_stiff
         if (prepared := prepare_by_guards(functions, self.time_dtype, spares_compiling)) is not None:
             return prepared
         free = options.engine != "native" and options.sensitivity in ("auto", "discrete")

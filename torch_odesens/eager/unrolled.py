@@ -18,6 +18,7 @@ from ..backends.torch.margins import NumpyMargins
 from ..devices import move
 from ..runtime.assembly import smooth_solve
 from ..runtime.failures import describe_failure
+from ..runtime.inputs import LEAST_SINGLE_ATOL
 from ..runtime.outcome import Outcome
 from ..runtime.settings import Settings
 from ..solver.progress import STATUS
@@ -100,7 +101,7 @@ class Unrolled:
 
 def _least_tolerance(settings: Settings, y0: Tensor) -> Tensor:
     """`atol`, kept large enough to divide by."""
-    least = math.sqrt(torch.finfo(y0.dtype).tiny)
+    least = min(math.sqrt(torch.finfo(y0.dtype).tiny), LEAST_SINGLE_ATOL)
     if isinstance(settings.atol, Tensor):
         return move(settings.atol, y0.device, y0.dtype).clamp(min=least)
     return torch.scalar_tensor(max(settings.atol, least), dtype=y0.dtype, device=y0.device)

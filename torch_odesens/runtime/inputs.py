@@ -34,6 +34,8 @@ from .workspace import Onlooker, Workspace
 
 # An rtol below the first was asked to be zero. The second then stands in for it.
 LEAST_MEANT_RTOL, USUAL_RTOL = 1e-14, 1e-6
+# In float32, an error of 1e8 over this does not yet overflow.
+LEAST_SINGLE_ATOL = 1e-30
 # Roughly: the vectors of a run, and the words that describe one tangent.
 VECTORS_IN_A_RUN, WORDS_PER_TANGENT = 30, 40
 MOST_KEPT_INPUTS = 2**15
@@ -206,7 +208,8 @@ class Inputs(abc.ABC):
         def build() -> tuple[Array, Array, float]:
             rtol = settings.rtol if settings.rtol > LEAST_MEANT_RTOL else USUAL_RTOL
             given = to_numpy(settings.atol) if isinstance(settings.atol, Tensor) else settings.atol
-            atol, sizes = np.fmax(given, math.sqrt(self.problem.precision.tiny)), np.nan_to_num(given / rtol, posinf=1)
+            least = min(math.sqrt(self.problem.precision.tiny), LEAST_SINGLE_ATOL)
+            atol, sizes = np.fmax(given, least), np.nan_to_num(given / rtol, posinf=1)
             blank = np.zeros(self.size)
             return self.from_numpy(atol + blank), self.from_numpy(sizes + blank), float(np.max(sizes))
 

@@ -190,13 +190,19 @@ class Integrator(Record):
     def passes_landmarks(self) -> bool:
         """Each is tested from a distance at which the rounding of a quotient 0 / 0 stays well within the tolerance."""
         step, vectors = self.step, self.vectors
-        fraction = self.system.first_landmark(step.start, step.end, STATE, TRIAL)
-        distance = min(LANDMARK_ROUNDINGS * vectors.resolution / vectors.rtol, FARTHEST_FROM_LANDMARK) * step.span
-        distance, t = max(distance, 2 * EPSILON * step.end), step.start
+        fraction, t = self.system.first_landmark(step.start, step.end, STATE, TRIAL), step.start
+        distance = self.landmark_distance(vectors.resolution)
         for _ in range(MOST_LANDMARKS):
             if not fraction <= 1:
                 break
-            t = self.find_landmark(t, fraction, distance) + distance
+            before, after = t, self.find_landmark(t, step.end, fraction, distance)
+            t = after + distance
+            if vectors.resolution > EPSILON:
+                # What depends on the time alone is computed in float64, so it can be tested from close by.
+                before, close = max(before, after - distance), self.landmark_distance(EPSILON)
+                fraction = self.system.first_landmark(before, after, STATE, STATE)
+                if fraction <= 1:
+                    t = self.find_landmark(before, after, fraction, close) + close
             if t >= step.end:
                 # The step ends on it, where the last stage has seen it.
                 break
@@ -206,9 +212,13 @@ class Integrator(Record):
             fraction = self.system.first_landmark(t, step.end, ARG, TRIAL)
         return True
 
-    def find_landmark(self, a: float, fraction: float, distance: float) -> float:
+    def landmark_distance(self, resolution: float) -> float:
+        share = min(LANDMARK_ROUNDINGS * resolution / self.vectors.rtol, FARTHEST_FROM_LANDMARK)
+        return max(share * self.step.span, 2 * EPSILON * self.step.end)
+
+    def find_landmark(self, a: float, b: float, fraction: float, distance: float) -> float:
         """A time within `distance` after the first one since `a`, by secants and, where those are slow, by halves."""
-        b, iteration = self.step.end, 0
+        iteration = 0
         while b - a > distance:
             iteration += 1
             if iteration > QUICK_SECANTS and iteration % 2:

@@ -9,7 +9,7 @@ from abc import abstractmethod
 
 from .control import Controller
 from .integrator import ROUNDINGS, Integrator
-from .progress import Clock
+from .progress import EPSILON, Clock
 from .records import Record
 from .steppers.contract import RUNGE_KUTTA
 from .system import System
@@ -26,6 +26,8 @@ LAST_CHANGE = 6.0
 NEARLY_THERE, LONGEST_SHARE = 1000.0, 0.25
 # A slope within this many times the effect of rounding the state may be zero.
 NOISE_MARGIN = 10.0
+# In float32 that hides common slow modes, so the rest must last until that slope would make this many tolerances.
+LEAST_WAIT = 1e4
 # Each leaves of a mode that is ten times as fast as the step only a tenth.
 FILTERS = 3
 # Once the rounding of the inputs moves this share of the state, whatever rest it comes to would be made by that.
@@ -209,6 +211,8 @@ class SteadyStateTest(Settling):
         # A fast mode's slope shows the solver's own error, which the mean since the last look leaves out.
         mean_slope = (self.change + vectors.resolution * vectors.norm(STATE)) / max(interval, 1e-300)
         is_still = min(vectors.norm(EXTRA), mean_slope) <= NOISE_MARGIN * self.noise
+        if vectors.resolution > EPSILON and 0 < self.noise * interval < LEAST_WAIT:
+            return False
         return is_still or (is_quiet and self.quiet_looks >= QUIET_LOOKS)
 
     def discount_leaks(self, interval: float) -> None:

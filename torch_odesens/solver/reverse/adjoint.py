@@ -110,11 +110,12 @@ class AdjointSystem(System):
         return False
 
     def first_landmark(self, start: float, end: float, a: int, b: int) -> float:
-        """Of the forward solution, which may not have felt it."""
+        """Of the forward solution, which may not have felt it. If `a` is `b`, that is held at its first state."""
         position, forward = self.position, self.position.forward
         first = position.time_at(self.interpolate(start, 1))
         forward.vectors.copy(SPARE, ARG)
-        return forward.system.ask_between(LANDMARK, first, position.time_at(self.interpolate(end, 1)), SPARE, ARG)
+        last = position.time_at(self.interpolate(end, 1))
+        return forward.system.ask_between(LANDMARK, first, last, SPARE, SPARE if a == b else ARG)
 
     def is_rough(self) -> bool:
         return self.position.forward.system.has_powers and not self.is_pinned and self.is_at_an_end()

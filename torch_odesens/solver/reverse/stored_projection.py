@@ -8,7 +8,7 @@ import math
 
 from ..batch import ROUNDED
 from ..integrator import Integrator
-from ..progress import AMPLIFIED
+from ..progress import AMPLIFIED, EPSILON
 from ..projection import Projector
 from ..records import Record
 from ..steppers.contract import RUNGE_KUTTA
@@ -23,6 +23,8 @@ BEGINS_AT, ENDS_AT = 30.0, 3.0
 STEADY_PROJECTIONS = 4
 # No gradient is given if one rounding of the states changes it by more than this share, and this many tolerances.
 MOST_ROUNDING, MOST_ROUNDING_TOLERANCES = 1e-3, 100.0
+# Where one rounding of the cotangent moves it by this share within a step, Newton's matrix has lost the slow rates.
+MOST_MATRIX_ROUNDING = 0.01
 
 # The sums of such changes, and of those by the cotangent's own rounding. The adjoint has left any steady state before
 # it comes to a step.
@@ -34,6 +36,7 @@ class StoredProjection(Record):
 
     active: bool
     has_rounding: bool  # the sums of rounding errors are in use
+    is_too_stiff: bool  # for float32
     amplification: float  # the adjoint's tolerances that a step is off by, for one tolerance in the stored solution
     probed_span: float
     unprobed_steps: int
@@ -45,7 +48,7 @@ class StoredProjection(Record):
         self.position, self.projector = position, projector
 
     def begin(self) -> None:
-        self.active = self.has_rounding = False
+        self.active = self.has_rounding = self.is_too_stiff = False
         self.probed_span, self.unprobed_steps, self.projector.factored = 0.0, 0, 0.0
 
     def probe(self, integrator: Integrator) -> None:
@@ -64,6 +67,11 @@ class StoredProjection(Record):
         integrator.system.slope(integrator.clock.t, STATE, EXTRA)
         # An integral's cotangent grows along a conserved total, until its differences round away.
         vectors.perturb(ARG, STATE, vectors.resolution, 0.0)
+        if vectors.resolution > EPSILON:
+            integrator.system.slope(integrator.clock.t, ARG, SPARE)
+            vectors.axpby(SPARE, span, SPARE, -span, EXTRA)
+            vectors.weigh(STATE, STATE)
+            self.is_too_stiff = self.is_too_stiff or vectors.rtol * vectors.state_norm(SPARE) > MOST_MATRIX_ROUNDING
         self.effect_on_step(integrator, ARG)
         vectors.axpby(OWN_ROUNDING_ERROR, 1.0, OWN_ROUNDING_ERROR, 1.0, SPARE)
         integrator.system.blur = forward.rtol
@@ -83,7 +91,8 @@ class StoredProjection(Record):
         if self.rounding_exceeds(vectors.rtol * vectors.push_size(), True):
             self.position.doubts |= ROUNDED
         # A higher derivative comes after the gradient, by which the cotangent's own rounding has been judged.
-        if self.rounding_exceeds(max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * vectors.rtol), vectors.rows == 1):
+        share = max(MOST_ROUNDING, MOST_ROUNDING_TOLERANCES * vectors.rtol)
+        if self.is_too_stiff or self.rounding_exceeds(share, vectors.rows == 1):
             self.position.progress.status = AMPLIFIED
 
     def rounding_exceeds(self, share: float, with_own: bool) -> bool:
