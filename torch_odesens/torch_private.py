@@ -111,6 +111,11 @@ class _EagerStance:
 EAGER_STANCE = _EagerStance()
 
 
+def hooks_of(x: Tensor) -> dict[Any, Any]:
+    """The very dict from which autograd reads those on its gradient."""
+    return x._backward_hooks or {}
+
+
 def has_hooks(x: Tensor) -> bool:
     """Whether `register_hook` has given it any."""
     return bool(x._backward_hooks)

@@ -309,3 +309,26 @@ def test_a_matrix_of_round_rates(rule):
     close_to_second_order(lambda k: rest(generator(k)), exact, k, 1e-4)
     with pytest.raises(SolveError, match="steady"):
         torch.func.jvp(rest, (generator(k),), (torch.eye(3) * tensor(1, 0, 0),))
+
+
+def test_hooks_and_retained_gradients_see_only_the_users_pass():
+    logs, seen = tensor(1, 4).log().requires_grad_(), []
+    logs.register_hook(lambda gradient: seen.append(gradient.clone()) or gradient.sign())
+    p = logs.exp()
+    p.retain_grad()
+    func = lambda t, y: [-p[1] * y[0], y[1].sqrt()]
+    solve(func, torch.stack([p[0], torch.zeros(())]), [0, 0.25], **FINE).y[-1, 0].backward()
+    close(p.grad, tensor(1, -0.25) / math.e, 1e-6)
+    assert len(seen) == 1 and logs.grad.tolist() == [1, -1]
+
+
+def test_an_entry_that_is_all_but_zero():
+    """The first time is nudged off zero by a rounding, and the infinite one is among the parameters."""
+
+    def ours(x):
+        func = lambda t, y, x: [-y[0], y[0] - x[1] * y[1]]
+        return solve(func, torch.stack([x[0], torch.zeros(())]), x[2:], args=(x,), sensitivity="forward", **FINE).y
+
+    exact = lambda x: x[0] * ((x[2] - x[3]).exp() - (x[1] * (x[2] - x[3])).exp()) / (x[1] - 1)
+    x = tensor(5, 0.2, 0, 1, math.inf)
+    close(jacobian(lambda x: ours(x)[1].sum(), x), jacobian(lambda x: exact(x) + x[0] * (x[2] - x[3]).exp(), x), 1e-5)

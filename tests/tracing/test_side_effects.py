@@ -242,3 +242,19 @@ def test_auto_gives_up_side_effects_for_a_stiff_model(run):
 
     with pytest.warns(AccuracyWarning, match="side effects"):
         close(run(func, scalar(1), SPAN, method="auto")[-1], math.cos(1), 1e-5)
+
+
+def test_a_lazy_module_after_a_random_one_of_the_same_class():
+    class Field(torch.nn.Module):
+        def __init__(self, layer):
+            super().__init__()
+            self.layer = layer
+
+        def forward(self, t, y):
+            return self.layer(y)
+
+    step = lambda field: solve(field, torch.ones(2), [0, 1], method="euler", step_size=1.0).y[-1]
+    for _ in range(3):
+        step(Field(torch.nn.Dropout(0.1)))
+    lazy = Field(torch.nn.LazyLinear(2))
+    torch.testing.assert_close(step(lazy), 1 + lazy.layer(torch.ones(2)))

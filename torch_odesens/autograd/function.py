@@ -22,7 +22,7 @@ from ..runtime.inputs import Inputs, Loss
 from ..runtime.problem import Indices
 from .instance import Instance
 from .reach import MOST_DIRECTIONS, check_tangents, find_reach
-from .upstream import is_any
+from .upstream import is_any, unobserved
 
 Gradients = list[Tensor | None]
 
@@ -198,8 +198,11 @@ def _within_reach(
     lost = torch.ones(*cotangent.shape[:is_batch], 1, dtype=torch.bool, device=HOST) if lost is None else lost
     # The adjoint carries the derivative by y0 even if nobody asks for it.
     anyway = isinstance(error, NonFiniteError) and quantity.instance.problem.rule == "adjoint" and 0 not in indices
-    reach = indices and find_reach([given[k] for k in indices], [quantity.batched[k] for k in indices], lost, anyway)
-    if not reach:
+    if not indices:
+        return None
+    with unobserved(differentiated := [given[k] for k in indices]):
+        reach = find_reach(differentiated, [quantity.batched[k] for k in indices], lost, anyway)
+    if reach is None:
         return None
     shared = [k for k in indices if is_batch and not quantity.batched[k]]
     tensors = [x.expand(len(cotangent), *x.shape) if k in shared else x for k, x in enumerate(given)]

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from .. import torch_private as private
 from ..devices import HOST, to_host
 from ..errors import DerivativeError
+from ..graph.calls import autograd_nodes
 from ..graph.rank import regular_block
 from .upstream import exact_columns, is_any, random_products, sources_of
 
@@ -64,13 +66,14 @@ def find_reach(tensors: Sequence[Tensor], batched: Sequence[bool], lost: Tensor,
     """
     values = _joined(tensors, batched, lost).detach()
     size, reach = values.shape[-1], None
-    is_small = size <= MOST_ENTRIES and (size + OVERSAMPLING) * values.numel() <= LARGEST_BATCH
+    probes = 2 * (size + OVERSAMPLING)
+    is_small = size <= MOST_ENTRIES and probes * values.numel() <= LARGEST_BATCH
     if is_small and any(x.grad_fn is not None for x in tensors):
         if any(batched):
             # A pass for each entry would cost as many passes as there are members.
-            products = itertools.islice(random_products(tensors, sources_of(tensors)), size + OVERSAMPLING)
+            products = itertools.islice(random_products(tensors, sources_of(tensors)), probes)
             columns = [_joined(parts, batched, lost).unsqueeze(-1) for parts in products]
-            if len(columns) < size + OVERSAMPLING:
+            if len(columns) < probes:
                 columns = []
         else:
             columns = exact_columns(tensors, sources_of(tensors))
@@ -105,7 +108,8 @@ def _lasting_reach(jacobian: Tensor, values: Tensor, lost: Tensor, rounding: flo
         reach = _reach_of(jacobian, values, lost, rounding)
         if not is_any(lost & ~reach.needed):
             break
-        if not jacobian.requires_grad:
+        # The higher derivatives of an earlier solve would each need such a search of their own.
+        if not jacobian.requires_grad or any(isinstance(x, BackwardCFunction) for x in autograd_nodes(jacobian)):
             return reach
         straight = reach._replace(directions=reach.directions.detach(), duals=reach.duals.detach())
         if not is_any(_drift(straight, lost, STRAIGHT_ORDERS) != 0):
@@ -179,7 +183,7 @@ class _Pivots(torch.autograd.Function):
     def forward(jacobians: Tensor, values: Tensor, lost: Tensor, rounding: float) -> Tensor:
         matrices = jacobians.reshape(-1, *jacobians.shape[-2:]).numpy()
         # A derivative that is small beside its own entry may be a solver's noise, which a dual would amplify.
-        sizes = np.nan_to_num(values.reshape(len(matrices), -1).abs().numpy())
+        sizes = np.nan_to_num(values.reshape(len(matrices), -1).abs().numpy(), posinf=0)
         pivots = np.full(sizes.shape, -1)
         for member in np.flatnonzero(lost.numpy()):
             block = regular_block(matrices[member, None], rounding, sizes[member])

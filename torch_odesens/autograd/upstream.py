@@ -1,6 +1,8 @@
 """The Jacobian of some tensors by what they were computed from, read off autograd's graph within a backward pass."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +46,25 @@ def sources_of(tensors: Sequence[Tensor], whole: bool = False) -> list[Source]:
     return [*leaves, *found.values()]
 
 
+@contextlib.contextmanager
+def unobserved(tensors: Sequence[Tensor]) -> Iterator[None]:
+    """Our passes upstream are not the user's: keep them from the hooks and the retained gradients within reach."""
+    ends = [getattr(getattr(source, "node", None), "variable", None) for source in sources_of(tensors, whole=True)]
+    hooks = [(own, dict(own)) for x in (*tensors, *ends) if x is not None and (own := private.hooks_of(x))]
+    retained = [(x, x.grad) for x in tensors if x.retains_grad]
+    for own, _ in hooks:
+        own.clear()
+    for x, _ in retained:
+        x.grad = None
+    try:
+        yield
+    finally:
+        for own, kept in hooks:
+            own.update(kept)
+        for x, gradient in retained:
+            x.grad = gradient
+
+
 def exact_columns(tensors: Sequence[Tensor], sources: Sequence[Source]) -> list[Tensor]:
     """For each source, the Jacobian by it as [entries, n]. The list is empty if they are too large."""
     size, keeps, rows, columns = sum(x.numel() for x in tensors), torch.is_grad_enabled(), [], []
@@ -73,17 +94,19 @@ def random_products(tensors: Sequence[Tensor], sources: Sequence[Source]) -> Ite
         found = torch.autograd.grad(tensors, sources, cotangents, True, torch.is_grad_enabled(), allow_unused=True)
         return [_real(x) for x in found if x is not None]
 
-    with torch.no_grad():
-        sums = [[x.detach() for x in pull(relative())] for _ in range(SUMS_FOR_A_SIZE)]
-    # Each source's entries count alike, whatever their units.
-    units = [
-        torch.stack(x).abs().amax(0).nan_to_num(1, 1).reciprocal().nan_to_num(1, 1) for x in zip(*sums, strict=True)
-    ]
+    def units_by(cotangents: Callable[[], list[Tensor]]) -> list[Tensor]:
+        with torch.no_grad():
+            sums = zip(*[pull(cotangents()) for _ in range(SUMS_FOR_A_SIZE)], strict=True)
+        return [torch.stack(x).detach().abs().amax(0).nan_to_num(1, 1).reciprocal().nan_to_num(1, 1) for x in sums]
+
+    # Each source's entries count alike, whatever their units. A tiny entry would make its source vanish beside the
+    # others, so the directions go by relative and by absolute changes in turn.
+    scalings = itertools.cycle([units_by(relative), units_by(lambda: [noise(x) for x in tensors])])
     cotangents = relative()
     try:
         pulled, push = torch.func.vjp(pull, cotangents)[:2]
         while pulled:
-            directions = [noise(unit) * unit for unit in units]
+            directions = [noise(unit) * unit for unit in next(scalings)]
             [pushed] = push(directions, create_graph=keeps)
             # They differ if a backward pass upstream has left torch, and so hides a direction.
             first, second = _terms(pulled, directions), _terms(cotangents, pushed)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .. import torch_private as private
 from ..calling.black_box import BlackBox
@@ -180,6 +181,8 @@ class FirstCall:
 
     def __init__(self, functions: Functions, t: Tensor, parts: Sequence[Tensor], needs: Needs) -> None:
         self.namespace, random_state = Namespace(functions.roots()), RandomState(functions.state.device)
+        if any(map(is_lazy, self.namespace.tensors())):
+            raise RuntimeError("A lazy module must set itself up unwatched.")
         excluded = []
         if functions.only is not None:
             excluded = list(filter(functions.excludes, self.namespace.tensors()))
