@@ -284,7 +284,12 @@ def _gradient_measure(inputs: Inputs, directions: Directions, by: Indices, cotan
     unit = (given * units).max(1) / np.fmax(given.max(1), np.finfo(float).tiny)
     largest = (to_numpy(inputs.sizes((0,))) / units[: inputs.size]).max(1)
     largest = np.where(largest > 0, largest, 1 / units.max())
-    floor = (ZERO_TOLERANCES * inputs.problem.settings.rtol * largest + LEAST_TOLERANCES) * unit
+    # More is excused as far as the loss itself is that large.
+    plain = inputs.part(np.arange(inputs.count), inputs.problem.settings._replace(progress=False))
+    plain.memo.value, plain.memo.keeps_steps = value_outcome(inputs), False
+    loss = np.nan_to_num(given * abs(to_numpy(integrate(plain, plain.value_start())[0][:, 0]))).max(1)
+    excused = np.fmax(ZERO_TOLERANCES * largest * unit, DOUBTFUL_TOLERANCES * np.fmin(loss, largest * unit))
+    floor = inputs.problem.settings.rtol * excused + LEAST_TOLERANCES * unit
     return _Measure(lambda x, members: to_numpy(x) * weights[members], np.broadcast_to(floor, inputs.count))
 
 
