@@ -26,7 +26,7 @@ from ..runtime.problem import Indices
 from ..runtime.reverse import TOO_STIFF, pull_back
 from ..runtime.settings import Settings
 from ..solver.batch import ROUNDED, SWOLLEN
-from ..solver.progress import CROSSINGS, FACTORISATIONS, FRONT, UNSETTLED
+from ..solver.progress import CROSSINGS, FACTORISATIONS, FRONT, STEPS, UNSETTLED
 from ..solver.reverse.adjoint import MOST_SWELLING
 from ..solver.settling import MOST_LEAK
 from ..solver.vectors import GOLDEN
@@ -39,6 +39,8 @@ DOUBTFUL_TOLERANCES = 100.0
 SUSPICION = 0.1
 # A tighter solve has the tolerances multiplied by this, down to that many roundings.
 TIGHTENING, LEAST_ROUNDINGS = 1e-3, 100
+# One that needs this many times the steps of the value has stalled in its rounding.
+STALLING = 30
 # Its result is zero in truth if it is below this share of the first pair's difference, and small beside the states.
 VANISHING = 3 * TIGHTENING
 
@@ -76,9 +78,9 @@ def _of_members(inputs: Inputs, x: Array, members: np.ndarray) -> Array:
     return x[inputs.index(members)] if len(x) > 1 else x
 
 
-def _tightened(settings: Settings, eps: float) -> Settings:
-    rtol = min(settings.rtol, max(TIGHTENING * settings.rtol, LEAST_ROUNDINGS * eps))
-    adjoint = settings.adjoint and _tightened(settings.adjoint, eps)
+def _tightened(settings: Settings, eps: float, factor: float = TIGHTENING) -> Settings:
+    rtol = min(settings.rtol, max(factor * settings.rtol, LEAST_ROUNDINGS * eps))
+    adjoint = settings.adjoint and _tightened(settings.adjoint, eps, factor)
     return settings._replace(rtol=rtol, atol=settings.atol * (rtol / settings.rtol), adjoint=adjoint)
 
 
@@ -109,14 +111,20 @@ def _replace(inputs: Inputs, result: Array, repeat: _Repeat) -> None:
 
 
 def _tighten(inputs: Inputs, result: Array, swollen: np.ndarray, solve: Solver) -> None:
-    """In place: the flagged members get what a tighter solve gives."""
+    """In place: the flagged members get what a tighter solve gives, or if that stalls, one half as much tighter."""
     if not np.count_nonzero(swollen):
         return
-    tighter = _tightened(inputs.problem.settings, inputs.problem.precision.eps)
-    repeat = _solved_again(solve, inputs, np.flatnonzero(swollen), tighter)
-    _replace(inputs, result, repeat)
-    if repeat.error is not None:
-        warn(f"A derivative swells and cancels, which amplifies its errors, and a tighter solve failed. {repeat.error}")
+    asked, eps, members = inputs.problem.settings, inputs.problem.precision.eps, np.flatnonzero(swollen)
+    # A power of two, since each setting is a problem of its own.
+    steps = 2 ** int(STALLING * value_outcome(inputs).summary[members, STEPS].max()).bit_length()
+    tightest = _tightened(asked, eps)._replace(max_steps=min(asked.max_steps, steps))
+    for settings in tightest, _tightened(asked, eps, TIGHTENING**0.5):
+        repeat = _solved_again(solve, inputs, members, settings)
+        _replace(inputs, result, repeat)
+        if repeat.error is None:
+            return
+        members = np.setdiff1d(members, repeat.members)
+    warn(f"A derivative swells and cancels, which amplifies its errors, and a tighter solve failed. {repeat.error}")
 
 
 def _drop_unsettled(inputs: Inputs, measure: "_Measure", values: Array, outcome: Outcome) -> None:
